@@ -1,0 +1,92 @@
+"""JAX functions, traced and compiled once for each signature and shared by all tapes."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from numpyro_npimcmc.compiler.graph import Graph, Node, ancestors
+from numpyro_npimcmc.compiler.ops import widened
+from numpyro_npimcmc.compiler.python import Source
+from numpyro_npimcmc.compiler.translate import translate
+
+Signature = tuple[tuple[Any, bool], ...]
+"""For each argument, JAX's abstract value and whether the argument is smooth."""
+
+
+class Operation:
+    """A pure function from arrays to a pytree of arrays, at one signature.
+
+    ``run`` takes and returns Python scalars for arrays without axes, and 64-bit NumPy arrays.
+    """
+
+    def __init__(self, function: Callable[..., Any], signature: Signature) -> None:
+        self.signature = signature
+        shapes = [
+            jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+            for aval, _ in signature
+        ]
+        with jax.core.eval_context():
+            self.jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
+        if any(isinstance(const, jax.core.Tracer) for const in self.jaxpr.consts):
+            raise TypeError("an operation must receive all its tracers as arguments")
+        self.structure = jax.tree.structure(results)
+        self.inputs = [Node(aval.shape, widened(aval.dtype), smooth=s) for aval, s in signature]
+        self.outputs = translate(Graph(), self.jaxpr, self.inputs)
+        self.nodes = ancestors(self.outputs)
+        pairs = zip(self.jaxpr.out_avals, self.outputs, strict=True)
+        self.results: Signature = tuple((aval, node.smooth) for aval, node in pairs)
+        self._pullbacks: dict[tuple[int, ...], Operation | None] = {}
+
+    @functools.cached_property
+    def run(self) -> Callable[..., Sequence[Any]]:
+        source = Source()
+        parameters = [source.parameter(node) for node in self.inputs]
+        return source.finish(parameters, f"[{', '.join(map(source.value, self.outputs))}]")[0]
+
+    def inline(self, graph: Graph, args: Sequence[Node]) -> list[Node]:
+        renamed = dict(zip(self.inputs, args, strict=True))
+        graph.inline(self.nodes, renamed)
+        return [renamed[node] for node in self.outputs]
+
+    def pullback(self, used: tuple[int, ...]) -> "Operation | None":
+        """Maps the arguments and the cotangents of the ``used`` results to those of the smooth
+        arguments. JAX derives it, so custom derivatives hold. None if JAX has no derivative.
+        """
+        if used not in self._pullbacks:
+            self._pullbacks[used] = self._differentiate(used)
+        return self._pullbacks[used]
+
+    def _differentiate(self, used: tuple[int, ...]) -> "Operation | None":
+        count = len(self.signature)
+        smooth = [i for i, (_, is_smooth) in enumerate(self.signature) if is_smooth]
+
+        def pull(*args: Any, forward: bool) -> Any:
+            def function(*varied: Any) -> list[Any]:
+                replaced = dict(zip(smooth, varied, strict=True))
+                operands = [replaced.get(i, args[i]) for i in range(count)]
+                results = jax.core.eval_jaxpr(self.jaxpr.jaxpr, self.jaxpr.consts, *operands)
+                return [results[i] for i in used]
+
+            def projection(*varied: Any) -> Any:
+                return sum(map(jnp.vdot, function(*varied), args[count:]))
+
+            primals = [args[i] for i in smooth]
+            if forward:
+                return jax.jacfwd(projection, tuple(range(len(smooth))))(*primals)
+            return jax.vjp(function, *primals)[1](list(args[count:]))
+
+        signature = self.signature + tuple(self.results[i] for i in used)
+        for forward in (False, True):  # `lax.while_loop` has only forward derivatives
+            try:
+                return Operation(functools.partial(pull, forward=forward), signature)
+            except (NotImplementedError, TypeError, ValueError):
+                continue
+        return None
+
+
+@functools.lru_cache(maxsize=1024)
+def addition(aval: Any) -> Operation:
+    return Operation(jnp.add, ((aval, True), (aval, True)))

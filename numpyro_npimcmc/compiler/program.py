@@ -1,0 +1,139 @@
+"""Runs a tape, moving it to a faster tier whenever its use so far would have repaid the move.
+
+Only the number of calls decides, never a clock, so a sequence of calls always gives the same bits.
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from numpyro_npimcmc.compiler import xla
+from numpyro_npimcmc.compiler.graph import Graph, Node, ancestors
+from numpyro_npimcmc.compiler.ops import FLOAT
+from numpyro_npimcmc.compiler.python import Source
+from numpyro_npimcmc.compiler.tape import Call, Guard, Read, Step, Tape, outcome
+
+CALLS_BEFORE_PYTHON = 40
+
+# Rough costs in microseconds.
+XLA_CALL_COST, XLA_COMPILE_COST, XLA_COMPILE_COST_PER_NODE = 15.0, 40_000.0, 500.0
+
+
+class Detour(NamedTuple):
+    """The input left the tape at the guard with this number."""
+
+    guard: int
+    outcome: Any
+
+
+Runner = Callable[[Mapping[Any, float]], list[float] | Detour]
+
+
+class Program:
+    """Computes some slots of a tape. ``run`` returns all their elements in one list, or a detour."""
+
+    def __init__(self, tape: Tape, outputs: Sequence[int]) -> None:
+        self._tape, self._outputs = tape, outputs
+        self._steps = tape.needed_for(outputs)
+        self.run: Runner
+        self._run_until(CALLS_BEFORE_PYTHON, self.interpret, self.use_python)
+
+    def interpret(self, x: Mapping[Any, float]) -> list[float] | Detour:
+        slots, passed = list(self._tape.slots), 0
+        for step in self._steps:
+            if type(step) is Call:
+                results = step.operation.run(*[slots[i] for i in step.inputs])
+                slots[step.outputs[0] : step.outputs[-1] + 1] = results
+            elif type(step) is Read:
+                slots[step.slot] = look_up(x, step.keys, step.shape)
+            elif type(step) is Guard:
+                if outcome(slots[step.slot]) != outcome(step.value):
+                    return Detour(passed, outcome(slots[step.slot]))
+                passed += 1
+        return flatten([slots[i] for i in self._outputs])
+
+    def use_python(self) -> None:
+        graph = FlatTape(self._tape, self._outputs)
+        self.run, cost = graph.generate(graph.outputs)
+        saving = 0.7 * cost - XLA_CALL_COST
+        if saving > 0:
+            price = XLA_COMPILE_COST + XLA_COMPILE_COST_PER_NODE * len(ancestors(graph.outputs))
+            self._run_until(round(price / saving), self.run, self.use_xla)
+
+    def use_xla(self) -> None:
+        # The guards stay in Python: XLA needs all its inputs up front, and which inputs may be
+        # read is just what the guards decide.
+        graph = FlatTape(self._tape, self._outputs)
+        inputs = list(graph.inputs.values())
+        route, _ = graph.generate(inputs)
+        compiled = xla.compile_graph(inputs, graph.outputs)
+
+        def run(x: Mapping[Any, float]) -> list[float] | Detour:
+            vector = route(x)
+            return vector if type(vector) is Detour else compiled(np.array(vector))
+
+        self.run = run
+
+    def _run_until(self, calls: int, current: Runner, promote: Callable[[], None]) -> None:
+        def run(x: Mapping[Any, float]) -> list[float] | Detour:
+            nonlocal calls
+            result = current(x)
+            calls -= 0.25 if type(result) is Detour else 1  # type: ignore[assignment]
+            if calls <= 0:
+                promote()
+            return result
+
+        self.run = run
+
+
+def look_up(x: Mapping[Any, float], keys: Sequence[Any], shape: tuple[int, ...]) -> Any:
+    return np.array([x[key] for key in keys], FLOAT).reshape(shape) if shape else x[keys[0]]
+
+
+def flatten(values: Sequence[Any]) -> list[float]:
+    elements: list[float] = []
+    for value in values:
+        elements += value.ravel().tolist() if isinstance(value, np.ndarray) else [value]
+    return elements
+
+
+class FlatTape:
+    """A tape with all its operations inlined into one graph."""
+
+    def __init__(self, tape: Tape, outputs: Sequence[int]) -> None:
+        self._tape, self._graph = tape, Graph()
+        self.inputs = {read.slot: Node(read.shape, FLOAT, smooth=True) for read in tape.reads}
+        self._guarded = self._inline(tape.needed_for([]), {})
+        # The outputs count only if all guards pass, so there every guarded value is a constant.
+        known = {guard.slot: self._graph.constant(guard.value) for guard in tape.guards}
+        self.outputs = list(map(self._inline(tape.needed_for(outputs, guards=False), known), outputs))
+
+    def _inline(self, steps: Sequence[Step], known: dict[int, Node]) -> Callable[[int], Node]:
+        nodes = self.inputs | known
+
+        @functools.cache
+        def node(slot: int) -> Node:
+            return nodes.get(slot) or self._graph.constant(self._tape.slots[slot])
+
+        for step in steps:
+            if isinstance(step, Call):
+                results = step.operation.inline(self._graph, [node(i) for i in step.inputs])
+                for slot, result in zip(step.outputs, results, strict=True):
+                    nodes.setdefault(slot, result)
+        return node
+
+    def generate(self, outputs: Sequence[Node]) -> tuple[Runner, float]:
+        source, passed = Source(), 0
+        detour, as_outcome = source.constant(Detour), source.constant(outcome)
+        for step in self._tape.steps:
+            if isinstance(step, Read):
+                source.read(self.inputs[step.slot], "x", step.keys)
+            elif isinstance(step, Guard):
+                value = source.value(self._guarded(step.slot))
+                value = value if isinstance(step.value, int) else f"{as_outcome}({value})"
+                expected = outcome(step.value)
+                source.statement(f"if {value} != {expected!r}: return {detour}({passed}, {value})")
+                passed += 1
+        return source.finish(["x"], source.flat(outputs))

@@ -1,0 +1,213 @@
+"""The cheap tier: a graph as generated Python.
+
+Small arrays are unrolled into one local float per element, which makes reshapes and slices free and
+arithmetic some twenty times faster than a NumPy call. Larger arrays stay with NumPy.
+"""
+
+import functools
+import operator
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from numpyro_npimcmc.compiler import ops
+from numpyro_npimcmc.compiler.graph import Node, ancestors
+from numpyro_npimcmc.compiler.ops import FLOAT, INT, PLAIN, Kind, Op
+
+MAX_UNROLLED = 12
+
+# Rough costs in microseconds. They only decide when XLA is worth its compile time.
+SCALAR_COST, NUMPY_COST, ELEMENT_COST, JAX_COST = 0.03, 0.7, 0.0015, 25.0
+
+_LOCAL = re.compile(r"\bv\d+\b")
+
+
+class Line(NamedTuple):
+    targets: Sequence[str]  # none for a statement that must run whether or not it is used
+    text: str
+    cost: float
+
+
+class Source:
+    """One function under construction.
+
+    A node has up to two forms, each made on demand: an array of expressions for its elements, and
+    the name of a NumPy array.
+    """
+
+    def __init__(self) -> None:
+        self._lines: list[Line] = []
+        self._namespace = ops.SCALAR_NAMESPACE | {"array": np.array}
+        self._elements: dict[Node, Any] = {}
+        self._arrays: dict[Node, str] = {}
+        self._done: set[Node] = set()
+        self._locals = 0
+
+    def parameter(self, node: Node) -> str:
+        """Declares an argument, which arrives in the form that :meth:`value` gives."""
+        self._done.add(node)
+        name = self._local()
+        if node.shape == () and node.dtype in PLAIN:
+            self._elements[node] = np.array(name, object)
+        else:
+            self._arrays[node] = name
+        return name
+
+    def read(self, node: Node, mapping: str, keys: Sequence[Any]) -> None:
+        """Fills ``node`` from a mapping. The look-ups happen here and now, even if unused."""
+        self._done.add(node)
+        if node.size <= MAX_UNROLLED:
+            names = [self._local() for _ in keys]
+            for name, key in zip(names, keys, strict=True):
+                self.statement(f"{name} = {mapping}[{self.constant(key)}]")
+            self._elements[node] = np.array(names, object).reshape(node.shape)
+        else:
+            values = self._local()
+            self.statement(f"{values} = {self.constant(operator.itemgetter(*keys))}({mapping})")
+            self._pack(node, values)
+
+    def statement(self, text: str) -> None:
+        self._lines.append(Line((), text, SCALAR_COST))
+
+    def constant(self, value: Any) -> str:
+        name = f"c{len(self._namespace)}"
+        self._namespace[name] = value
+        return name
+
+    def value(self, node: Node) -> str:
+        """An expression for a Python scalar, or for an array if the node has axes."""
+        self._compute([node])
+        return self._operand(node)
+
+    def flat(self, nodes: Sequence[Node]) -> str:
+        """An expression for one list of all the nodes' elements."""
+        self._compute(nodes)
+        parts: list[str] = []
+        for node in nodes:
+            if node.size <= MAX_UNROLLED:
+                parts.extend(self._unrolled(node).flat)
+            else:
+                parts.append(f"*{self._array(node)}.ravel().tolist()")
+        return f"[{', '.join(parts)}]"
+
+    def finish(self, parameters: Iterable[str], result: str) -> tuple[Callable[..., Any], float]:
+        """The function, and its estimated microseconds per call."""
+        lines, needed = [], set(_LOCAL.findall(result))
+        for line in reversed(self._lines):
+            if not line.targets or not needed.isdisjoint(line.targets):
+                needed.update(_LOCAL.findall(line.text))
+                lines.append(line)
+        body = [line.text for line in reversed(lines)] + [f"return {result}"]
+        exec("\n ".join([f"def generated({', '.join(parameters)}):", *body]), self._namespace)
+        function = self._namespace.pop("generated")
+        if any(line.cost > NUMPY_COST for line in lines):
+            function = np.errstate(all="ignore")(function)
+        return function, sum(line.cost for line in lines)
+
+    def _compute(self, nodes: Iterable[Node]) -> None:
+        for node in ancestors(nodes, self._done):
+            if node.op is not None and node.value is None:
+                elements = self._try_unrolling(node, node.op)
+                if elements is None:
+                    self._call_numpy(node, node.op)
+                else:
+                    self._elements[node] = np.array(elements, object).reshape(node.shape)
+
+    def _try_unrolling(self, node: Node, op: Op) -> Any:
+        if node.size > MAX_UNROLLED or node.dtype not in PLAIN:
+            return None
+        if op is ops.TAKE:
+            return self._take(*node.inputs)
+        if op.kind in (Kind.DENSE, Kind.OPAQUE) or any(x.size > MAX_UNROLLED for x in node.inputs):
+            return None
+        inputs = [self._unrolled(x) for x in node.inputs]
+        if op.kind is Kind.REARRANGE:
+            return op.numpy(*inputs)
+        if op.kind is Kind.ELEMENTWISE:
+            return [self._scalar(op, *args) for args in np.broadcast(*inputs)]
+        rows = np.moveaxis(inputs[0], op.axes, range(len(op.axes))).reshape(-1, node.size).T
+        if op.scalar is None:
+            pair = functools.partial(self._scalar, ops.ELEMENTWISE[op.name])
+            return [functools.reduce(pair, row) for row in rows]
+        return [self._assign(op.scalar.join(row)) for row in rows]
+
+    def _take(self, table: Node, indices: Node) -> Any:
+        if table.value is not None and table.size <= 1000:
+            row = self.constant(table.value.tolist())
+        elif table.size > MAX_UNROLLED:
+            return None
+        elif indices.value is not None:
+            return self._unrolled(table).take(indices.value)
+        else:
+            row = self._assign(_tuple(self._unrolled(table)))
+        return [self._assign(f"{row}[{i}]") for i in self._unrolled(indices).flat]
+
+    def _scalar(self, op: Op, *args: str) -> str:
+        assert op.scalar is not None
+        slow = f"slow_{id(op)}"
+        self._namespace[slow] = _on_scalars(op)
+        cost = NUMPY_COST if op.scalar == "{slow}" else SCALAR_COST
+        return self._assign(op.scalar.format(*args, slow=f"{slow}({', '.join(args)})"), cost)
+
+    def _call_numpy(self, node: Node, op: Op) -> None:
+        form = self._operand if op.kind is Kind.ELEMENTWISE else self._array
+        text = f"{self.constant(op.numpy)}({', '.join(map(form, node.inputs))})"
+        cost = JAX_COST if op.kind is Kind.OPAQUE else NUMPY_COST + SCALAR_COST
+        size = 0 if op.kind is Kind.REARRANGE else max(x.size for x in (node, *node.inputs))
+        self._arrays[node] = self._assign(text, cost + ELEMENT_COST * size)
+
+    def _operand(self, node: Node) -> str:
+        if node.shape == () and node.dtype in PLAIN:
+            return self._unrolled(node).item()
+        return self._array(node)
+
+    def _unrolled(self, node: Node) -> Any:
+        if node not in self._elements:
+            if node.value is not None:
+                names = [f"({number!r})" for number in node.value.ravel().tolist()]
+            elif node.shape == ():
+                convert = "float" if node.dtype == FLOAT else "int" if node.dtype == INT else "bool"
+                names = [self._assign(f"{convert}({self._arrays[node]})")]
+            else:
+                names = [self._local() for _ in range(node.size)]
+                vector = self._arrays[node] + (".ravel()" if len(node.shape) > 1 else "")
+                self._lines.append(Line(names, f"[{', '.join(names)}] = {vector}.tolist()", 0.1))
+            self._elements[node] = np.array(names, object).reshape(node.shape)
+        return self._elements[node]
+
+    def _array(self, node: Node) -> str:
+        if node not in self._arrays:
+            if node.value is not None:
+                self._arrays[node] = self.constant(node.value)
+            else:
+                self._pack(node, _tuple(self._elements[node].flat))
+        return self._arrays[node]
+
+    def _pack(self, node: Node, sequence: str) -> None:
+        text = f"array({sequence}, {self.constant(node.dtype)})"
+        text += f".reshape({node.shape})" if len(node.shape) != 1 else ""
+        self._arrays[node] = self._assign(text, NUMPY_COST)
+
+    def _assign(self, expression: str, cost: float = SCALAR_COST) -> str:
+        name = self._local()
+        self._lines.append(Line([name], f"{name} = {expression}", cost))
+        return name
+
+    def _local(self) -> str:
+        self._locals += 1
+        return f"v{self._locals}"
+
+
+def _tuple(elements: Iterable[str]) -> str:
+    return f"({''.join(element + ', ' for element in elements)})"
+
+
+@functools.cache
+def _on_scalars(op: Op) -> Callable[..., Any]:
+    @np.errstate(all="ignore")
+    def rule(*args: Any) -> Any:
+        return op.numpy(*args).item()
+
+    return rule

@@ -1,0 +1,112 @@
+"""The paths recorded so far. Tapes share prefixes and fork at guards, as in the paper's tree."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from numpyro_npimcmc.compiler.program import Program, flatten
+from numpyro_npimcmc.compiler.tape import Tape, outcome
+from numpyro_npimcmc.errors import unrepeatable
+from numpyro_npimcmc.target import Coordinates, Path, Site
+
+MAX_STEPS = 150_000
+"""The tree starts afresh when its tapes hold this many steps, some 200 MB."""
+
+
+class TapedPath(Path):
+    """A path with its tape.
+
+    :param outputs: the slots of ``"weight"`` and of any other list of results, by name.
+    :param holds_for: how many steps hold for other inputs too, if not all do.
+    :param lost: the slots that reached Python, and so influence the weight off the tape.
+    """
+
+    def __init__(
+        self,
+        tape: Tape,
+        outputs: Mapping[str, Sequence[int]],
+        sites: Sequence[Site],
+        holds_for: int | None,
+        lost: Sequence[int],
+    ) -> None:
+        addresses = [key for read in tape.reads for key in read.keys]
+        super().__init__(addresses, sites, frozenset(tape.sources(lost) if lost else ()))
+        self.tape, self.outputs = tape, outputs
+        self.reusable = holds_for is None
+        self.shared = Tape(tape.steps[:holds_for], tape.slots)
+        self.forks: list[dict[Any, TapedPath]] = []  # for each guard, a path for each outcome
+        self.programs: dict[str, Program] = {}
+
+    def program(self, name: str) -> Program:
+        if name not in self.programs:
+            if name == "route":
+                program = Program(self.shared, [])
+            elif name == "gradient":
+                tape, gradient, stops = self.tape.with_gradient(*self.outputs["weight"])
+                self.blind |= tape.sources(stops)
+                program = Program(tape, [*self.outputs["weight"], *gradient])
+            else:
+                program = Program(self.tape, self.outputs[name])
+            self.programs[name] = program
+        return self.programs[name]
+
+
+class PathTree:
+    """Evaluates a function along known paths, and calls ``record`` where there is none.
+
+    ``record`` returns the path and the values of all its slots.
+    """
+
+    def __init__(self, record: Callable[[Coordinates], tuple[TapedPath, list[Any]]]) -> None:
+        self._record = record
+        self.paths: list[TapedPath] = []
+        self._steps = 0
+
+    def run(self, name: str, x: Coordinates, hint: Path | None) -> tuple[Path, list[float]]:
+        passed = -1
+        if type(hint) is TapedPath and hint.reusable:
+            result = (hint.programs.get(name) or hint.program(name)).run(x)
+            if isinstance(result, list):
+                return hint, result
+            passed, path = result.guard, hint.forks[result.guard].get(result.outcome)
+        else:
+            path = self.paths[0] if self.paths else None
+        while path is not None:
+            result = path.program("route").run(x)
+            if isinstance(result, list):
+                if not path.reusable:
+                    break
+                result = path.program(name).run(x)
+                if isinstance(result, list):
+                    return path, result
+            if result.guard <= passed:  # two tiers round a guard on the edge differently
+                break
+            passed, path = result.guard, path.forks[result.guard].get(result.outcome)
+        return self._run_fresh(name, x)
+
+    def _run_fresh(self, name: str, x: Coordinates) -> tuple[Path, list[float]]:
+        path, values = self._record(x)
+        self._insert(path)
+        if name != "gradient":
+            return path, flatten([values[slot] for slot in path.outputs[name]])
+        result = path.program(name).interpret(x)
+        assert isinstance(result, list), "the recorder and the interpreter run the same code"
+        return path, result
+
+    def _insert(self, path: TapedPath) -> None:
+        if self._steps > MAX_STEPS:
+            for old in self.paths:  # a caller may still hold one as a hint
+                for fork in old.forks:
+                    fork.clear()
+            self.paths, self._steps = [], 0
+        twin = self.paths[0] if self.paths else path
+        for depth, guard in enumerate(path.shared.guards):
+            if twin is not path and depth == len(twin.forks):
+                if not twin.reusable:
+                    path.reusable = False
+                    return
+                raise unrepeatable()
+            path.forks.append({} if twin is path else twin.forks[depth])
+            twin = path.forks[-1].setdefault(outcome(guard.value), path)
+        if twin is path:
+            self.paths.append(path)
+            self._steps += len(path.tape.slots)

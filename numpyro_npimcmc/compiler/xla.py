@@ -1,0 +1,66 @@
+"""The XLA tier: a graph as one compiled function from a vector to a vector."""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from cachetools import LRUCache
+
+from numpyro_npimcmc.compiler.graph import Node, ancestors
+from numpyro_npimcmc.compiler.ops import FLOAT, PLAIN
+from numpyro_npimcmc.device import host_device
+
+MAX_EMBEDDED = 16
+
+_executables: LRUCache[Any, Any] = LRUCache(maxsize=128)
+_lock = threading.Lock()
+
+
+def compile_graph(inputs: Sequence[Node], outputs: Sequence[Node]) -> Callable[[Any], list[float]]:
+    """A function from all elements of ``inputs`` to all elements of ``outputs``.
+
+    Large constants are passed as arguments, so graphs that differ only in data share an executable.
+    """
+    nodes = ancestors(outputs, set(inputs))
+    data = [x for x in nodes if x.op is None and (x.size > MAX_EMBEDDED or x.dtype not in PLAIN)]
+
+    def function(vector: Any, *arrays: Any) -> Any:
+        pieces = jnp.split(vector, np.cumsum([x.size for x in inputs])[:-1]) if inputs else []
+        env = {x: piece.reshape(x.shape) for x, piece in zip(inputs, pieces, strict=True)}
+        env.update(zip(data, arrays, strict=True))
+        for node in nodes:
+            if node.op is not None:
+                env[node] = node.op.jax(*(env[x] for x in node.inputs))
+            elif node not in env:
+                env[node] = jnp.asarray(node.value)
+        return jnp.concatenate([env[x].ravel().astype(FLOAT) for x in outputs])
+
+    key = _structure(inputs, nodes, set(data), outputs)
+    with _lock, jax.enable_x64(True), jax.default_device(host_device()):
+        arrays = [jax.device_put(x.value, host_device()) for x in data]
+        if key not in _executables:
+            example = np.zeros(sum(x.size for x in inputs))
+            _executables[key] = jax.jit(function).lower(example, *arrays).compile()
+        executable = _executables[key]
+
+    def run(vector: Any) -> list[float]:
+        with jax.enable_x64(True):
+            return np.asarray(executable(vector, *arrays)).tolist()
+
+    return run
+
+
+def _structure(
+    inputs: Sequence[Node], nodes: Sequence[Node], data: set[Node], outputs: Sequence[Node]
+) -> tuple[Any, ...]:
+    number = {node: i for i, node in enumerate([*inputs, *nodes])}
+
+    def describe(node: Node) -> Any:
+        embedded = node.op is None and node.value is not None and node not in data
+        content = node.value.tobytes() if embedded else tuple(number[x] for x in node.inputs)
+        return node.op, node.shape, node.dtype, content
+
+    return len(inputs), *map(describe, number), tuple(number[x] for x in outputs)

@@ -1,0 +1,17 @@
+"""Errors that more than one layer raises or catches."""
+
+
+class ModelError(ValueError):
+    """The model cannot be sampled as it is written."""
+
+
+class TooManyLatents(ModelError):
+    """A run of the model passed ``max_dim``."""
+
+
+def unrepeatable() -> ModelError:
+    return ModelError(
+        "The model gave different results on two runs with the same draws, so it is random by other "
+        "means (such as `np.random` or `random`) or keeps state between runs. Draw every random "
+        "value with `numpyro.sample`, or outside the model."
+    )

@@ -1,0 +1,1 @@
+"""The public kernels: arguments in, a move out."""

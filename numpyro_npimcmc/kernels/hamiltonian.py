@@ -1,0 +1,103 @@
+"""The Hamiltonian kernels."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, Literal
+
+from numpyro.infer import init_to_sample
+
+from numpyro_npimcmc import arguments
+from numpyro_npimcmc.moves.core import InSequence, Move
+from numpyro_npimcmc.moves.hamiltonian import Hamiltonian
+from numpyro_npimcmc.moves.holding import HoldingDiscrete
+from numpyro_npimcmc.moves.jumps import Jumps
+from numpyro_npimcmc.runner.kernel import Kernel
+
+
+class NPHMC(Kernel):
+    """Nonparametric Hamiltonian Monte Carlo, for models whose set of sites depends on their draws.
+
+    Each transition flies a trajectory that gains and loses sites as the model's control flow
+    changes, and then tries some jumps. The defaults need no tuning::
+
+        mcmc = MCMC(NPHMC(model), num_warmup=1000, num_samples=10_000)
+        mcmc.run(jax.random.key(0), data)
+
+    :param model: a function with NumPyro primitives and any Python control flow.
+    :param step_size: the step, in coordinates that are standard normal under the prior. For a smooth
+        site it is multiplied by the scale that warm-up finds. None adapts it.
+    :param num_steps: the steps of a trajectory. None adapts their mean, and varies them around it.
+    :param target_accept_prob: what the adapted step size aims at.
+    :param discontinuous: the sites in which the weight jumps, which then move one coordinate at a
+        time. ``"auto"`` finds them in warm-up. Names may hold wildcards, as in ``"step_*"``.
+        ``()`` gives plain leapfrog.
+    :param jumps: whether to add Metropolis moves that redraw a site from its prior, step a count by
+        one, and insert or remove a component. Discrete sites are then left to them, unless they are
+        named in ``discontinuous``.
+    :param momentum_refresh: how much of the momentum is renewed for each trajectory, in (0, 1]. It is
+        the paper's α. Below 1, the chain keeps its direction.
+    :param lookahead: how many more times a refused trajectory may go on. It is the paper's K.
+    :param init_strategy: one of NumPyro's. Sites for which it gives no value start from their prior.
+    :param max_dim: the most latent scalars in one run of the model; passing it is an error. None
+        allows 10,000, or 20 times the number at the start if that is more.
+    :param jit: whether to compile. False reruns the model for each evaluation, for debugging.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        step_size: float | None = None,
+        num_steps: int | None = None,
+        target_accept_prob: float = 0.8,
+        discontinuous: Literal["auto"] | Iterable[str] = "auto",
+        jumps: bool = True,
+        momentum_refresh: float = 1.0,
+        lookahead: int = 0,
+        init_strategy: Callable[..., Any] = init_to_sample,
+        max_dim: int | None = None,
+        jit: bool = True,
+    ) -> None:
+        super().__init__(
+            model,
+            init_strategy,
+            max_dim,
+            jit,
+            step_size=step_size,
+            num_steps=num_steps,
+            target_accept_prob=target_accept_prob,
+            discontinuous=_site_names(discontinuous),
+            jumps=jumps,
+            momentum_refresh=momentum_refresh,
+            lookahead=lookahead,
+        )
+
+    def _make_move(
+        self,
+        step_size: float | None,
+        num_steps: int | None,
+        target_accept_prob: float,
+        discontinuous: tuple[str, ...] | None,
+        jumps: bool,
+        momentum_refresh: float,
+        lookahead: int,
+    ) -> Move:
+        arguments.flag("jumps", jumps)
+        trajectories = Hamiltonian(
+            step_size, num_steps, target_accept_prob, discontinuous, momentum_refresh, lookahead, not jumps
+        )
+        if not jumps:
+            return trajectories
+        return InSequence(HoldingDiscrete(trajectories) if discontinuous is None else trajectories, Jumps())
+
+
+def _site_names(discontinuous: Any) -> tuple[str, ...] | None:
+    if isinstance(discontinuous, str):
+        if discontinuous == "auto":
+            return None
+    elif isinstance(discontinuous, Iterable):
+        names = tuple(discontinuous)
+        if all(isinstance(name, str) for name in names):
+            return names
+    raise ValueError(
+        f"`discontinuous` must be \"auto\" or a list of site names, but it is {discontinuous!r}."
+    )

@@ -1,0 +1,17 @@
+"""A NumPyro model as a target: effect handlers turn coordinates into values and a weight."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numpyro_npimcmc.model.replay import ReplayTarget
+
+
+def make_target(model: Callable[[], Any], jit: bool, warn: Callable[[str], None]) -> ReplayTarget:
+    if jit:
+        try:  # the compiler builds on JAX's internals, which a new release may have moved
+            from numpyro_npimcmc.model.compiled import CompiledTarget
+        except (ImportError, AttributeError, TypeError) as error:
+            warn(f"The compiler does not work with this JAX, so the model will be replayed. {error}")
+        else:
+            return CompiledTarget(model, warn)
+    return ReplayTarget(model, warn)

@@ -1,0 +1,60 @@
+"""The target that runs the model once for each path, and from then on runs the recording."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numpyro_npimcmc.compiler.blame import is_undefined
+from numpyro_npimcmc.compiler.recorder import Recorder
+from numpyro_npimcmc.compiler.tree import PathTree, TapedPath
+from numpyro_npimcmc.errors import ModelError
+from numpyro_npimcmc.model.handler import Run
+from numpyro_npimcmc.model.replay import ReplayTarget
+from numpyro_npimcmc.target import Coordinates, Path
+
+
+class CompiledTarget(ReplayTarget):
+    """If the compiler fails on a model that replays, this warns and replays from then on."""
+
+    def __init__(self, model: Callable[[], Any], warn: Callable[[str], None]) -> None:
+        super().__init__(model, warn)
+        self.tree: PathTree | None = PathTree(self._record)
+
+    def evaluate(self, what: str, x: Coordinates, hint: Path | None) -> tuple[Path, list[float]]:
+        if self.tree is None:
+            return super().evaluate(what, x, hint)
+        try:
+            return self.tree.run(what, x, hint)
+        except ModelError:
+            raise
+        except Exception as error:
+            failure = f"{type(error).__name__}: {error}"
+        # If the fault is the model's, replay raises it again, with the traceback that users know.
+        result = super().evaluate(what, x, None)
+        self.tree = None
+        self.warn(f"The compiler failed, so the model will be replayed, which is slow. {failure}")
+        return result
+
+    def is_undefined(self, x: Coordinates, path: Path) -> bool:
+        return isinstance(path, TapedPath) and is_undefined(path.tape, path.outputs["weight"][0], x)
+
+    def rerun(self, x: Coordinates) -> Run:
+        return super().rerun(x) if self.tree is None else self._trace(Recorder(x))
+
+    def _trace(self, recorder: Recorder) -> Run:
+        with recorder.recording():
+            return self.execute(self.new_run(recorder))
+
+    def _record(self, x: Coordinates) -> tuple[TapedPath, list[Any]]:
+        recorder = Recorder(x)
+        run = self._trace(recorder)
+        outputs = {what: [recorder.lift(y).slot for y in ys] for what, ys in run.results.items()}
+        holds_for = len(recorder.tape.steps) if run.stopped else None
+        if recorder.escape is not None:
+            holds_for, line = recorder.escape
+            self.warn(
+                f"At {line} a continuous draw leaves JAX (through `float`, `math`, NumPy, SciPy or "
+                "printing), so the model has to be run for every evaluation. The result stays exact. "
+                "With `jax.numpy` on that line, sampling would be much faster."
+            )
+        path = TapedPath(recorder.tape, outputs, run.sites, holds_for, recorder.lost_gradients)
+        return path, recorder.values

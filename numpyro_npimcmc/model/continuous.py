@@ -1,0 +1,240 @@
+"""Transports from standard normal coordinates to the values of continuous sites.
+
+A transport returns a value and the log of the prior's density over the density that it induces.
+Exact transports return a ratio of zero. The others only have to be bijections that land near the
+prior, for the ratio goes into the weight.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from numpyro.distributions import biject_to, constraints
+from numpyro.distributions.transforms import ComposeTransform
+
+from numpyro_npimcmc.model.wrappers import unwrap
+from numpyro_npimcmc.special import bisect, log_ndtr, ndtr, normal_logpdf
+
+Shape = tuple[int, ...]
+Forward = Callable[[Any, Array], tuple[Array, Any]]
+
+LOG_2 = math.log(2)
+
+
+class Transport(NamedTuple):
+    forward: Forward
+    inverse: Callable[[Any, Array], Array]
+    coordinate_shape: Callable[[Any, Shape], Shape] = lambda fn, shape: shape
+
+
+# Keyed by `log_prob`, so a subclass shares a transport only while it shares the density.
+_TRANSPORTS: dict[Any, Transport] = {}
+
+
+def transport(fn: Any) -> Transport:
+    return _TRANSPORTS.get(type(fn).log_prob, _GENERIC)
+
+
+def _increasing(family: Any) -> Callable[[Forward], Forward]:
+    """Registers a transport that is increasing in each element."""
+
+    def register(forward: Forward) -> Forward:
+        def inverse(fn: Any, value: Array) -> Array:
+            return bisect(lambda z: forward(fn, z)[0], value)
+
+        _TRANSPORTS[family.log_prob] = Transport(forward, inverse)
+        return forward
+
+    return register
+
+
+def _exact(family: Any, quantile: Callable[[Any, Array], Array]) -> None:
+    _increasing(family)(lambda fn, z: (quantile(fn, z), 0.0))
+
+
+def _exponential(z: Array) -> Array:
+    return -log_ndtr(-z)
+
+
+def _log_exponential(z: Array) -> Array:
+    return jnp.where(z < -8, log_ndtr(z), jnp.log(_exponential(jnp.maximum(z, -8))))
+
+
+def _half_cauchy(z: Array) -> Array:
+    return jnp.sin(math.pi / 2 * ndtr(z)) / jnp.sin(math.pi / 2 * ndtr(-z))
+
+
+def _cauchy(z: Array) -> Array:
+    return jnp.sin(math.pi / 2 * lax.erf(z / math.sqrt(2))) / jnp.sin(math.pi * ndtr(-jnp.abs(z)))
+
+
+def _laplace(z: Array) -> Array:
+    return jnp.where(z < 0, LOG_2 + log_ndtr(z), -LOG_2 - log_ndtr(-z))
+
+
+def _positive(x: Array) -> Array:
+    return jnp.maximum(x, jnp.finfo(x.dtype).tiny)
+
+
+_exact(dist.Normal, lambda fn, z: fn.loc + fn.scale * z)
+_exact(dist.Uniform, lambda fn, z: fn.low + (fn.high - fn.low) * ndtr(z))
+_exact(dist.Exponential, lambda fn, z: _positive(_exponential(z) / fn.rate))
+_exact(dist.Laplace, lambda fn, z: fn.loc + fn.scale * _laplace(z))
+_exact(dist.Logistic, lambda fn, z: fn.loc + fn.scale * (log_ndtr(z) - log_ndtr(-z)))
+_exact(dist.Gumbel, lambda fn, z: fn.loc - fn.scale * _log_exponential(-z))
+_exact(dist.Weibull, lambda fn, z: fn.scale * jnp.exp(_log_exponential(z) / fn.concentration))
+_exact(dist.Cauchy, lambda fn, z: fn.loc + fn.scale * _cauchy(z))
+_exact(dist.HalfCauchy, lambda fn, z: fn.scale * _half_cauchy(z))
+
+
+@_increasing(dist.HalfNormal)
+def _half_normal(fn: Any, z: Array) -> tuple[Array, Any]:
+    # x + x²/2 is roughly exponential. Solve that for x.
+    e = 1.5 * _exponential(z)
+    root = jnp.sqrt(1 + 1.7 * e)
+    x = 1.7 * e / (1 + root)
+    log_slope = math.log(0.85 * 1.5) - jnp.log(root) - log_ndtr(-z)  # of x, over the stock density
+    return _positive(fn.scale * x), LOG_2 + normal_logpdf(x) + log_slope
+
+
+def _log_gamma_variate(shape: Array, z: Array) -> tuple[Array, Array]:
+    """Roughly the log of the Gamma(shape, 1) quantile, and its derivative.
+
+    It is exact at shape 1, and has the right lower tail and nearly the right median at any shape.
+    """
+    small, large = jnp.minimum(shape, 1.0), jnp.maximum(shape, 1.0)
+    a, b, c = 1 / small - 1, 1 / large, (jnp.sqrt(large) - 1) / large
+    offset = 0.7 * (small - 1) + jnp.log(large - 1 + LOG_2) - math.log(LOG_2) / large
+    log_pdf, log_cdf, log_e = normal_logpdf(z), log_ndtr(z), _log_exponential(z)
+    slope = a * jnp.exp(log_pdf - log_cdf) + b * jnp.exp(log_pdf + _exponential(z) - log_e) + c
+    return a * log_cdf + b * log_e + c * z + offset, slope
+
+
+def _log_gamma(shape: Any, z: Array) -> tuple[Array, Array]:
+    shape = jnp.asarray(shape, z.dtype)
+    y, slope = _log_gamma_variate(shape, z)
+    return y, shape * y - jnp.exp(y) - lax.lgamma(shape) + jnp.log(slope) - normal_logpdf(z)
+
+
+@_increasing(dist.Gamma)
+def _gamma(fn: Any, z: Array) -> tuple[Array, Any]:
+    y, ratio = _log_gamma(fn.concentration, z)
+    return _positive(jnp.exp(y) / fn.rate), ratio
+
+
+@_increasing(dist.Beta)
+def _beta(fn: Any, z: Array) -> tuple[Array, Any]:
+    # The logit has the exact tails, and the centre and width of a difference of log gammas.
+    a, b = jnp.asarray(fn.concentration1, z.dtype), jnp.asarray(fn.concentration0, z.dtype)
+    zero = jnp.zeros((), z.dtype)
+    (middle_a, width_a), (middle_b, width_b) = (_log_gamma_variate(s, zero) for s in (a, b))
+    linear = jnp.maximum(jnp.sqrt(width_a**2 + width_b**2) - 0.82 * (1 / a + 1 / b), 0.0)
+    log_pdf, below, above = normal_logpdf(z), log_ndtr(z), log_ndtr(-z)
+    logit = (below + LOG_2) / a - (above + LOG_2) / b + linear * z + middle_a - middle_b
+    slope = jnp.exp(log_pdf - below) / a + jnp.exp(log_pdf - above) / b + linear
+    log_norm = lax.lgamma(a) + lax.lgamma(b) - lax.lgamma(a + b)
+    log_density = a * jax.nn.log_sigmoid(logit) + b * jax.nn.log_sigmoid(-logit) - log_norm
+    value = jnp.minimum(_positive(lax.logistic(logit)), 1 - jnp.finfo(z.dtype).epsneg)
+    return value, log_density + jnp.log(slope) - log_pdf
+
+
+def _dirichlet(fn: Any, z: Array) -> tuple[Array, Any]:
+    # Normalised gammas: when the simplex grows, the old weights keep their proportions.
+    y, ratio = _log_gamma(fn.concentration, z)
+    scaled = jnp.exp(y - lax.stop_gradient(y.max(-1, keepdims=True)))
+    return _positive(scaled / scaled.sum(-1, keepdims=True)), ratio
+
+
+def _dirichlet_inverse(fn: Any, value: Array) -> Array:
+    gammas = value * fn.concentration.sum(-1, keepdims=True)
+    return bisect(lambda z: _log_gamma(fn.concentration, z)[0], jnp.log(gammas))
+
+
+def _multivariate_normal(fn: Any, z: Array) -> tuple[Array, Any]:
+    return fn.loc + (fn.scale_tril @ z[..., None])[..., 0], 0.0
+
+
+def _multivariate_normal_inverse(fn: Any, value: Array) -> Array:
+    tril = jnp.broadcast_to(fn.scale_tril, value.shape + value.shape[-1:])
+    return solve_triangular(tril, (value - fn.loc)[..., None], lower=True)[..., 0]
+
+
+def _projected_normal(fn: Any, z: Array) -> tuple[Array, Any]:
+    x = fn.concentration + z
+    return x / jnp.sqrt((x * x).sum(-1, keepdims=True)), 0.0
+
+
+def _transformed(fn: Any, z: Array) -> tuple[Array, Any]:
+    base = unwrap(fn.base_dist, masks=False).base
+    value, ratio = transport(base).forward(base, z)
+    return ComposeTransform(fn.transforms)(value), ratio
+
+
+def _transformed_inverse(fn: Any, value: Array) -> Array:
+    base = unwrap(fn.base_dist, masks=False).base
+    return transport(base).inverse(base, ComposeTransform(fn.transforms).inv(value))
+
+
+def _transformed_shape(fn: Any, shape: Shape) -> Shape:
+    base = unwrap(fn.base_dist, masks=False).base
+    return transport(base).coordinate_shape(base, ComposeTransform(fn.transforms).inverse_shape(shape))
+
+
+def _generic(fn: Any, z: Array) -> tuple[Array, Any]:
+    """NumPyro's bijection onto the support, centred on the prior and given heavy tails."""
+    onto_support = biject_to(fn.support)
+    centre, width = _locate(fn, onto_support)
+    unconstrained = centre + width * 2 * jnp.sinh(z / 2)
+    value = onto_support(unconstrained)
+    log_density = fn.log_prob(value).sum() + onto_support.log_abs_det_jacobian(unconstrained, value).sum()
+    return value, log_density + (jnp.log(width * jnp.cosh(z / 2)) - normal_logpdf(z)).sum()
+
+
+def _generic_inverse(fn: Any, value: Array) -> Array:
+    onto_support = biject_to(fn.support)
+    centre, width = _locate(fn, onto_support)
+    return 2 * jnp.arcsinh((onto_support.inv(value) - centre) / (2 * width))
+
+
+def _locate(fn: Any, onto_support: Any) -> tuple[Any, Any]:
+    """The prior's centre and width in unconstrained space, as far as it can tell them."""
+    centre, width = 0.0, 1.0
+    if isinstance(fn, dist.StudentT | dist.MultivariateStudentT):  # its moments may not exist
+        return fn.loc, fn.scale if fn.event_dim == 0 else jnp.linalg.norm(fn.scale_tril, axis=-1)
+    if fn.event_dim == 0 or fn.support is constraints.real_vector:
+        for estimate in (_by_moments, _by_quantiles)[: 2 - fn.event_dim]:
+            with suppress(NotImplementedError, ImportError):
+                c, w = estimate(fn, onto_support)
+                usable = jnp.isfinite(c) & jnp.isfinite(w) & (w > 0)
+                centre, width = jnp.where(usable, c, centre), jnp.where(usable, w, width)
+    return centre, width
+
+
+def _by_moments(fn: Any, onto_support: Any) -> tuple[Any, Any]:
+    mean = fn.mean * 1.0
+    centre, width = jax.jvp(onto_support.inv, (mean,), (jnp.sqrt(fn.variance) + 0 * mean,))
+    return centre, jnp.abs(width)
+
+
+def _by_quantiles(fn: Any, onto_support: Any) -> tuple[Any, Any]:
+    low, high = (onto_support.inv(fn.icdf(jnp.array(q))) for q in (0.16, 0.84))
+    return (low + high) / 2, jnp.abs(high - low) / 2
+
+
+_GENERIC = Transport(
+    _generic, _generic_inverse, lambda fn, shape: biject_to(fn.support).inverse_shape(shape)
+)
+_TRANSPORTS |= {
+    dist.Dirichlet.log_prob: Transport(_dirichlet, _dirichlet_inverse),
+    dist.MultivariateNormal.log_prob: Transport(_multivariate_normal, _multivariate_normal_inverse),
+    dist.ProjectedNormal.log_prob: Transport(_projected_normal, lambda fn, x: x - fn.concentration),
+    dist.TransformedDistribution.log_prob: Transport(
+        _transformed, _transformed_inverse, _transformed_shape
+    ),
+}

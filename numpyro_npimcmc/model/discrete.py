@@ -1,0 +1,218 @@
+"""Step functions from standard normal coordinates to the values of discrete sites.
+
+Each value owns a *cell*, an interval of the coordinate. The cells only have to approximate the
+prior, for the weight gets the prior's mass over the cell's.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array, lax
+from numpyro.distributions import constraints
+
+from numpyro_npimcmc.special import log_ndtr, ndtr
+
+MIN_CELL_MASS = 1e-6
+"""Keeps a cell open for every possible category, since the data may outweigh any prior."""
+
+
+class Cells(NamedTuple):
+    """The cells of an array of integers, numbered from ``lowest``."""
+
+    number: Callable[[Array], Array]  # of the cell that holds a coordinate
+    edge: Callable[[Array], Array]  # below a cell; infinite beyond the support
+    lowest: Any = 0
+    log_mass: Callable[[Array], Array] | None = None  # of a cell, if cheaper than from its edges
+
+
+def coordinate_shape(fn: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return (*shape[:-1], shape[-1] - 1) if _has_total(fn) else shape
+
+
+def draw(fn: Any, z: Array) -> Array:
+    if not _has_total(fn):
+        cells = _cells(fn)
+        return (cells.number(z) + cells.lowest).astype(int)
+    counts = jnp.zeros((*z.shape[:-1], z.shape[-1] + 1), int)
+    for i in range(z.shape[-1]):
+        counts = counts.at[..., i].set(_share_cells(fn, counts).number(z)[..., i].astype(int))
+    return counts.at[..., -1].set(fn.total_count - counts.sum(-1))
+
+
+def from_integers(fn: Any, integers: Array) -> Array:
+    """The value whose coordinates are the integers themselves."""
+    value = integers.astype(int)
+    if not _has_total(fn):
+        return value
+    return jnp.concatenate([value, (fn.total_count - value.sum(-1))[..., None]], -1)
+
+
+def to_integers(fn: Any, value: Array) -> Array:
+    return value[..., :-1] if _has_total(fn) else value
+
+
+def edges(fn: Any, value: Array) -> Array:
+    """The lower edges of the cells from one below the value's to two above, along a last axis."""
+    cells, n = _locate(fn, value)
+    return jnp.stack(jnp.broadcast_arrays(*(cells.edge(n + i) for i in range(-1, 3))), -1)
+
+
+def log_ratio(fn: Any, value: Array) -> Array:
+    cells, n = _locate(fn, value)
+    log_mass = cells.log_mass(n) if cells.log_mass else _log_mass(cells.edge(n), cells.edge(n + 1))
+    # Where the cells match the prior this is constant, and its derivative only noise or NaN.
+    return lax.stop_gradient((fn.log_prob(value).sum() - jnp.broadcast_to(log_mass, n.shape).sum()))
+
+
+def inverse(fn: Any, value: Array) -> Array:
+    cells, n = _locate(fn, value)
+    low, high = cells.edge(n), cells.edge(n + 1)
+    margin = jnp.minimum((high - low) / 2, 0.1)
+    return jnp.clip(0.0, low + margin, high - margin)
+
+
+def is_supported(fn: Any) -> bool:
+    return _has_total(fn) or (
+        fn.event_dim == 0 and (fn.support is constraints.boolean or hasattr(fn.support, "lower_bound"))
+    )
+
+
+def _has_total(fn: Any) -> bool:
+    return isinstance(fn.support, constraints.multinomial)
+
+
+def _locate(fn: Any, value: Array) -> tuple[Cells, Array]:
+    if _has_total(fn):
+        return _share_cells(fn, value), value[..., :-1]
+    cells = _cells(fn)
+    return cells, value - cells.lowest
+
+
+def _log_mass(low: Array, high: Array) -> Array:
+    left = low < -high  # work in the lower tail, where the CDF keeps its digits
+    near, far = log_ndtr(jnp.where(left, high, -low)), log_ndtr(jnp.where(left, low, -high))
+    return near + jnp.log(-jnp.expm1(far - near))
+
+
+def _cells(fn: Any) -> Cells:
+    density = type(fn).log_prob
+    if density is dist.CategoricalProbs.log_prob:
+        return _categories(fn.probs, fn.probs > 0)
+    if density is dist.CategoricalLogits.log_prob:
+        return _categories(jax.nn.softmax(fn.logits), fn.logits > -jnp.inf)
+    if density is dist.BernoulliProbs.log_prob:
+        return _coin(fn.probs, fn.probs < 1, fn.probs > 0)
+    if density is dist.BernoulliLogits.log_prob:
+        return _coin(lax.logistic(fn.logits * 1.0), fn.logits < jnp.inf, fn.logits > -jnp.inf)
+    if density is dist.DiscreteUniform.log_prob:
+        return _equal(fn.high - fn.low + 1)._replace(lowest=fn.low)
+    boolean = fn.support is constraints.boolean
+    lowest = 0 if boolean else fn.support.lower_bound
+    highest = 1 if boolean else getattr(fn.support, "upper_bound", None)
+    mean, variance = _moments(fn)
+    if highest is None:
+        return _unbounded(mean - lowest, variance)._replace(lowest=lowest)
+    return _bounded(mean - lowest, variance, highest - lowest + 1)._replace(lowest=lowest)
+
+
+def _moments(fn: Any) -> tuple[Any, Any]:
+    with suppress(NotImplementedError):
+        return fn.mean, fn.variance
+    return jnp.nan, jnp.nan
+
+
+def _quantile(below: Array, above: Array) -> Array:
+    """The coordinate that splits the stock measure in these proportions."""
+    return math.sqrt(2) * lax.erf_inv((below - above) / (below + above))
+
+
+def _open(probs: Array, possible: Array) -> Array:
+    return jnp.where(possible, jnp.maximum(probs, MIN_CELL_MASS), 0.0)
+
+
+def _coin(probs: Array, tails_possible: Array, heads_possible: Array) -> Cells:
+    tails, heads = _open(1 - probs, tails_possible), _open(probs, heads_possible)
+    threshold, total = _quantile(tails, heads), tails + heads
+    return Cells(
+        number=lambda z: (z > threshold).astype(int),
+        edge=lambda n: jnp.where(n <= 0, -jnp.inf, jnp.where(n == 1, threshold, jnp.inf)),
+        log_mass=lambda n: jnp.where(n == 1, jnp.log(heads / total), jnp.log(tails / total)),
+    )
+
+
+def _categories(probs: Array, possible: Array) -> Cells:
+    probs = _open(probs, possible)
+    axis = probs.ndim - 1
+    padded = jnp.pad(probs, [(0, 0)] * axis + [(1, 1)])
+    bounds = _quantile(lax.cumsum(padded[..., :-1], axis), lax.cumsum(padded[..., 1:], axis, True))
+
+    def look_up(table: Array, n: Array) -> Array:
+        n = jnp.clip(n, 0, table.shape[-1] - 1)
+        if table.ndim == 1:
+            return table[n]
+        rows = jnp.broadcast_to(table, (*n.shape, table.shape[-1]))
+        return jnp.take_along_axis(rows, n[..., None], -1, mode="clip")[..., 0]
+
+    return Cells(
+        number=lambda z: (z[..., None] > bounds[..., 1:-1]).sum(-1),
+        edge=functools.partial(look_up, bounds),
+        log_mass=functools.partial(look_up, jnp.log(probs / probs.sum(-1, keepdims=True))),
+    )
+
+
+def _equal(count: Any) -> Cells:
+    def edge(n: Array) -> Array:
+        below = jnp.clip(n, 0, count) * 1.0
+        return _quantile(below, count - below)
+
+    return Cells(
+        number=lambda z: jnp.minimum(jnp.floor(ndtr(z) * count), count - 1),
+        edge=edge,
+        log_mass=lambda n: -jnp.log(count),
+    )
+
+
+def _unbounded(mean: Any, variance: Any) -> Cells:
+    """Cells of Wilson and Hilferty's approximation to a gamma variate with these moments."""
+    known = jnp.isfinite(mean) & jnp.isfinite(variance)
+    mean = jnp.where(known, mean + 0.5, 2.0)
+    c = jnp.where(known, jnp.minimum((variance + 1 / 12) / (9 * mean**2), 0.5), 0.3)
+
+    def number(z: Array) -> Array:
+        return jnp.floor(mean * jnp.maximum(1 - c + z * jnp.sqrt(c), 0.0) ** 3)
+
+    def edge(n: Array) -> Array:
+        return jnp.where(n <= 0, -jnp.inf, (jnp.cbrt(n / mean) - 1 + c) / jnp.sqrt(c))
+
+    return Cells(number, edge)
+
+
+def _bounded(mean: Any, variance: Any, count: Any) -> Cells:
+    """Cells of a logit-normal variate with about these moments."""
+    known = jnp.isfinite(mean) & jnp.isfinite(variance)
+    share = jnp.where(known, (mean + 0.5) / count, 0.5)
+    width = jnp.where(known, jnp.sqrt(variance + 1 / 12) / (count * share * (1 - share)), 1.7)
+    centre = jnp.log(share / (1 - share))
+
+    def number(z: Array) -> Array:
+        return jnp.minimum(jnp.floor(count * lax.logistic(centre + width * z)), count - 1)
+
+    def edge(n: Array) -> Array:
+        n = jnp.clip(n, 0, count)
+        return (jnp.log(n / (count - n)) - centre) / width
+
+    return Cells(number, edge)
+
+
+def _share_cells(fn: Any, counts: Array) -> Cells:
+    """The cells of all but the last count of a multinomial, each given the counts before it."""
+    left = (jnp.expand_dims(fn.total_count, -1) - counts.cumsum(-1) + counts)[..., :-1]
+    mean = fn.mean + MIN_CELL_MASS
+    share = (mean / lax.cumsum(mean, mean.ndim - 1, reverse=True))[..., :-1]
+    return _bounded(left * share, left * share * (1 - share), left + 1)

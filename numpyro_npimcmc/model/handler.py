@@ -1,0 +1,194 @@
+"""The effect handler that supplies latent values and sums the weight."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions.distribution import Unit
+from numpyro.primitives import Messenger
+
+from numpyro_npimcmc.errors import ModelError, TooManyLatents
+from numpyro_npimcmc.model import discrete, sites
+from numpyro_npimcmc.model.sites import StaticShape
+from numpyro_npimcmc.model.wrappers import unwrap
+from numpyro_npimcmc.target import Address, Site, site_addresses
+
+MAX_SITES_AT_START = 10_000
+MAX_DIM_AT_START = 10_000_000
+
+
+class Backend(Protocol):
+    """Does a run's arithmetic: the compiler's recorder, or plain JAX."""
+
+    def read(self, keys: Sequence[Address], shape: tuple[int, ...]) -> Any:
+        """An array of coordinates."""
+
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        """``function(*args)``, for a pure function."""
+
+    def peek(self, x: Any) -> Any:
+        """An array's value, on which the model's result must not depend."""
+
+
+class ZeroWeight(Exception):  # noqa: N818
+    """Ends a run that can only be rejected."""
+
+
+class Run(Messenger):
+    """One run of a model. It must be the outermost handler, to see what the others made of a site.
+
+    :param max_dim: the most coordinates that the run may read; None while there is no start yet.
+    :param held: whether the coordinates of discrete sites are their values.
+    """
+
+    def __init__(self, backend: Backend, max_dim: int | None, held: bool = False) -> None:
+        super().__init__()
+        self.backend, self.max_dim, self._held = backend, max_dim, held
+        self.log_weight: Any = np.zeros((), jnp.result_type(float))
+        self.addresses: list[Address] = []
+        self.sites: list[Site] = []
+        self.values: list[Any] = []  # one for each of `sites`
+        self.edges: list[Any] = []  # one for each discrete site
+        self.integers: list[Any] = []  # likewise
+        self.nan_site: str | None = None
+        self.stopped = False  # before the end, with zero weight
+        self._names: set[str] = set()
+
+    @property
+    def has_zero_weight(self) -> bool:
+        return bool(self.backend.peek(self.log_weight) == -math.inf)
+
+    @property
+    def results(self) -> dict[str, list[Any]]:
+        return {
+            "weight": [self.log_weight],
+            "cells": self.edges,
+            "integers": self.integers,
+            "values": self.values,
+        }
+
+    def process_message(self, msg: Any) -> None:
+        if msg["type"] == "sample":
+            self._claim(msg["name"])
+            if msg["value"] is None:
+                msg["value"] = self.draw(msg)
+                self._report(msg["name"], msg["value"], latent=True)
+            else:
+                self._observe(msg)
+            if self.nan_site is None and math.isnan(self.backend.peek(self.log_weight)):
+                self.nan_site = msg["name"]
+        elif msg["type"] == "deterministic":
+            self._claim(msg["name"])
+            self._report(msg["name"], msg["value"], latent=False)
+        elif msg["type"] == "plate" and msg["args"][1] not in (None, msg["args"][0]):
+            raise ModelError(
+                f"Plate {msg['name']!r} subsamples, which makes the weight random and MCMC inexact. "
+                "Remove `subsample_size`."
+            )
+        elif msg["type"] == "prng_key" and msg["value"] is None:
+            msg["value"] = jax.random.key(0)  # initialises parameters, the same on every run
+
+    def draw(self, msg: Any) -> Any:
+        base, shape, mask = unwrap(msg["fn"])
+        shape = (*map(int, msg["kwargs"].get("sample_shape", ())), *shape)
+        fn = sites.simplified(base)
+        if isinstance(fn, dist.Delta):
+            self.log_weight = self.backend.call(sites.add, self.log_weight, fn.log_density)
+            return jnp.broadcast_to(fn.v, shape)
+        z = self.read(msg, fn, shape)
+        call = self.backend.call
+        if fn.support.is_discrete:
+            if self._held:
+                value = call(discrete.from_integers, fn, z)
+                args = fn, value, StaticShape(shape), None, None
+                self.log_weight = call(sites.observe, self.log_weight, *args)
+            else:
+                value = call(discrete.draw, fn, z)
+                self.log_weight = call(sites.weigh_discrete, self.log_weight, fn, value)
+            self.integers.append(discrete.to_integers(fn, value))
+            self.edges.append(call(discrete.edges, fn, value))
+        else:
+            self.log_weight, value = call(sites.draw_continuous, self.log_weight, fn, z)
+        if mask is not None and msg["name"].endswith("_unobserved"):
+            # `obs_mask` masks the elements that nothing uses. They keep their prior, for without
+            # one they would drift off to infinity.
+            mask = None
+        if mask is not None or msg["scale"] is not None:
+            # The coordinates have brought in the prior once. Add the difference.
+            power = (1.0 if msg["scale"] is None else msg["scale"]) * (1.0 if mask is None else mask)
+            args = fn, value, StaticShape(shape), None, power - 1.0
+            self.log_weight = call(sites.observe, self.log_weight, *args)
+        return value
+
+    def read(self, msg: Any, fn: Any, shape: tuple[int, ...]) -> Any:
+        """The coordinates of a site whose value has this shape."""
+        name, is_discrete = msg["name"], fn.support.is_discrete
+        try:
+            if is_discrete and not discrete.is_supported(fn):
+                raise NotImplementedError
+            shape = sites.coordinate_shape(fn, shape)
+        except NotImplementedError:
+            raise ModelError(
+                f"Site {name!r} cannot be latent: there is no map onto the support of "
+                f"{type(fn).__name__}. Observe it, or build it from simpler sites."
+            ) from None
+        self._check_size(name, len(self.addresses) + math.prod(shape))
+        addresses = site_addresses(name, shape, is_discrete)
+        self.addresses += addresses
+        return self.backend.read(addresses, shape)
+
+    def _observe(self, msg: Any) -> None:
+        fn, shape, mask = unwrap(msg["fn"])
+        if isinstance(fn, Unit) and mask is None and msg["scale"] is None and shape == fn.shape():
+            self.log_weight = self.backend.call(sites.add, self.log_weight, fn.log_factor)
+        else:
+            args = fn, _as_array(msg["name"], msg["value"]), StaticShape(shape), mask, msg["scale"]
+            self.log_weight = self.backend.call(sites.observe, self.log_weight, *args)
+
+    def _report(self, name: str, value: Any, latent: bool) -> None:
+        value = _as_array(name, value)
+        aval = jax.typeof(value)
+        self.sites.append(Site(name, aval.shape, aval.dtype, latent))
+        self.values.append(value)
+
+    def _claim(self, name: str) -> None:
+        if name in self._names:
+            raise ModelError(
+                f"The site name {name!r} is used twice in one run of the model. Give each site its "
+                f'own name, such as f"{name}_{{i}}" in a loop.'
+            )
+        self._names.add(name)
+        if len(self._names) % 256 == 0 and self.has_zero_weight:
+            raise ZeroWeight
+
+    def _check_size(self, name: str, dimension: int) -> None:
+        if self.max_dim is not None and dimension > self.max_dim:
+            limit = f"max_dim={self.max_dim} latent scalars"
+        elif self.max_dim is None and len(self.sites) > MAX_SITES_AT_START:
+            limit = f"{MAX_SITES_AT_START} sites, the limit at the start unless max_dim is given"
+        elif self.max_dim is None and dimension > MAX_DIM_AT_START:
+            limit = f"{MAX_DIM_AT_START} latent scalars, the limit at the start unless max_dim is given"
+        else:
+            return
+        raise TooManyLatents(
+            f"At site {name!r}, one run of the model passed {limit}. If the model can run forever, "
+            "make it stop with probability one. Otherwise give the kernel a larger `max_dim`."
+        )
+
+
+def _as_array(name: str, value: Any) -> Any:
+    if isinstance(value, jax.Array | int | float):
+        return value
+    if isinstance(value, list | tuple) and any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
+        return jnp.asarray(value)
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise ModelError(
+            f"The value of site {name!r} is a {type(value).__name__} that is not an array of "
+            "numbers. Give the site an array, or return the value from the model instead."
+        )
+    return array

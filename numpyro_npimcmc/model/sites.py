@@ -1,0 +1,79 @@
+"""What one sample site adds to the weight.
+
+These functions are pure, so the compiler traces each once for a kind of distribution and shape.
+Those that take the running ``total`` return the new one.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array, lax
+from numpyro.distributions import constraints
+
+from numpyro_npimcmc.model import continuous, discrete
+
+
+@jax.tree_util.register_static
+class StaticShape(tuple[int, ...]):
+    """A shape that a traced function sees as it is."""
+
+
+def simplified(fn: Any) -> Any:
+    """An equal distribution with a cheaper transport, if there is one."""
+    if type(fn) is dist.Gamma and isinstance(fn.concentration, int | float) and fn.concentration == 1:
+        return dist.Exponential(fn.rate)
+    return fn
+
+
+def coordinate_shape(fn: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    if fn.support.is_discrete:
+        return discrete.coordinate_shape(fn, shape)
+    return tuple(continuous.transport(fn).coordinate_shape(fn, shape))
+
+
+def coordinates_of(fn: Any, value: Array) -> Any:
+    """Coordinates that give ``value``."""
+    if fn.support.is_discrete:
+        return np.asarray(discrete.inverse(fn, value.astype(int)))
+    return np.asarray(continuous.transport(fn).inverse(fn, value.astype(float)))
+
+
+def draw_continuous(total: Array, fn: Any, z: Array) -> tuple[Array, Array]:
+    value, ratio = continuous.transport(fn).forward(fn, z)
+    return add(total, jnp.sum(ratio) + _nan_unless_valid(fn)), value
+
+
+def weigh_discrete(total: Array, fn: Any, value: Array) -> Array:
+    return add(total, discrete.log_ratio(fn, value) + _nan_unless_valid(fn))
+
+
+def log_density(fn: Any, value: Any, shape: StaticShape, mask: Any, scale: Any) -> Array:
+    """The log density of each element of the batch, masked and scaled."""
+    log_prob = (fn if mask is None else fn.mask(mask)).log_prob(value)
+    batch_shape = jnp.broadcast_shapes(jnp.shape(log_prob), shape[: len(shape) - fn.event_dim])
+    log_prob = jnp.broadcast_to(log_prob, batch_shape)
+    return log_prob if scale is None else scale * log_prob
+
+
+def observe(total: Array, fn: Any, value: Any, shape: StaticShape, mask: Any, scale: Any) -> Array:
+    return add(total, log_density(fn, value, shape, mask, scale))
+
+
+def add(total: Array, term: Any) -> Array:
+    """A weight of zero stays zero, whatever nonsense the rest of the run computes."""
+    return jnp.where(total == -jnp.inf, total, total + jnp.sum(term))
+
+
+def _nan_unless_valid(fn: Any) -> Any:
+    """A transport would happily use a negative scale, where the density is undefined."""
+    total = 0.0
+    for name, constraint in fn.arg_constraints.items():
+        value = fn.__dict__.get(name)
+        checkable = not constraints.is_dependent(constraint) and constraint.event_dim == 0
+        if value is not None and checkable and constraint is not constraints.real:
+            valid = constraint(value) | (value == 0) | (value == jnp.inf)  # underflow, overflow
+            total += jnp.where(valid, 0.0, lax.stop_gradient(value) * jnp.nan).sum()
+    return total

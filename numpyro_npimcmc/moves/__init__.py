@@ -1,0 +1,1 @@
+"""Nonparametric involutive MCMC over coordinates. Nothing here knows NumPyro."""

@@ -1,0 +1,148 @@
+"""The NP-iMCMC step, of which every move is an instance.
+
+1. Draw auxiliary variables: create a :class:`Flight`.
+2. Apply the involution: :meth:`Flight.advance`.
+3. Extend the state whenever the model reads a coordinate that it lacks: :meth:`Flight.extend`.
+4. Accept or reject: :func:`involutive_step`.
+"""
+
+import copy
+import math
+import random
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+from numpyro_npimcmc.target import Address, Coordinates, Path, Supply, Target
+
+
+class Point(NamedTuple):
+    """A trace: the coordinates that the model reads, and no others."""
+
+    x: dict[Address, float]
+    path: Path
+    log_weight: float
+    gradient: list[float] | None = None
+
+    @classmethod
+    def of(
+        cls, x: Coordinates, path: Path, log_weight: float, gradient: list[float] | None = None
+    ) -> "Point":
+        return cls({address: x[address] for address in path.addresses}, path, log_weight, gradient)
+
+
+class Outcome(NamedTuple):
+    point: Point
+    accept_prob: float  # of the first chance
+    chance: int = 0  # the one that was accepted, from 1; 0 for a rejection
+    diverging: bool = False
+    num_steps: int = 0
+    step_size: float = math.nan
+
+
+@dataclass
+class Context:
+    """What the moves of one chain share."""
+
+    target: Target
+    rng: random.Random
+    num_warmup: int
+    iteration: int = 0
+
+    @property
+    def warming_up(self) -> bool:
+        return self.iteration < self.num_warmup
+
+
+class Flight(ABC):
+    """A state of parameters and auxiliaries on its way to becoming a proposal.
+
+    After :meth:`advance`, ``x``, ``path`` and ``log_weight`` describe the proposal.
+    """
+
+    def __init__(self, context: Context, start: Point) -> None:
+        self.target, self.rng, self.start = context.target, context.rng, start
+        self.x = Supply(self.extend, start.x)
+        self.path, self.log_weight, self.gradient = start.path, start.log_weight, start.gradient
+
+    @abstractmethod
+    def advance(self) -> float:
+        """Applies the map. Returns the log of the acceptance ratio, leaving out the two weights:
+        the stock and auxiliary densities and the Jacobian. ``-inf`` gives up.
+        """
+
+    def extend(self, address: Address) -> float:
+        """The present value of a coordinate that the initial state lacked."""
+        return self.rng.gauss()
+
+    def evaluate(self) -> None:
+        self.path, self.log_weight = self.target.weight(self.x, self.path)
+        self.gradient = None
+
+    def land(self) -> Point:
+        return Point.of(self.x, self.path, self.log_weight, self.gradient)
+
+
+def involutive_step(flight: Flight, chances: int = 1) -> Outcome:
+    """Accepts or rejects. With more than one chance, a refused flight goes on (look-ahead)."""
+    threshold, first = flight.rng.random(), 0.0
+    for chance in range(1, chances + 1):
+        log_ratio = flight.advance() + flight.log_weight - flight.start.log_weight
+        if not -math.inf < log_ratio < math.inf:  # NaN too
+            break
+        accept_prob = math.exp(log_ratio) if log_ratio < 0 else 1.0
+        first = accept_prob if chance == 1 else first
+        if threshold < accept_prob:
+            return Outcome(flight.land(), first, chance)
+    return Outcome(flight.start, first)
+
+
+class Move(ABC):
+    """A Markov transition that keeps the posterior.
+
+    A move as constructed holds only its arguments. Each chain steps its own copy.
+    """
+
+    context: Context
+
+    def for_chain(self, context: Context, point: Point, saved: Any = None) -> Self:
+        """The copy for a chain that is at ``point``, continuing from :meth:`save` if given."""
+        move = copy.copy(self)
+        move.context = context
+        move.prepare(point, saved)
+        return move
+
+    def prepare(self, point: Point, saved: Any) -> None:  # noqa: B027
+        """Sets up whatever the move adapts or remembers."""
+
+    @abstractmethod
+    def step(self, point: Point) -> Outcome: ...
+
+    def save(self) -> Any:
+        """What the move has adapted and remembers, as plain data that never changes afterwards.
+
+        Users store it, so a change to its layout needs a new format version.
+        """
+        return None
+
+
+class InSequence(Move):
+    """Runs moves one after another. The first one's acceptance is the one reported."""
+
+    def __init__(self, *moves: Move) -> None:
+        self.moves = moves
+
+    def prepare(self, point: Point, saved: Any) -> None:
+        pairs = zip(self.moves, saved or [None] * len(self.moves), strict=True)
+        self.moves = tuple(move.for_chain(self.context, point, part) for move, part in pairs)
+
+    def step(self, point: Point) -> Outcome:
+        point, accept_prob, chance, diverging, num_steps, step_size = self.moves[0].step(point)
+        for move in self.moves[1:]:
+            outcome = move.step(point)
+            point, diverging = outcome.point, diverging or outcome.diverging
+            num_steps += outcome.num_steps
+        return Outcome(point, accept_prob, chance, diverging, num_steps, step_size)
+
+    def save(self) -> Any:
+        return [move.save() for move in self.moves]

@@ -1,0 +1,42 @@
+"""Tests whether the weight jumps as one coordinate moves.
+
+Reading the model's operations cannot tell: `logsumexp` compares without jumping, `searchsorted`
+jumps without branching, and a branch may leave the weight as it was.
+"""
+
+import math
+
+from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.target import Address, Supply
+
+MIN_JUMP = 0.05
+"""Smaller jumps in the log weight cost a leapfrog trajectory next to nothing."""
+
+HALVINGS = 14
+
+
+def finds_jump(context: Context, point: Point, address: Address, distance: float) -> bool:
+    """Bisects towards the place where the gradient fails to explain the change in the weight."""
+    x = Supply(lambda _: context.rng.gauss(), point.x)
+
+    def at(value: float) -> tuple[float, float, float]:
+        x[address] = value
+        path, log_weight, gradient = context.target.gradient(x, point.path)
+        slope = gradient[path.addresses.index(address)]
+        return value, log_weight, slope if math.isfinite(slope) else 0.0
+
+    def unexplained(a: tuple[float, ...], b: tuple[float, ...]) -> float:
+        if not (math.isfinite(a[1]) and math.isfinite(b[1])):
+            return math.inf if math.isfinite(a[1]) else 0.0
+        return abs(b[1] - a[1] - (b[0] - a[0]) * (a[2] + b[2]) / 2)
+
+    near, far = at(point.x[address]), at(point.x[address] + distance)
+    gap = previous = unexplained(near, far)
+    for _ in range(HALVINGS):
+        if gap < MIN_JUMP + 1e-5 * abs(near[1]):
+            return False
+        middle = at((near[0] + far[0]) / 2)
+        near, far = max((near, middle), (middle, far), key=lambda half: unexplained(*half))
+        previous, gap = gap, unexplained(near, far)
+    # Smooth error shrinks eightfold with each halving, and overflow lies far below the posterior.
+    return gap >= 0.5 * previous and near[1] > point.log_weight - 100

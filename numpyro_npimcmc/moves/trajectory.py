@@ -1,0 +1,172 @@
+"""A Hamiltonian trajectory that gains coordinates as the model reads them.
+
+Smooth coordinates have Gaussian momentum. They are kicked by the gradient of the log weight, and
+between kicks (x, p) rotates, which is the exact flow of the stock measure. Discontinuous coordinates
+have Laplace momentum and move one at a time, conserving energy exactly (Nishimura, Dunson and Lu,
+2020). The flow of an unread coordinate keeps its distribution and its energy, so the paper's
+extension with slice functions comes down to a fresh (x, p) at the first read.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+
+from numpyro_npimcmc.moves.core import Context, Flight, Point
+from numpyro_npimcmc.target import Address
+
+MAX_ENERGY_ERROR = 1000.0
+
+# A kick may be any function of the position without harm to exactness. Capping it keeps a wild
+# gradient from throwing a count so far out that the model passes `max_dim`. Rounding it to 2**-10
+# hides that the compiler's tiers differ in their last bits, which a chain would amplify.
+MAX_KICK = 10.0
+_ROUNDER = 1.5 * 2.0**42
+
+Motion = tuple[float, bool]
+"""A coordinate's step size, zero if it stays where it is, and whether it is discontinuous."""
+
+
+class Trajectory(Flight):
+    """:param motion: must depend on the address alone, never on the state.
+    :param sweeps: whether any coordinate, even one never seen, may be discontinuous.
+    :param stretch: a factor on all step sizes.
+    :param momentum: what persists from the last trajectory.
+    :param refresh: how much of that to renew; the paper's α.
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        start: Point,
+        motion: Callable[[Address], Motion],
+        sweeps: bool,
+        num_steps: int,
+        stretch: float,
+        momentum: Mapping[Address, float],
+        refresh: float,
+    ) -> None:
+        super().__init__(context, start)
+        self._motion, self._sweeps, self._stretch = motion, sweeps, stretch
+        self.length, self.num_steps, self.diverging = num_steps, 0, False
+        self.p: dict[Address, float] = {}
+        self.smooth: dict[Address, tuple[float, float, float]] = {}  # step; cosine, sine of a drift
+        self.jumpy: dict[Address, float] = {}  # step
+        self.bounces: dict[Address, list[int]] = {}  # how often it was stopped, how often it tried
+        self.first_step: tuple[dict[Address, float], list[float]] | None = None  # x, gradient
+        self._watched = context.warming_up
+        self._initial_energy = 0.0
+        self._queue: list[Address] = []  # the rest of the current sweep, last first
+        self._swept = 0
+        for address, value in start.x.items():
+            self._launch(address, value, momentum.get(address), refresh)
+        self.initial_momentum = self.p.copy()
+        if self.gradient is None and self.smooth:
+            self._differentiate()
+            self.start = start._replace(gradient=self.gradient)
+
+    def extend(self, address: Address) -> float:
+        value = self.rng.gauss()
+        self._launch(address, value, None, 1.0)
+        if self._swept and address in self.jumpy:
+            # It takes a random place in this sweep's order. If that is past, it has already moved.
+            place = self.rng.randrange(self._swept + len(self._queue) + 1)
+            if place <= len(self._queue):
+                self._queue.insert(place, address)
+            else:
+                self._swept += 1
+        return value
+
+    def advance(self) -> float:
+        lowest = self.start.log_weight - MAX_ENERGY_ERROR
+        for _ in range(self.length if self.p else 0):
+            self.num_steps += 1
+            if not self._step() or not self.log_weight > lowest - self._initial_energy:
+                self.diverging = self.log_weight != -math.inf  # a wall is no failure of the integrator
+                return -math.inf
+            if self._watched and self.num_steps == 1 and self.gradient is not None:
+                same_path = self.path.addresses == self.start.path.addresses
+                self.first_step = (dict(self.x), self.gradient) if same_path else None
+        gain = self._initial_energy - sum(map(self._energy, self.p))
+        self.diverging = not gain + self.log_weight > lowest
+        return gain
+
+    def _launch(self, address: Address, x: float, p: float | None, refresh: float) -> None:
+        step, jumpy = self._motion(address)
+        if not step:
+            return
+        rng, step = self.rng, step * self._stretch
+        if jumpy:
+            # A weighted sum of Laplace variates is not Laplace, so this is all or nothing.
+            if p is None or rng.random() < refresh:
+                p = math.copysign(rng.expovariate(1.0), rng.random() - 0.5)
+            self.jumpy[address] = step
+            self._initial_energy += 0.5 * x * x + abs(p)
+        else:
+            p = rng.gauss() if p is None else math.sqrt(1 - refresh**2) * p + refresh * rng.gauss()
+            angle = step / 2 if self._sweeps else step
+            self.smooth[address] = step, math.cos(angle), math.sin(angle)
+            self._initial_energy += 0.5 * (x * x + p * p)
+        self.p[address] = p
+
+    def _energy(self, address: Address) -> float:
+        x, p = self.x[address], self.p[address]
+        return 0.5 * x * x + (abs(p) if address in self.jumpy else 0.5 * p * p)
+
+    def _step(self) -> bool:
+        self._kick()
+        if self._sweeps:
+            if self.smooth:
+                self._drift()
+                self.evaluate()
+                if not math.isfinite(self.log_weight):
+                    return False
+            self._sweep()
+        if self.smooth:
+            self._drift()
+            self._differentiate()
+            self._kick()
+        return True
+
+    def _differentiate(self) -> None:
+        self.path, self.log_weight, self.gradient = self.target.gradient(self.x, self.path)
+
+    def _kick(self) -> None:
+        if self.gradient is None:
+            return
+        p, smooth = self.p, self.smooth
+        for address, slope in zip(self.path.addresses, self.gradient):  # noqa: B905
+            if slope and address in smooth:
+                kick = 0.5 * smooth[address][0] * slope
+                if -MAX_KICK < kick < MAX_KICK:
+                    p[address] += (kick + _ROUNDER) - _ROUNDER
+                elif kick == kick:  # not NaN
+                    p[address] += math.copysign(MAX_KICK, kick)
+
+    def _drift(self) -> None:
+        x, p = self.x, self.p
+        for address, (_, cos, sin) in self.smooth.items():
+            position, momentum = x[address], p[address]
+            x[address] = cos * position + sin * momentum
+            p[address] = cos * momentum - sin * position
+
+    def _sweep(self) -> None:
+        x, p, weight = self.x, self.p, self.target.weight
+        queue = self._queue = sorted(self.jumpy, key=lambda _: self.rng.random())
+        self.gradient = None
+        while queue:
+            address = queue.pop()
+            self._swept += 1
+            old, momentum = x[address], p[address]
+            new = x[address] = old + math.copysign(self.jumpy[address], momentum)
+            read = address in self.path.reads
+            path, log_weight = weight(x, self.path) if read else (self.path, self.log_weight)
+            left = abs(momentum) - 0.5 * (new * new - old * old) + (log_weight - self.log_weight)
+            moves = 0 < left < math.inf
+            if moves:
+                p[address], self.path, self.log_weight = math.copysign(left, momentum), path, log_weight
+            else:
+                x[address], p[address] = old, -momentum
+            if self._watched and read:
+                counts = self.bounces.setdefault(address, [0, 0])
+                counts[0] += not moves
+                counts[1] += 1
+        self._swept = 0

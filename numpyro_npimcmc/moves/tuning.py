@@ -1,0 +1,173 @@
+"""Warm-up for Hamiltonian moves: step sizes, scales, the trajectory's length, and the jumps."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.moves.probe import finds_jump
+from numpyro_npimcmc.moves.trajectory import Trajectory
+from numpyro_npimcmc.moves.warmup import Rounds, Sums, clip, coarse
+from numpyro_npimcmc.target import Address, Family
+
+TARGET_BOUNCE_RATE = 0.25
+MAX_STRIDE = 1.2
+MAX_LENGTH, MAX_LENGTH_WITH_SWEEPS = 100.0, 10.0
+PROBING_ENDS = 0.6  # as a share of warm-up; the rest tunes the coordinates as they were sorted
+FAMILY_WEIGHT = 10.0  # in observations: how strongly a coordinate's scale leans on its family's
+
+
+class Settings(NamedTuple):
+    """Mappings hold addresses and, for coordinates that warm-up never saw, families."""
+
+    step_size: float = 0.3
+    length: float = 3.0
+    scales: Mapping[Any, float] = {}  # of smooth coordinates
+    strides: Mapping[Any, float] = {}  # the steps of discontinuous ones
+    jumpy: frozenset[Family] = frozenset()
+    has_discrete: bool = False
+
+    def scale(self, address: Address) -> float:
+        return self.scales.get(address) or self.scales.get(address.family, 1.0)
+
+    def stride(self, address: Address) -> float:
+        return self.strides.get(address) or self.strides.get(address.family, 0.3)
+
+
+class Tuner:
+    """:param target_accept_prob: None if the step size is given.
+    :param probes: whether to look for discontinuous coordinates.
+    """
+
+    def __init__(
+        self, context: Context, settings: Settings, target_accept_prob: float | None, probes: bool
+    ) -> None:
+        self.context, self.settings = context, settings
+        self._target_accept_prob, self._probes = target_accept_prob, probes
+        self._rounds = Rounds(context)
+        self._acceptance = 0.0
+        self._secants: Sums[Address] = Sums(3)  # this round's Δx², Δgradient², count
+        self._log_scales: Sums[Address] = Sums(2)  # weighted sum, weight
+        self._bounces: Sums[Any] = Sums(2)  # this round's bounces, tries
+        self._travel = [0.0, 0.0]  # this round's growth of the squared distance, and that distance
+        self._jumps: Sums[Family] = Sums(1)
+        self._has_discrete = settings.has_discrete
+        self._sweeps = False
+
+    def begin(self, point: Point) -> None:
+        for _ in range(4):
+            self._probe(point, most=20)
+        self.settings = self.settings._replace(jumpy=self._jumpy(), has_discrete=bool(point.path.discrete))
+
+    def learn(self, trajectory: Trajectory, point: Point, accept_prob: float) -> bool:
+        """Takes in one transition. Returns whether the settings have changed."""
+        context = self.context
+        self._acceptance += accept_prob
+        self._has_discrete |= bool(point.path.discrete)
+        self._sweeps |= bool(trajectory.jumpy)
+        self._note_curvature(trajectory)
+        self._note_travel(trajectory, accept_prob)
+        for address, counts in trajectory.bounces.items():
+            self._bounces.add(address, *counts)
+            self._bounces.add(address.family, *counts)
+        probing = context.iteration < PROBING_ENDS * context.num_warmup
+        if probing and context.iteration % 4 == 0:
+            self._probe(point, most=2)
+        if not self._rounds.ends():
+            return False
+        self.settings = Settings(
+            self._step_size(), self._length(), self._scales(), self._strides(), self._jumpy(), self._has_discrete
+        )
+        self._log_scales.fade(self._rounds.fade)
+        self._jumps.fade(self._rounds.fade**0.5 if probing else 1.0)
+        self._acceptance, self._travel, self._sweeps = 0.0, [0.0, 0.0], False
+        self._secants.clear()
+        self._bounces.clear()
+        return True
+
+    def _probe(self, point: Point, most: int) -> None:
+        if not self._probes:
+            return
+        rng, families = self.context.rng, dict[Family, list[Address]]()
+        for address in point.x:
+            if address.discrete:
+                continue
+            if address in point.path.blind:
+                self._jumps[address.family] = [1.0]
+            else:
+                families.setdefault(address.family, []).append(address)
+        for family in rng.sample(list(families), min(most, len(families))):
+            address = rng.choice(families[family])
+            width = max(self.settings.scale(address), self.settings.strides.get(family, 0.0))
+            self._jumps.add(family, finds_jump(self.context, point, address, rng.gauss(0, 2 * width)))
+
+    def _jumpy(self) -> frozenset[Family]:
+        return frozenset(family for family, (found,) in self._jumps.items() if found > 0.3)
+
+    def _note_curvature(self, trajectory: Trajectory) -> None:
+        start = trajectory.start
+        if trajectory.first_step is None or start.gradient is None:
+            return
+        x, gradient = trajectory.first_step
+        for address, before, after in zip(start.x, start.gradient, gradient, strict=True):
+            moved = x[address] - start.x[address]
+            turned = after - before - moved  # the stock measure adds a curvature of one
+            if address in trajectory.smooth and moved and 0 < abs(turned) < 1e100:
+                self._secants.add(address, moved**2, turned**2, 1)
+
+    def _scales(self) -> dict[Any, float]:
+        """Scales under which each row of the Hessian has unit length.
+
+        Curvature is local, so unlike the variance it is not misled by distant modes, by changes of
+        dimension, or by a chain that has yet to converge.
+        """
+        for address, (moved, turned, count) in self._secants.items():
+            old = math.log(self.settings.scale(address))
+            new = clip(math.log(moved / turned) / 4, old - 2, min(old + 2, 0.5))
+            self._log_scales.add(address, count * new, count)
+        families: Sums[Family] = Sums(2)
+        for address, sums in self._log_scales.items():
+            families.add(address.family, *sums)
+        logs: dict[Any, float] = {family: total / n for family, (total, n) in families.items()}
+        lean = FAMILY_WEIGHT * self.context.iteration / self.context.num_warmup
+        for address, (total, n) in self._log_scales.items():
+            share = lean / (n + lean) if n < 3 * lean else 0.0
+            logs[address] = share * logs[address.family] + (1 - share) * total / n
+        return {**self.settings.scales, **{key: coarse(math.exp(log)) for key, log in logs.items()}}
+
+    def _step_size(self) -> float:
+        if self._target_accept_prob is None:
+            return self.settings.step_size
+        error = self._acceptance / self._rounds.length - self._target_accept_prob
+        gain = self._rounds.gain * 0.25 / clip(1 - self._target_accept_prob, 0.05, 0.25)
+        return coarse(clip(self.settings.step_size * math.exp(max(gain * error, -1)), 1e-3, 1.6))
+
+    def _strides(self) -> dict[Any, float]:
+        old = self.settings.strides
+        new = dict(old)
+        for key, (bounces, tries) in self._bounces.items():
+            family = key.family if isinstance(key, Address) else key
+            if key is family or key in old or tries >= 50:
+                error = (TARGET_BOUNCE_RATE * tries - bounces) / (tries + 3)
+                stride = old.get(key) or old.get(family, 0.3)
+                new[key] = coarse(clip(stride * math.exp(2 * self._rounds.gain * error), 1e-12, MAX_STRIDE))
+        return new
+
+    def _note_travel(self, trajectory: Trajectory, accept_prob: float) -> None:
+        if not accept_prob:
+            return
+        for address, start in trajectory.start.x.items():
+            if address in trajectory.p and address in trajectory.path.reads:
+                p, jumpy = trajectory.p[address], address in trajectory.jumpy
+                step = trajectory.jumpy[address] if jumpy else trajectory.smooth[address][0]
+                distance = (trajectory.x[address] - start) / step
+                velocity = math.copysign(1, p) if jumpy else p
+                self._travel[0] += accept_prob * 2 * trajectory.num_steps * distance * velocity
+                self._travel[1] += accept_prob * distance**2
+
+    def _length(self) -> float:
+        """Lengthens trajectories while the squared distance grows about as fast as the cost."""
+        growth, squared_distance = self._travel
+        elasticity = clip(growth / squared_distance, 0, 2) if squared_distance else 0.8
+        length = self.settings.length * math.exp(0.4 * self._rounds.gain * (elasticity - 0.8))
+        return coarse(clip(length, 1.0, MAX_LENGTH_WITH_SWEEPS if self._sweeps else MAX_LENGTH))

@@ -1,0 +1,52 @@
+"""The host-side states of chains, by handle."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from numpyro_npimcmc.target import Address
+
+Values = dict[str, Any]
+
+
+class Snapshot(NamedTuple):
+    """All that is needed to continue a chain, apart from the key. It never changes."""
+
+    num_warmup: int
+    init_params: Values
+    iteration: int = 0
+    start_dim: int | None = None  # None until the first transition has found a start
+    addresses: Sequence[Address] = ()
+    coordinates: Sequence[float] = ()
+    mean_accept_prob: float = 0.0
+    saved: Any = None  # by the move
+
+    @property
+    def x(self) -> dict[Address, float]:
+        return dict(zip(self.addresses, self.coordinates, strict=True))
+
+
+class Archive:
+    """Handles are positive. Zero is a row that `MCMC` has not filled, and -1 a failed chain."""
+
+    def __init__(self) -> None:
+        self.snapshots: dict[int, Snapshot] = {}
+        self.latents: dict[int, Values] = {}  # what `state.z` shows, where it has been worked out
+        self.failure: BaseException | None = None
+        # Turns a table of snapshots into padded arrays, and names the complete latent sites.
+        self.unpack: Callable[[Sequence[Sequence[Snapshot]]], tuple[Values, list[str]]] | None = None
+        self._passed: list[int] = []
+        self._handles = itertools.count(1)
+
+    def add(self, snapshot: Snapshot, passes: int | None = None) -> int:
+        """:param passes: a handle in the middle of a run, which only collected draws refer to."""
+        handle = next(self._handles)
+        self.snapshots[handle] = snapshot
+        if passes is not None:
+            self._passed.append(passes)
+        return handle
+
+    def release(self) -> None:
+        for handle in self._passed:
+            self.snapshots.pop(handle, None)
+        self._passed.clear()

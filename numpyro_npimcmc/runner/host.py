@@ -1,0 +1,73 @@
+"""The host's side of the callback: one run of `MCMC`, with the model's arguments bound."""
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+from numpyro_npimcmc.device import host_device
+from numpyro_npimcmc.model.replay import ReplayTarget
+from numpyro_npimcmc.runner import padding
+from numpyro_npimcmc.runner.archive import Archive, Snapshot, Values
+from numpyro_npimcmc.runner.chain import Chain
+from numpyro_npimcmc.special import LOG_SQRT_TAU
+
+FAILED = -1
+INTEGERS = ("handle", "i", "dimension", "diverging", "num_steps", "chance")
+REALS = ("potential_energy", "accept_prob", "mean_accept_prob", "step_size")
+
+Report = tuple[Sequence[int], Sequence[float], int]
+"""The integers, the reals, and the next seed."""
+
+# NumPyro's handler stack is global, and parallel chains call back from several threads.
+_lock = threading.RLock()
+
+
+class Host:
+    def __init__(
+        self,
+        make_target: Callable[[], ReplayTarget],
+        make_chain: Callable[[Snapshot, int, ReplayTarget], Chain],
+    ) -> None:
+        self._make_target, self._make_chain = make_target, make_chain
+        self._x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        self._chains: dict[tuple[Archive, int], Chain] = {}  # by their latest handle
+        self._target: ReplayTarget | None = None
+        self._last_call: tuple[Any, Report] | None = None
+
+    def transition(self, archive: Archive, handle: int, seed: int) -> Report:
+        """Never raises, for an exception in a callback is undefined. The archive carries it out."""
+        try:
+            if archive.failure is None and handle != FAILED:
+                with _lock, jax.default_device(host_device()), jax.enable_x64(self._x64):
+                    call = archive, handle, seed
+                    if self._last_call is None or self._last_call[0] != call:  # JAX may repeat one
+                        self._last_call = call, self._advance(*call)
+                    return self._last_call[1]
+        except BaseException as error:
+            archive.failure = error
+        return [FAILED] * len(INTEGERS), [math.nan] * len(REALS), seed
+
+    def _advance(self, archive: Archive, handle: int, seed: int) -> Report:
+        chain = self._chains.pop((archive, handle), None)
+        passes = None if chain is None else handle
+        if chain is None:
+            self._target, archive.unpack = self._make_target(), self.unpack
+            chain = self._make_chain(archive.snapshots[handle], seed, self._target)
+        (point, accept_prob, chance, diverging, num_steps, step_size), seed = chain.advance(seed)
+        snapshot, dimension = chain.snapshot, len(point.x)
+        handle = archive.add(snapshot, passes)
+        self._chains[archive, handle] = chain
+        energy = 0.5 * math.hypot(*snapshot.coordinates) ** 2 + LOG_SQRT_TAU * dimension
+        return (
+            (handle, snapshot.iteration, dimension, diverging, num_steps, chance),
+            (energy - point.log_weight, accept_prob, snapshot.mean_accept_prob, step_size),
+            seed,
+        )
+
+    def unpack(self, table: Sequence[Sequence[Snapshot]]) -> tuple[Values, list[str]]:
+        assert self._target is not None
+        with _lock, jax.default_device(host_device()), jax.enable_x64(self._x64):
+            return padding.unpack(self._target, table)

@@ -1,0 +1,190 @@
+"""The `MCMCKernel` that all our kernels are."""
+
+import functools
+import warnings
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
+from numpyro.infer.mcmc import MCMCKernel
+
+from numpyro_npimcmc import arguments
+from numpyro_npimcmc.model import make_target
+from numpyro_npimcmc.moves.core import Move
+from numpyro_npimcmc.runner import storage
+from numpyro_npimcmc.runner.archive import Archive, Snapshot
+from numpyro_npimcmc.runner.chain import Chain
+from numpyro_npimcmc.runner.host import FAILED, INTEGERS, REALS, Host
+from numpyro_npimcmc.runner.state import AdaptState, Draws, NPState
+
+
+class Kernel(MCMCKernel):
+    """A subclass passes all its arguments up by name, and builds a move from its own."""
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        init_strategy: Callable[..., Any],
+        max_dim: int | None,
+        jit: bool,
+        **options: Any,
+    ) -> None:
+        arguments.function("model", model)
+        arguments.function("init_strategy", init_strategy)
+        arguments.integer("max_dim", max_dim, minimum=1, optional=True)
+        arguments.flag("jit", jit)
+        self._arguments = options | {
+            "model": model,
+            "init_strategy": init_strategy,
+            "max_dim": max_dim,
+            "jit": jit,
+        }
+        self._move = self._make_move(**options)
+        self._archive = Archive()
+        self._host: Host | None = None
+        self._warnings: set[str] = set()
+
+    @abstractmethod
+    def _make_move(self, *args: Any, **options: Any) -> Move:
+        """Checks the subclass's own arguments, and builds its move from them."""
+
+    @property
+    def model(self) -> Callable[..., Any]:
+        return self._arguments["model"]
+
+    @property
+    def sample_field(self) -> str:
+        return "z"
+
+    @property
+    def default_fields(self) -> tuple[str, ...]:
+        return "z", "diverging", "dimension"
+
+    def get_diagnostics_str(self, state: NPState) -> str:
+        steps, dimension, accept_prob = jax.device_get(
+            (state.num_steps, state.dimension, state.mean_accept_prob)
+        )
+        return f"{steps} steps, dimension {dimension}. acc. prob={accept_prob:.2f}"
+
+    def init(
+        self,
+        rng_key: Any,
+        num_warmup: int,
+        init_params: Mapping[str, Any] | None = None,
+        model_args: tuple[Any, ...] = (),
+        model_kwargs: Mapping[str, Any] | None = None,
+    ) -> NPState:
+        """Binds the model's arguments. The first transition searches for the start.
+
+        `MCMC` calls this before every run, even one that continues from a state. So nothing that
+        was recorded with other data survives.
+        """
+        self._bind(model_args, model_kwargs)
+        batch = _key_data(rng_key).shape[:-1]
+        if not isinstance(init_params, Mapping | None):
+            raise TypeError("`init_params` must be a dict from site names to unconstrained values.")
+
+        def register(params: Any) -> Any:
+            rows = [{k: np.asarray(v)[i] for k, v in params.items()} for i in np.ndindex(batch)]
+            handles = [self._archive.add(Snapshot(num_warmup, row)) for row in rows]
+            return np.reshape(handles, batch).astype(np.int32)
+
+        params = dict(init_params or {})
+        if _is_traced(params):
+            result = jax.ShapeDtypeStruct(batch, np.int32)
+            handles = jax.pure_callback(register, result, params, vmap_method="sequential")
+        else:
+            handles = register(params)
+        integers = np.zeros((*batch, len(INTEGERS)), np.int32)
+        reals = np.zeros((*batch, len(REALS)), jnp.result_type(float))
+        state = _state(self._archive, integers, reals, rng_key)
+        return state._replace(z=Draws(self._archive, jnp.asarray(handles)))
+
+    def sample(
+        self, state: NPState, model_args: tuple[Any, ...], model_kwargs: Mapping[str, Any] | None
+    ) -> NPState:
+        """One transition, on the model arguments that `init` was given."""
+        if self._host is None:
+            self._bind(model_args, model_kwargs)
+        archive, handles, key = state.z.archive, state.z.handles, _key_data(state.rng_key)
+        shapes = (
+            jax.ShapeDtypeStruct((*handles.shape, len(INTEGERS)), np.int32),
+            jax.ShapeDtypeStruct((*handles.shape, len(REALS)), jnp.result_type(float)),
+            jax.ShapeDtypeStruct(key.shape, key.dtype),
+        )
+        call = buffer_callback(
+            functools.partial(self._callback, archive), shapes, vmap_method="broadcast_all"
+        )
+
+        def skip(*_: Any) -> tuple[Any, ...]:
+            return tuple(jnp.full(shape.shape, FAILED).astype(shape.dtype) for shape in shapes)
+
+        if _is_traced(state):  # after a failure, let the rest of the loop fall through
+            integers, reals, key = jax.lax.cond(jnp.any(handles == FAILED), skip, call, handles, key)
+        else:
+            integers, reals, key = call(handles, key)
+        if jax.dtypes.issubdtype(state.rng_key.dtype, jax.dtypes.prng_key):
+            key = jax.random.wrap_key_data(key, impl=jax.random.key_impl(state.rng_key))
+        state = _state(archive, integers, reals, key)
+        return jax.tree.map(lambda leaf: leaf, state)  # outside `jit`, this raises any failure
+
+    def _callback(self, archive: Archive, context: Any, outputs: Any, *inputs: Any) -> None:
+        assert self._host is not None
+        integers, reals, new_keys, handles, keys = map(np.asarray, (*outputs, *inputs))
+        for chain in np.ndindex(handles.shape) if handles.ndim else [()]:
+            key = keys[chain].tobytes()
+            report = self._host.transition(archive, int(handles[chain]), int.from_bytes(key))
+            integers[chain], reals[chain] = report[:2]
+            new_keys[chain] = np.frombuffer(report[2].to_bytes(16), keys.dtype, keys.shape[-1])
+
+    def _bind(self, args: tuple[Any, ...], kwargs: Mapping[str, Any] | None) -> None:
+        if _is_traced((args, kwargs)):
+            raise TypeError(
+                "The model's arguments are JAX tracers, but the model runs in Python and needs their "
+                "values. Call `mcmc.run` outside `jit`, `vmap` and `grad`."
+            )
+        jax.block_until_ready((args, kwargs))  # a callback cannot wait for its own client
+        model = functools.partial(self.model, *args, **(kwargs or {}))
+        options = self._arguments
+        self._host = Host(
+            functools.partial(make_target, model, options["jit"], self._warn_once),
+            functools.partial(
+                Chain, move=self._move, init_strategy=options["init_strategy"], max_dim=options["max_dim"]
+            ),
+        )
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warnings:
+            self._warnings.add(message)
+            warnings.warn(message, stacklevel=2)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": storage.FORMAT_VERSION, "arguments": self._arguments}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        storage.check(stored["format"])
+        Kernel.__init__(self, **stored["arguments"])
+
+
+def _state(archive: Archive, integers: Any, reals: Any, rng_key: Any) -> NPState:
+    fields = {name: integers[..., i] for i, name in enumerate(INTEGERS)}
+    fields |= {name: reals[..., i] for i, name in enumerate(REALS)}
+    return NPState(
+        z=Draws(archive, fields.pop("handle")),
+        rng_key=rng_key,
+        diverging=fields.pop("diverging") > 0,
+        adapt_state=AdaptState(fields.pop("step_size")),
+        **fields,
+    )
+
+
+def _key_data(key: Any) -> Any:
+    return jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

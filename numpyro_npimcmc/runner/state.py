@@ -1,0 +1,162 @@
+"""The state that `MCMC` carries, collects and pickles."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_npimcmc.runner import storage
+from numpyro_npimcmc.runner.archive import Archive, Values
+
+
+class AdaptState(NamedTuple):
+    step_size: Any
+
+
+class NPState(NamedTuple):
+    """The state of a chain. Any field but ``z`` and ``rng_key`` can be an extra field of `MCMC`."""
+
+    i: Any
+    """The number of transitions so far."""
+    z: Any
+    """The latent values. After a run, those of the sites that every kept draw had in one shape."""
+    rng_key: Any
+    dimension: Any
+    """The number of coordinates that the model read."""
+    potential_energy: Any
+    """The negative log of the coordinates' unnormalised posterior density."""
+    accept_prob: Any
+    mean_accept_prob: Any
+    diverging: Any
+    num_steps: Any
+    """The integrator steps taken."""
+    chance: Any
+    """0 if the proposal was rejected, 1 if accepted, and more if accepted on looking ahead."""
+    adapt_state: AdaptState
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return load_state, (storage.FORMAT_VERSION, self._asdict())
+
+
+def load_state(version: int, fields: dict[str, Any]) -> NPState:
+    storage.check(version)
+    return NPState(**fields)
+
+
+@jax.tree_util.register_pytree_node_class
+class Draws(dict[str, Any]):
+    """Stands for site values while their names and shapes are unknown: a pytree of one handle array.
+
+    `MCMC` calls nothing of ours when a run ends, but it does rebuild its pytrees. So rebuilding
+    is where a chain's error is raised, and where handles with axes for chains and draws become a
+    plain dict of arrays. The handles of a state read as a dict too, which is filled on first use.
+    """
+
+    def __init__(self, archive: Archive, handles: Any, omitted: frozenset[str] = frozenset()) -> None:
+        self.archive, self.handles, self._omitted = archive, handles, omitted
+        self._filled = False
+
+    def tree_flatten(self) -> tuple[tuple[Any], tuple[Archive, frozenset[str]]]:
+        return (self.handles,), (self.archive, self._omitted)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Archive, frozenset[str]], leaves: Iterable[Any]) -> Values:
+        (archive, omitted), (handles,) = static, leaves
+        if isinstance(handles, jax.Array) and not isinstance(handles, jax.core.Tracer):
+            _wait(archive, handles)
+            if handles.ndim == 2 and _is_finished_table(archive, table := np.asarray(handles)):
+                arrays = _unpack(archive, table)
+                return {name: jnp.asarray(a) for name, a in arrays.items() if name not in omitted}
+        return cls(archive, handles, omitted)
+
+    def _fill(self) -> None:
+        if isinstance(self.handles, jax.core.Tracer):
+            raise TypeError(
+                "The sites of a dynamic model are not known while `MCMC` runs, so `postprocess_fn` and "
+                "extra fields such as 'z.x' cannot read them. Use `mcmc.get_samples()` afterwards."
+            )
+        if not self._filled:
+            self._filled = True
+            handles = np.asarray(self.handles)
+            chains = [_latents(self.archive, handle) for handle in handles.ravel().tolist()]
+            for name, value in chains[0].items():
+                if all(name in chain and chain[name].shape == value.shape for chain in chains):
+                    values = np.reshape([chain[name] for chain in chains], handles.shape + value.shape)
+                    self[name] = jnp.asarray(values)
+
+    # `extra_fields=("~z.name",)` makes `MCMC` drop a site through these two.
+
+    def copy(self) -> Self:
+        return type(self)(self.archive, self.handles, self._omitted)
+
+    def pop(self, name: str, *default: Any) -> Any:
+        self._omitted |= {name}
+        return super().pop(name, None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        handles = np.asarray(self.handles)
+        chains = [
+            (storage.dump(self.archive.snapshots[h]), _latents(self.archive, h)) if h > 0 else None
+            for h in handles.ravel().tolist()
+        ]
+        return load_draws, (storage.FORMAT_VERSION, handles.shape, chains)
+
+
+def load_draws(version: int, shape: tuple[int, ...], chains: list[Any]) -> Draws:
+    storage.check(version)
+    archive = Archive()
+    handles = [archive.add(storage.load(chain[0])) if chain else 0 for chain in chains]
+    archive.latents = {h: chain[1] for h, chain in zip(handles, chains, strict=True) if chain}
+    return Draws(archive, jnp.asarray(np.reshape(handles, shape), np.int32))
+
+
+def _filling(name: str) -> Callable[..., Any]:
+    def method(self: Draws, *args: Any) -> Any:
+        self._fill()
+        return getattr(dict, name)(self, *args)
+
+    return method
+
+
+for _name in "__contains__ __getitem__ __iter__ __len__ __repr__ __or__ get items keys values".split():
+    setattr(Draws, _name, _filling(_name))
+
+
+def _wait(archive: Archive, handles: jax.Array) -> None:
+    try:
+        handles.block_until_ready()
+    except KeyboardInterrupt as interrupt:
+        archive.failure = interrupt  # tells the loop, which runs on another thread, to stop
+        handles.block_until_ready()
+    if archive.failure is not None:
+        failure, archive.failure = archive.failure, None
+        archive.release()
+        raise failure
+
+
+def _is_finished_table(archive: Archive, table: Any) -> bool:
+    """While vectorized chains run, their table has draws along its first axis and chains along the second."""
+    first = [archive.snapshots.get(handle) for handle in table[0, :2].tolist()]
+    iterations = [snapshot.iteration for snapshot in first if snapshot is not None]
+    return len(set(iterations)) == len(first)
+
+
+def _unpack(archive: Archive, table: Any) -> Values:
+    assert archive.unpack is not None
+    arrays, complete = archive.unpack([[archive.snapshots[h] for h in row] for row in table.tolist()])
+    for chain, handle in enumerate(table[:, -1].tolist()):
+        archive.latents[handle] = {name: np.array(arrays[name][chain, -1]) for name in complete}
+    archive.release()
+    return arrays
+
+
+def _latents(archive: Archive, handle: int) -> Values:
+    if handle not in archive.latents:
+        snapshot = archive.snapshots.get(handle)
+        if snapshot is None or snapshot.start_dim is None or archive.unpack is None:
+            return {}
+        arrays, complete = archive.unpack([[snapshot]])
+        archive.latents[handle] = {name: arrays[name][0, 0] for name in complete}
+    return archive.latents[handle]

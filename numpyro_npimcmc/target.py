@@ -1,0 +1,132 @@
+"""The interface between models and moves.
+
+Every latent scalar is a function of one *coordinate*, which is standard normal under the stock
+measure. A run of the model reads some of the coordinates, its *path*, and gives them a weight.
+The posterior has that weight as its density relative to the stock measure.
+"""
+
+import functools
+import re
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+
+class Address:
+    """The name of a coordinate: a site, an index into it, and whether the site is discrete.
+
+    Addresses are interned by :func:`address`, so that they hash by identity, which is fast.
+    """
+
+    __slots__ = ("site", "index", "discrete", "family", "__weakref__")
+
+    def __init__(self, site: str, index: tuple[int, ...], discrete: bool) -> None:
+        self.site, self.index, self.discrete = site, index, discrete
+        self.family: Family = (site_family(site), discrete)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return address, (self.site, self.index, self.discrete)
+
+    def __repr__(self) -> str:
+        return f"{self.site}{list(self.index) or ''}"
+
+
+Family = tuple[str, bool]
+"""Sites that share sampler settings: a name without its numbers, and whether it is discrete."""
+
+Coordinates = Mapping[Address, float]
+
+_interned: WeakValueDictionary[tuple[Any, ...], Address] = WeakValueDictionary()
+_interning = threading.Lock()
+
+
+def address(site: str, index: tuple[int, ...] = (), discrete: bool = False) -> Address:
+    key = site, index, discrete
+    with _interning:
+        return _interned.get(key) or _interned.setdefault(key, Address(*key))
+
+
+@functools.lru_cache(maxsize=4096)
+def site_addresses(site: str, shape: tuple[int, ...], discrete: bool) -> tuple[Address, ...]:
+    return tuple(address(site, index, discrete) for index in np.ndindex(shape))
+
+
+@functools.lru_cache(maxsize=4096)
+def site_family(site: str) -> str:
+    """``mu_3`` and ``mu_17`` both give ``mu_#``."""
+    return re.sub(r"\d+", "#", site)
+
+
+class Supply(dict[Address, float]):
+    """An infinite supply of coordinates, each made by ``extend`` when it is first read.
+
+    This is the paper's extend step, for every move.
+    """
+
+    def __init__(self, extend: Callable[[Address], float], known: Coordinates | None = None) -> None:
+        super().__init__(known or ())
+        self._extend = extend
+
+    def __missing__(self, key: Address) -> float:
+        value = self[key] = self._extend(key)
+        return value
+
+
+class Site(NamedTuple):
+    """A latent or deterministic site, as one path sees it."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    latent: bool
+
+
+class Path:
+    """What a run of the model read and wrote.
+
+    :param addresses: the coordinates read, in order.
+    :param sites: the sites that a draw reports.
+    :param blind: the coordinates for which the gradient is incomplete.
+    """
+
+    def __init__(
+        self,
+        addresses: Sequence[Address],
+        sites: Sequence[Site] = (),
+        blind: frozenset[Address] = frozenset(),
+    ) -> None:
+        self.addresses = tuple(addresses)
+        self.reads = frozenset(addresses)
+        self.discrete = tuple(a for a in addresses if a.discrete)
+        self.sites = tuple(sites)
+        self.blind = blind
+
+
+class Target(Protocol):
+    """A posterior over coordinates.
+
+    Each method looks up exactly the coordinates that the model reads, first in the model's order,
+    so ``x`` may draw missing ones on demand. ``hint`` is a guess at the path and affects speed only.
+    """
+
+    def weight(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float]:
+        """The path and the log weight."""
+
+    def gradient(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float, list[float]]:
+        """The path, the log weight, and its gradient in the order of ``path.addresses``."""
+
+    def cells(self, x: Coordinates, hint: Path | None = None) -> list[float]:
+        """Four edges for each address in ``path.discrete``.
+
+        A discrete value is a step function of its coordinate. The edges bound the step below the
+        current one, the current step, and the step above. Steps beyond the support are empty.
+        """
+
+    def integers(self, x: Coordinates, hint: Path | None = None) -> list[float]:
+        """The value that each address in ``path.discrete`` stands for."""
+
+    def held(self) -> "Target":
+        """This posterior, with discrete coordinates that are the values themselves."""
