@@ -25,8 +25,13 @@ def integer(name: str, value: Any, minimum: int, optional: bool = False) -> None
 def positive(
     name: str, value: Any, below: float = math.inf, up_to: float = math.inf, optional: bool = False
 ) -> None:
-    if not ((optional and value is None) or (_is_number(value, "iuf") and 0 < value < below and value <= up_to)):
-        bound = f" below {below}" if below < up_to else f" of at most {up_to}" if up_to < below else ""
+    if not (
+        (optional and value is None)
+        or (_is_number(value, "iuf") and 0 < value < below and value <= up_to)
+    ):
+        bound = (
+            f" below {below}" if below < up_to else f" of at most {up_to}" if up_to < below else ""
+        )
         raise ValueError(_message(name, f"a positive number{bound}", optional, value))
 
 

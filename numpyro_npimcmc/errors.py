@@ -9,6 +9,10 @@ class TooManyLatents(ModelError):
     """A run of the model passed ``max_dim``."""
 
 
+class MoveError(ValueError):
+    """A user's move breaks one of its obligations."""
+
+
 def unrepeatable() -> ModelError:
     return ModelError(
         "The model gave different results on two runs with the same draws, so it is random by other "

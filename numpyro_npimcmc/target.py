@@ -6,6 +6,7 @@ The posterior has that weight as its density relative to the stock measure.
 """
 
 import functools
+import math
 import re
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -66,7 +67,9 @@ class Supply(dict[Address, float]):
     This is the paper's extend step, for every move.
     """
 
-    def __init__(self, extend: Callable[[Address], float], known: Coordinates | None = None) -> None:
+    def __init__(
+        self, extend: Callable[[Address], float], known: Coordinates | None = None
+    ) -> None:
         super().__init__(known or ())
         self._extend = extend
 
@@ -118,15 +121,37 @@ class Target(Protocol):
     def gradient(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float, list[float]]:
         """The path, the log weight, and its gradient in the order of ``path.addresses``."""
 
-    def cells(self, x: Coordinates, hint: Path | None = None) -> list[float]:
-        """Four edges for each address in ``path.discrete``.
+    def cells(self, x: Coordinates, path: Path) -> list[float]:
+        """Four edges for each address in ``path.discrete``, where ``path`` is that of ``x``.
 
         A discrete value is a step function of its coordinate. The edges bound the step below the
         current one, the current step, and the step above. Steps beyond the support are empty.
         """
 
-    def integers(self, x: Coordinates, hint: Path | None = None) -> list[float]:
+    def integers(self, x: Coordinates, path: Path) -> list[float]:
         """The value that each address in ``path.discrete`` stands for."""
 
-    def held(self) -> "Target":
-        """This posterior, with discrete coordinates that are the values themselves."""
+    def held(self) -> "Target | None":
+        """This posterior, with discrete coordinates that are the values themselves, if it has that form."""
+
+
+class Reweighted:
+    """A target times a factor. The gradient leaves the factor out, which never harms exactness."""
+
+    def __init__(self, target: Target, log_factor: Callable[[Coordinates, Path], float]) -> None:
+        self._target, self._log_factor = target, log_factor
+        self.cells, self.integers = target.cells, target.integers
+
+    def weight(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float]:
+        path, log_weight = self._target.weight(x, hint)
+        return path, self._scaled(x, path, log_weight)
+
+    def gradient(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float, list[float]]:
+        path, log_weight, gradient = self._target.gradient(x, hint)
+        return path, self._scaled(x, path, log_weight), gradient
+
+    def held(self) -> None:
+        return None
+
+    def _scaled(self, x: Coordinates, path: Path, log_weight: float) -> float:
+        return log_weight + self._log_factor(x, path) if math.isfinite(log_weight) else log_weight

@@ -20,16 +20,20 @@ def is_undefined(tape: Tape, slot: int, x: Mapping[Any, float]) -> bool:
     Otherwise it stems from overflow, underflow or a failed factorisation, which any model can meet
     far out in its tails.
     """
-    flat = FlatTape(tape, [slot])
+    flat = FlatTape(tape, [slot], checks=False)
     values = {flat.inputs[r.slot]: np.asarray(look_up(x, r.keys, r.shape)) for r in tape.reads}
     for node in ancestors(flat.outputs, set(values)):
-        values[node] = node.value if node.op is None else node.op.numpy(*map(values.get, node.inputs))
+        values[node] = (
+            node.value if node.op is None else node.op.numpy(*map(values.get, node.inputs))
+        )
 
     def tainted_inputs(node: Node) -> list[Node]:
         if node.op is ops.WHERE:
             condition, *branches = node.inputs
             taken = values[condition], ~values[condition]
-            return [b for b, t in zip(branches, taken, strict=True) if np.any(t & _is_nan(values[b]))]
+            return [
+                b for b, t in zip(branches, taken, strict=True) if np.any(t & _is_nan(values[b]))
+            ]
         return [source for source in node.inputs if np.any(_is_nan(values[source]))]
 
     node = flat.outputs[0]

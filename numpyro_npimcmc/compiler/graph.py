@@ -164,7 +164,9 @@ def _simplified(op: Op, inputs: Sequence[Node]) -> Node | None:
     """The input that an elementwise instruction would merely copy."""
     if op is ops.WHERE:
         condition, yes, no = inputs
-        return yes if yes is no or condition.equals(True) else no if condition.equals(False) else None
+        return (
+            yes if yes is no or condition.equals(True) else no if condition.equals(False) else None
+        )
     if op.name in _RIGHT_IDENTITY:
         a, b = inputs
         if op.name == "and" and a.dtype != BOOL:

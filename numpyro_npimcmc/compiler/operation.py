@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from numpyro_npimcmc.compiler.graph import Graph, Node, ancestors
-from numpyro_npimcmc.compiler.ops import widened
+from numpyro_npimcmc.compiler.ops import Kind, widened
 from numpyro_npimcmc.compiler.python import Source
 from numpyro_npimcmc.compiler.translate import translate
 
@@ -40,11 +40,19 @@ class Operation:
         self.results: Signature = tuple((aval, node.smooth) for aval, node in pairs)
         self._pullbacks: dict[tuple[int, ...], Operation | None] = {}
 
+    @property
+    def is_cheap(self) -> bool:
+        """Whether ``run`` gets by without JAX."""
+        return not any(node.op and node.op.kind is Kind.OPAQUE for node in self.nodes)
+
     @functools.cached_property
     def run(self) -> Callable[..., Sequence[Any]]:
+        return self.generate(self.outputs)
+
+    def generate(self, outputs: Sequence[Node]) -> Callable[..., Sequence[Any]]:
         source = Source()
         parameters = [source.parameter(node) for node in self.inputs]
-        return source.finish(parameters, f"[{', '.join(map(source.value, self.outputs))}]")[0]
+        return source.finish(parameters, f"[{', '.join(map(source.value, outputs))}]")[0]
 
     def inline(self, graph: Graph, args: Sequence[Node]) -> list[Node]:
         renamed = dict(zip(self.inputs, args, strict=True))
@@ -85,6 +93,14 @@ class Operation:
             except (NotImplementedError, TypeError, ValueError):
                 continue
         return None
+
+
+@functools.lru_cache(maxsize=8192)
+def specialised(operation: Operation, scalars: tuple[Any, ...]) -> Callable[..., Sequence[Any]]:
+    """Like ``operation.run``, for calls whose arguments are the ``scalars`` that are not None."""
+    graph, pairs = Graph(), zip(operation.inputs, scalars, strict=True)
+    args = [node if value is None else graph.constant(value, node.dtype) for node, value in pairs]
+    return operation.generate(operation.inline(graph, args))
 
 
 @functools.lru_cache(maxsize=1024)

@@ -133,12 +133,16 @@ NOT = _each("not", np.logical_not, "not {0}", jnp.logical_not)
 WHERE = _each("where", np.where, "{1} if {0} else {2}", lax.select)
 ROUND_EVEN = _each("round_even", np.rint, jax=jnp.round)
 ROUND_AWAY = _each("round_away", _round_away, jax=lax.round)
-TO_FLOAT = _each("to_float", lambda x: np.asarray(x, FLOAT), "float({0})", lambda x: x.astype(FLOAT))
+TO_FLOAT = _each(
+    "to_float", lambda x: np.asarray(x, FLOAT), "float({0})", lambda x: x.astype(FLOAT)
+)
 BOOL_TO_INT = _each("bool_to_int", lambda x: np.asarray(x, INT), "+{0}", lambda x: x.astype(INT))
 TO_SINGLE = _each(
     "to_single",
     lambda x: np.asarray(x, np.float32).astype(FLOAT),
-    jax=lambda x: lax.reduce_precision(x, exponent_bits=8, mantissa_bits=23),
+    # Veltkamp's splitting, with 2**29 + 1
+    "{0} * 536870913.0 - ({0} * 536870913.0 - {0}) if 1e-37 < abs({0}) < 1e38 or not {0} else {slow}",
+    lambda x: lax.reduce_precision(x, exponent_bits=8, mantissa_bits=23),
 )
 LOG_NDTR = _each(
     "log_ndtr",

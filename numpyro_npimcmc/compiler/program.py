@@ -4,6 +4,7 @@ Only the number of calls decides, never a clock, so a sequence of calls always g
 """
 
 import functools
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,14 +12,16 @@ import numpy as np
 
 from numpyro_npimcmc.compiler import xla
 from numpyro_npimcmc.compiler.graph import Graph, Node, ancestors
+from numpyro_npimcmc.compiler.operation import specialised
 from numpyro_npimcmc.compiler.ops import FLOAT
 from numpyro_npimcmc.compiler.python import Source
 from numpyro_npimcmc.compiler.tape import Call, Guard, Read, Step, Tape, outcome
 
-CALLS_BEFORE_PYTHON = 40
+CALLS_BEFORE_PYTHON = 100
+PROGRAMS_BEFORE_SPECIALISING = 6
 
 # Rough costs in microseconds.
-XLA_CALL_COST, XLA_COMPILE_COST, XLA_COMPILE_COST_PER_NODE = 15.0, 40_000.0, 500.0
+XLA_CALL_COST, XLA_COMPILE_COST, XLA_COMPILE_COST_PER_NODE = 20.0, 40_000.0, 500.0
 
 
 class Detour(NamedTuple):
@@ -32,30 +35,66 @@ Runner = Callable[[Mapping[Any, float]], list[float] | Detour]
 
 
 class Program:
-    """Computes some slots of a tape. ``run`` returns all their elements in one list, or a detour."""
+    """Computes some slots of a tape. ``run`` returns all their elements in one list, or a detour.
 
-    def __init__(self, tape: Tape, outputs: Sequence[int]) -> None:
-        self._tape, self._outputs = tape, outputs
-        self._steps = tape.needed_for(outputs)
+    :param seen: counts the calls in all programs of a tree, to find those worth specialising.
+    :param checks: False if the program will only be run on inputs that follow the tape.
+    """
+
+    def __init__(
+        self,
+        tape: Tape,
+        outputs: Sequence[int],
+        seen: Counter[Any] | None = None,
+        checks: bool = True,
+    ) -> None:
+        self._tape, self._outputs, self._checks = tape, outputs, checks
+        self._slots = list(tape.slots)
+        if not checks:
+            for slot, value in tape.guards:
+                self._slots[slot] = value
+        with np.errstate(all="ignore"):
+            prepared = (self._prepare(step, seen) for step in tape.needed_for(outputs, checks))
+            self._steps = [step for step in prepared if step is not None]
         self.run: Runner
         self._run_until(CALLS_BEFORE_PYTHON, self.interpret, self.use_python)
 
+    def _prepare(self, step: Step, seen: Counter[Any] | None) -> Any:
+        """A call becomes a plain tuple with its function, or None if it can be made right now."""
+        if not isinstance(step, Call):
+            return step
+        operation, inputs, outputs = step
+        function, known = operation.run, [self._slots[i] for i in inputs]
+        results = slice(outputs[0], outputs[-1] + 1)
+        if all(value is not None for value in self._slots[results]):
+            return None
+        if all(value is not None for value in known):
+            self._slots[results] = function(*known)
+            return None
+        scalars = tuple(value if isinstance(value, int | float) else None for value in known)
+        if seen is not None and scalars.count(None) < len(scalars):
+            seen[operation, scalars] += 1
+            if seen[operation, scalars] > PROGRAMS_BEFORE_SPECIALISING:
+                function = specialised(operation, scalars)
+        return function, inputs, results
+
+    @np.errstate(all="ignore")
     def interpret(self, x: Mapping[Any, float]) -> list[float] | Detour:
-        slots, passed = list(self._tape.slots), 0
+        slots, passed = self._slots.copy(), 0
         for step in self._steps:
-            if type(step) is Call:
-                results = step.operation.run(*[slots[i] for i in step.inputs])
-                slots[step.outputs[0] : step.outputs[-1] + 1] = results
+            if type(step) is tuple:
+                function, inputs, results = step
+                slots[results] = function(*[slots[i] for i in inputs])
             elif type(step) is Read:
                 slots[step.slot] = look_up(x, step.keys, step.shape)
-            elif type(step) is Guard:
-                if outcome(slots[step.slot]) != outcome(step.value):
-                    return Detour(passed, outcome(slots[step.slot]))
+            elif (found := outcome(slots[step.slot])) != outcome(step.value):
+                return Detour(passed, found)
+            else:
                 passed += 1
         return flatten([slots[i] for i in self._outputs])
 
     def use_python(self) -> None:
-        graph = FlatTape(self._tape, self._outputs)
+        graph = FlatTape(self._tape, self._outputs, self._checks)
         self.run, cost = graph.generate(graph.outputs)
         saving = 0.7 * cost - XLA_CALL_COST
         if saving > 0:
@@ -65,7 +104,7 @@ class Program:
     def use_xla(self) -> None:
         # The guards stay in Python: XLA needs all its inputs up front, and which inputs may be
         # read is just what the guards decide.
-        graph = FlatTape(self._tape, self._outputs)
+        graph = FlatTape(self._tape, self._outputs, self._checks)
         inputs = list(graph.inputs.values())
         route, _ = graph.generate(inputs)
         compiled = xla.compile_graph(inputs, graph.outputs)
@@ -102,13 +141,15 @@ def flatten(values: Sequence[Any]) -> list[float]:
 class FlatTape:
     """A tape with all its operations inlined into one graph."""
 
-    def __init__(self, tape: Tape, outputs: Sequence[int]) -> None:
-        self._tape, self._graph = tape, Graph()
+    def __init__(self, tape: Tape, outputs: Sequence[int], checks: bool) -> None:
+        self._tape, self._graph, self._checks = tape, Graph(), checks
         self.inputs = {read.slot: Node(read.shape, FLOAT, smooth=True) for read in tape.reads}
-        self._guarded = self._inline(tape.needed_for([]), {})
+        self._guarded = self._inline(tape.needed_for([], checks), {})
         # The outputs count only if all guards pass, so there every guarded value is a constant.
         known = {guard.slot: self._graph.constant(guard.value) for guard in tape.guards}
-        self.outputs = list(map(self._inline(tape.needed_for(outputs, guards=False), known), outputs))
+        self.outputs = list(
+            map(self._inline(tape.needed_for(outputs, guards=False), known), outputs)
+        )
 
     def _inline(self, steps: Sequence[Step], known: dict[int, Node]) -> Callable[[int], Node]:
         nodes = self.inputs | known
@@ -130,10 +171,11 @@ class FlatTape:
         for step in self._tape.steps:
             if isinstance(step, Read):
                 source.read(self.inputs[step.slot], "x", step.keys)
-            elif isinstance(step, Guard):
+            elif isinstance(step, Guard) and self._checks:
                 value = source.value(self._guarded(step.slot))
                 value = value if isinstance(step.value, int) else f"{as_outcome}({value})"
                 expected = outcome(step.value)
                 source.statement(f"if {value} != {expected!r}: return {detour}({passed}, {value})")
                 passed += 1
-        return source.finish(["x"], source.flat(outputs))
+        function, cost = source.finish(["x"], source.flat(outputs))
+        return np.errstate(all="ignore")(function) if source.calls_numpy else function, cost

@@ -44,6 +44,7 @@ class Source:
         self._arrays: dict[Node, str] = {}
         self._done: set[Node] = set()
         self._locals = 0
+        self.calls_numpy = False  # if so, the caller must silence its floating-point warnings
 
     def parameter(self, node: Node) -> str:
         """Declares an argument, which arrives in the form that :meth:`value` gives."""
@@ -101,10 +102,8 @@ class Source:
                 lines.append(line)
         body = [line.text for line in reversed(lines)] + [f"return {result}"]
         exec("\n ".join([f"def generated({', '.join(parameters)}):", *body]), self._namespace)
-        function = self._namespace.pop("generated")
-        if any(line.cost > NUMPY_COST for line in lines):
-            function = np.errstate(all="ignore")(function)
-        return function, sum(line.cost for line in lines)
+        self.calls_numpy = any(line.cost > NUMPY_COST for line in lines)
+        return self._namespace.pop("generated"), sum(line.cost for line in lines)
 
     def _compute(self, nodes: Iterable[Node]) -> None:
         for node in ancestors(nodes, self._done):
@@ -187,7 +186,7 @@ class Source:
 
     def _pack(self, node: Node, sequence: str) -> None:
         text = f"array({sequence}, {self.constant(node.dtype)})"
-        text += f".reshape({node.shape})" if len(node.shape) != 1 else ""
+        text += f".reshape({self.constant(node.shape)})" if len(node.shape) != 1 else ""
         self._arrays[node] = self._assign(text, NUMPY_COST)
 
     def _assign(self, expression: str, cost: float = SCALAR_COST) -> str:

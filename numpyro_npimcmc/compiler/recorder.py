@@ -48,7 +48,7 @@ class Traced(jax.core.Tracer):
         return self.reveal() if self.constant or _jax_needs_value() else None
 
     def __bool__(self) -> bool:
-        direct = self.constant or self.dtype == bool
+        direct = self.constant or self.dtype == bool or self.slot in self._trace.coins
         return bool((self if direct else self._trace.call(_nonzero, self)).reveal())
 
     def __int__(self) -> int:
@@ -121,7 +121,22 @@ def _add_operator(name: str, function: Callable[..., Any]) -> None:
 
 for _name in ("add", "sub", "mul", "truediv"):
     _add_operator(f"__r{_name}__", lambda a, b, f=getattr(operator, _name): f(b, a))
-for _name in ("add", "sub", "mul", "truediv", "neg", "abs", "lt", "le", "gt", "ge", "eq", "ne", "and", "or"):
+for _name in (
+    "add",
+    "sub",
+    "mul",
+    "truediv",
+    "neg",
+    "abs",
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "eq",
+    "ne",
+    "and",
+    "or",
+):
     _add_operator(f"__{_name}__", getattr(operator, f"__{_name}__"))
 
 
@@ -134,7 +149,9 @@ def _jax_needs_value() -> bool:
     while frame.f_code.co_name in ("to_concrete_value", "is_concrete"):
         frame = frame.f_back
     code = frame.f_code
-    return code.co_name in ("concrete_or_error", "fori_loop") or code.co_filename.endswith("indexing.py")
+    return code.co_name in ("concrete_or_error", "fori_loop") or code.co_filename.endswith(
+        "indexing.py"
+    )
 
 
 def _is_library(frame: types.FrameType) -> bool:
@@ -155,6 +172,7 @@ class Recorder(jax.core.Trace):
         self.values: list[Any] = []  # of all slots
         self.escape: tuple[int, str] | None = None  # the steps before the first one, and its line
         self.lost_gradients: list[int] = []
+        self.coins: set[int] = set()  # slots of integers that are known from their truth value
         self.finished = False
         self._x = x
         self._real = jnp.result_type(float)
@@ -162,7 +180,7 @@ class Recorder(jax.core.Trace):
     @contextmanager
     def recording(self) -> Iterator[None]:
         try:
-            with set_current_trace(self):
+            with set_current_trace(self), np.errstate(all="ignore"):
                 yield
         finally:
             self.finished, self._x = True, {}
@@ -230,6 +248,8 @@ class Recorder(jax.core.Trace):
             return [self._constant(aval, value) for (aval, _), value in results]
         slots = self.tape.call(operation, [x.slot for x in inputs])
         self.values += values
+        if operation.outputs and operation.outputs[0].made_by("bool_to_int"):
+            self.coins.add(slots[0])
         return [
             Traced(self, aval, value, slot, smooth)
             for ((aval, smooth), value), slot in zip(results, slots, strict=True)
@@ -263,7 +283,14 @@ class Recorder(jax.core.Trace):
         return self._through_jit(primitive, args, subfuns=(function, jvp), **params)
 
     def process_custom_vjp_call(
-        self, primitive: Any, function: Any, forward: Any, backward: Any, args: Any, /, **params: Any
+        self,
+        primitive: Any,
+        function: Any,
+        forward: Any,
+        backward: Any,
+        args: Any,
+        /,
+        **params: Any,
     ) -> Any:
         return self._through_jit(primitive, args, subfuns=(function, forward, backward), **params)
 
@@ -309,7 +336,7 @@ def _from_libraries(structure: Any) -> bool:
 def _to_array(x: Traced) -> Any:
     if isinstance(x.value, jax.Array):
         return x.value
-    with jax.core.eval_context(), np.errstate(all="ignore"):
+    with jax.core.eval_context():
         weak = x.aval.weak_type and x.shape == ()
         return jax.device_put(x.value if weak else np.asarray(x.value, x.dtype))
 

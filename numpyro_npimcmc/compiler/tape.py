@@ -113,12 +113,16 @@ class Tape:
                 stops.extend(_smooth_inputs(step))
                 continue
             terms = tape.call(pullback, [*step.inputs, *(cotangents[slot] for slot in reached)])
-            for slot, term, (aval, _) in zip(_smooth_inputs(step), terms, pullback.results, strict=True):
+            for slot, term, (aval, _) in zip(
+                _smooth_inputs(step), terms, pullback.results, strict=True
+            ):
                 if slot in cotangents:
                     (term,) = tape.call(addition(aval), [cotangents[slot], term])
                 cotangents[slot] = term
         gradient = [
-            cotangents[slot] if slot in cotangents else tape.new_slot(scalar_or_array(np.zeros(shape)))
+            cotangents[slot]
+            if slot in cotangents
+            else tape.new_slot(scalar_or_array(np.zeros(shape)))
             for _, shape, slot in self.reads
         ]
         return tape, gradient, stops

@@ -16,6 +16,7 @@ from numpyro_npimcmc.compiler import indexing, ops
 from numpyro_npimcmc.compiler.graph import RESULTS, Graph, Node
 from numpyro_npimcmc.compiler.indexing import counting, cut
 from numpyro_npimcmc.compiler.ops import BOOL, FLOAT, INT, PLAIN, Kind, Op, Shape, widened
+from numpyro_npimcmc.compiler.rehoming import rehomed
 
 MAX_UNROLLED_EQUATIONS = 200
 
@@ -41,17 +42,21 @@ def translate(graph: Graph, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
     for eqn in jaxpr.eqns:
         name, args = eqn.primitive.name, [read(atom) for atom in eqn.invars]
         plain = all(widened(v.aval.dtype) in PLAIN for v in (*eqn.invars, *eqn.outvars))
-        results = RULES[name](graph, eqn, *args) if name in RULES and (plain or name in CALLS) else None
+        results = (
+            RULES[name](graph, eqn, *args) if name in RULES and (plain or name in CALLS) else None
+        )
         if results is None:
             results = _opaque(graph, eqn, args)
-        env.update(zip(eqn.outvars, [results] if isinstance(results, Node) else results, strict=True))
+        env.update(
+            zip(eqn.outvars, [results] if isinstance(results, Node) else results, strict=True)
+        )
     return [read(atom) for atom in jaxpr.outvars]
 
 
 def widen(value: Any, dtype: Any) -> Any:
     """A value of the declared ``dtype``, as a graph holds it."""
     if jax.dtypes.issubdtype(dtype, jax.dtypes.extended):
-        return value
+        return rehomed(value)
     return np.asarray(value, dtype).astype(widened(dtype))
 
 
@@ -75,8 +80,12 @@ def _opaque(graph: Graph, eqn: Any, args: Sequence[Node]) -> list[Node]:
     def in_xla(*xs: Any) -> list[Any]:
         return [y if widened(y.dtype) == y.dtype else y.astype(widened(y.dtype)) for y in bind(*xs)]
 
-    call = graph.apply(Op(eqn.primitive.name, Kind.OPAQUE, on_host, in_xla), args, (), RESULTS)
-    return [graph.apply(ops.pick(i), [call], y.shape, widened(y.dtype)) for i, y in enumerate(outputs)]
+    call = graph.apply(
+        Op(f"jax.{eqn.primitive.name}", Kind.OPAQUE, on_host, in_xla), args, (), RESULTS
+    )
+    return [
+        graph.apply(ops.pick(i), [call], y.shape, widened(y.dtype)) for i, y in enumerate(outputs)
+    ]
 
 
 def rule(*names: str) -> Callable[[Rule], Rule]:
@@ -114,10 +123,15 @@ def _known_function(graph: Graph, eqn: Any, jaxpr: Any, args: Sequence[Node]) ->
     if source.startswith(f"searchsorted at {os.path.dirname(jax.__file__)}") and len(args) == 2:
         table, x = _as_declared(graph, eqn, args)
         text = str(jaxpr)
-        left, right = "le_to" in text or "side=left" in text, "lt_to" in text or "side=right" in text
+        left, right = (
+            "le_to" in text or "side=left" in text,
+            "lt_to" in text or "side=right" in text,
+        )
         vectors = len(table.shape) == 1 and len(x.shape) <= 1 and x.shape == _shape(eqn)
         if vectors and left != right and table.dtype == x.dtype:
-            return graph.apply(ops.searchsorted("left" if left else "right"), [table, x], x.shape, INT)
+            return graph.apply(
+                ops.searchsorted("left" if left else "right"), [table, x], x.shape, INT
+            )
     return None
 
 
@@ -287,7 +301,9 @@ def _broadcast(graph: Graph, eqn: Any, x: Node) -> Node:
     x = _permuted(graph, x, np.argsort(axes).tolist())
     x = x.inputs[0] if x.made_by("broadcast") and x.inputs[0].shape == () else x
     sizes = dict(zip(sorted(axes), x.shape, strict=False))
-    aligned = tuple(sizes.get(axis, 1) for axis in range(min(sizes, default=len(shape)), len(shape)))
+    aligned = tuple(
+        sizes.get(axis, 1) for axis in range(min(sizes, default=len(shape)), len(shape))
+    )
     return graph.broadcast(graph.reshape(x, aligned), shape)
 
 
@@ -366,7 +382,10 @@ def _pad(graph: Graph, eqn: Any, x: Node, padding: Node) -> Node:
             pool = graph.apply(ops.concatenate(0), parts, (x.size + 1,))
             x = indexing.take(graph, pool, graph.constant(sources))
         elif low or high:
-            ends = [graph.broadcast(padding, (*shape[:axis], k, *shape[axis + 1 :])) for k in (low, high)]
+            ends = [
+                graph.broadcast(padding, (*shape[:axis], k, *shape[axis + 1 :]))
+                for k in (low, high)
+            ]
             x = graph.apply(ops.concatenate(axis), [ends[0], x, ends[1]], shape)
     return x
 
@@ -391,7 +410,9 @@ def _gather(graph: Graph, eqn: Any, x: Node, indices: Node) -> Node:
     flat, valid = indexing.locate_windows(graph, x.shape, indices, _shape(eqn), numbers, sizes)
     result = indexing.take(graph, x, flat)
     if eqn.params["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP:
-        return graph.each(ops.WHERE, valid, result, graph.constant(eqn.params["fill_value"], x.dtype))
+        return graph.each(
+            ops.WHERE, valid, result, graph.constant(eqn.params["fill_value"], x.dtype)
+        )
     return result
 
 
@@ -440,7 +461,9 @@ def _accumulate(graph: Graph, eqn: Any, x: Node) -> Node:
 
 @rule("argmax", "argmin")
 def _arg_extreme(graph: Graph, eqn: Any, x: Node) -> Node:
-    return graph.apply(ops.arg_extreme(eqn.primitive.name, *eqn.params["axes"]), [x], _shape(eqn), INT)
+    return graph.apply(
+        ops.arg_extreme(eqn.primitive.name, *eqn.params["axes"]), [x], _shape(eqn), INT
+    )
 
 
 @rule("dot_general")

@@ -1,5 +1,6 @@
 """The paths recorded so far. Tapes share prefixes and fork at guards, as in the paper's tree."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +11,9 @@ from numpyro_npimcmc.target import Coordinates, Path, Site
 
 MAX_STEPS = 150_000
 """The tree starts afresh when its tapes hold this many steps, some 200 MB."""
+
+ON_KNOWN_PATH = ("cells", "integers")
+"""Results that are only asked for with the right path as the hint, and so need no guards."""
 
 
 class TapedPath(Path):
@@ -35,17 +39,20 @@ class TapedPath(Path):
         self.shared = Tape(tape.steps[:holds_for], tape.slots)
         self.forks: list[dict[Any, TapedPath]] = []  # for each guard, a path for each outcome
         self.programs: dict[str, Program] = {}
+        self.seen: Counter[Any] | None = None  # the tree's count of calls
 
     def program(self, name: str) -> Program:
         if name not in self.programs:
             if name == "route":
-                program = Program(self.shared, [])
+                program = Program(self.shared, [], self.seen)
             elif name == "gradient":
                 tape, gradient, stops = self.tape.with_gradient(*self.outputs["weight"])
                 self.blind |= tape.sources(stops)
-                program = Program(tape, [*self.outputs["weight"], *gradient])
+                program = Program(tape, [*self.outputs["weight"], *gradient], self.seen)
             else:
-                program = Program(self.tape, self.outputs[name])
+                program = Program(
+                    self.tape, self.outputs[name], self.seen, name not in ON_KNOWN_PATH
+                )
             self.programs[name] = program
         return self.programs[name]
 
@@ -60,6 +67,7 @@ class PathTree:
         self._record = record
         self.paths: list[TapedPath] = []
         self._steps = 0
+        self._seen: Counter[Any] = Counter()
 
     def run(self, name: str, x: Coordinates, hint: Path | None) -> tuple[Path, list[float]]:
         passed = -1
@@ -97,7 +105,7 @@ class PathTree:
             for old in self.paths:  # a caller may still hold one as a hint
                 for fork in old.forks:
                     fork.clear()
-            self.paths, self._steps = [], 0
+            self.paths, self._steps, self._seen = [], 0, Counter()
         twin = self.paths[0] if self.paths else path
         for depth, guard in enumerate(path.shared.guards):
             if twin is not path and depth == len(twin.forks):
@@ -109,4 +117,5 @@ class PathTree:
             twin = path.forks[-1].setdefault(outcome(guard.value), path)
         if twin is path:
             self.paths.append(path)
+            path.seen = self._seen
             self._steps += len(path.tape.slots)

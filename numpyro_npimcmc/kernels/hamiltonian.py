@@ -1,6 +1,6 @@
 """The Hamiltonian kernels."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 from numpyro.infer import init_to_sample
@@ -49,7 +49,7 @@ class NPHMC(Kernel):
         step_size: float | None = None,
         num_steps: int | None = None,
         target_accept_prob: float = 0.8,
-        discontinuous: Literal["auto"] | Iterable[str] = "auto",
+        discontinuous: Literal["auto"] | Sequence[str] = "auto",
         jumps: bool = True,
         momentum_refresh: float = 1.0,
         lookahead: int = 0,
@@ -65,39 +65,53 @@ class NPHMC(Kernel):
             step_size=step_size,
             num_steps=num_steps,
             target_accept_prob=target_accept_prob,
-            discontinuous=_site_names(discontinuous),
+            discontinuous=discontinuous,
             jumps=jumps,
             momentum_refresh=momentum_refresh,
             lookahead=lookahead,
         )
 
-    def _make_move(
-        self,
-        step_size: float | None,
-        num_steps: int | None,
-        target_accept_prob: float,
-        discontinuous: tuple[str, ...] | None,
-        jumps: bool,
-        momentum_refresh: float,
-        lookahead: int,
-    ) -> Move:
+    def _make_move(self, jumps: bool, **options: Any) -> Move:
         arguments.flag("jumps", jumps)
-        trajectories = Hamiltonian(
-            step_size, num_steps, target_accept_prob, discontinuous, momentum_refresh, lookahead, not jumps
-        )
+        trajectories = Hamiltonian(discrete=not jumps, **options)
         if not jumps:
             return trajectories
-        return InSequence(HoldingDiscrete(trajectories) if discontinuous is None else trajectories, Jumps())
+        may_hold = trajectories.discontinuous is None  # named sites may be discrete, and must move
+        return InSequence(HoldingDiscrete(trajectories) if may_hold else trajectories, Jumps())
 
 
-def _site_names(discontinuous: Any) -> tuple[str, ...] | None:
-    if isinstance(discontinuous, str):
-        if discontinuous == "auto":
-            return None
-    elif isinstance(discontinuous, Iterable):
-        names = tuple(discontinuous)
-        if all(isinstance(name, str) for name in names):
-            return names
-    raise ValueError(
-        f"`discontinuous` must be \"auto\" or a list of site names, but it is {discontinuous!r}."
-    )
+class NPDHMC(Kernel):
+    """Nonparametric discontinuous HMC, as in the paper's experiments: trajectories and no jumps.
+
+    Discrete sites move as discontinuous coordinates. The arguments are those of :class:`NPHMC`.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        step_size: float | None = None,
+        num_steps: int | None = None,
+        target_accept_prob: float = 0.8,
+        discontinuous: Literal["auto"] | Sequence[str] = "auto",
+        momentum_refresh: float = 1.0,
+        lookahead: int = 0,
+        init_strategy: Callable[..., Any] = init_to_sample,
+        max_dim: int | None = None,
+        jit: bool = True,
+    ) -> None:
+        super().__init__(
+            model,
+            init_strategy,
+            max_dim,
+            jit,
+            step_size=step_size,
+            num_steps=num_steps,
+            target_accept_prob=target_accept_prob,
+            discontinuous=discontinuous,
+            momentum_refresh=momentum_refresh,
+            lookahead=lookahead,
+        )
+
+    def _make_move(self, **options: Any) -> Move:
+        return Hamiltonian(**options)

@@ -11,7 +11,9 @@ def make_target(model: Callable[[], Any], jit: bool, warn: Callable[[str], None]
         try:  # the compiler builds on JAX's internals, which a new release may have moved
             from numpyro_npimcmc.model.compiled import CompiledTarget
         except (ImportError, AttributeError, TypeError) as error:
-            warn(f"The compiler does not work with this JAX, so the model will be replayed. {error}")
+            warn(
+                f"The compiler does not work with this JAX, so the model will be replayed. {error}"
+            )
         else:
             return CompiledTarget(model, warn)
     return ReplayTarget(model, warn)

@@ -31,6 +31,7 @@ class Transport(NamedTuple):
     forward: Forward
     inverse: Callable[[Any, Array], Array]
     coordinate_shape: Callable[[Any, Shape], Shape] = lambda fn, shape: shape
+    exact: bool = False
 
 
 # Keyed by `log_prob`, so a subclass shares a transport only while it shares the density.
@@ -41,21 +42,21 @@ def transport(fn: Any) -> Transport:
     return _TRANSPORTS.get(type(fn).log_prob, _GENERIC)
 
 
-def _increasing(family: Any) -> Callable[[Forward], Forward]:
+def _increasing(family: Any, exact: bool = False) -> Callable[[Forward], Forward]:
     """Registers a transport that is increasing in each element."""
 
     def register(forward: Forward) -> Forward:
         def inverse(fn: Any, value: Array) -> Array:
             return bisect(lambda z: forward(fn, z)[0], value)
 
-        _TRANSPORTS[family.log_prob] = Transport(forward, inverse)
+        _TRANSPORTS[family.log_prob] = Transport(forward, inverse, exact=exact)
         return forward
 
     return register
 
 
 def _exact(family: Any, quantile: Callable[[Any, Array], Array]) -> None:
-    _increasing(family)(lambda fn, z: (quantile(fn, z), 0.0))
+    _increasing(family, exact=True)(lambda fn, z: (quantile(fn, z), 0.0))
 
 
 def _exponential(z: Array) -> Array:
@@ -183,7 +184,9 @@ def _transformed_inverse(fn: Any, value: Array) -> Array:
 
 def _transformed_shape(fn: Any, shape: Shape) -> Shape:
     base = unwrap(fn.base_dist, masks=False).base
-    return transport(base).coordinate_shape(base, ComposeTransform(fn.transforms).inverse_shape(shape))
+    return transport(base).coordinate_shape(
+        base, ComposeTransform(fn.transforms).inverse_shape(shape)
+    )
 
 
 def _generic(fn: Any, z: Array) -> tuple[Array, Any]:
@@ -192,7 +195,9 @@ def _generic(fn: Any, z: Array) -> tuple[Array, Any]:
     centre, width = _locate(fn, onto_support)
     unconstrained = centre + width * 2 * jnp.sinh(z / 2)
     value = onto_support(unconstrained)
-    log_density = fn.log_prob(value).sum() + onto_support.log_abs_det_jacobian(unconstrained, value).sum()
+    log_density = (
+        fn.log_prob(value).sum() + onto_support.log_abs_det_jacobian(unconstrained, value).sum()
+    )
     return value, log_density + (jnp.log(width * jnp.cosh(z / 2)) - normal_logpdf(z)).sum()
 
 
@@ -232,7 +237,9 @@ _GENERIC = Transport(
 )
 _TRANSPORTS |= {
     dist.Dirichlet.log_prob: Transport(_dirichlet, _dirichlet_inverse),
-    dist.MultivariateNormal.log_prob: Transport(_multivariate_normal, _multivariate_normal_inverse),
+    dist.MultivariateNormal.log_prob: Transport(
+        _multivariate_normal, _multivariate_normal_inverse, exact=True
+    ),
     dist.ProjectedNormal.log_prob: Transport(_projected_normal, lambda fn, x: x - fn.concentration),
     dist.TransformedDistribution.log_prob: Transport(
         _transformed, _transformed_inverse, _transformed_shape

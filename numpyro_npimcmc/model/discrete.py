@@ -79,7 +79,8 @@ def inverse(fn: Any, value: Array) -> Array:
 
 def is_supported(fn: Any) -> bool:
     return _has_total(fn) or (
-        fn.event_dim == 0 and (fn.support is constraints.boolean or hasattr(fn.support, "lower_bound"))
+        fn.event_dim == 0
+        and (fn.support is constraints.boolean or hasattr(fn.support, "lower_bound"))
     )
 
 

@@ -119,7 +119,9 @@ class Run(Messenger):
             mask = None
         if mask is not None or msg["scale"] is not None:
             # The coordinates have brought in the prior once. Add the difference.
-            power = (1.0 if msg["scale"] is None else msg["scale"]) * (1.0 if mask is None else mask)
+            power = (1.0 if msg["scale"] is None else msg["scale"]) * (
+                1.0 if mask is None else mask
+            )
             args = fn, value, StaticShape(shape), None, power - 1.0
             self.log_weight = call(sites.observe, self.log_weight, *args)
         return value
@@ -171,7 +173,9 @@ class Run(Messenger):
         elif self.max_dim is None and len(self.sites) > MAX_SITES_AT_START:
             limit = f"{MAX_SITES_AT_START} sites, the limit at the start unless max_dim is given"
         elif self.max_dim is None and dimension > MAX_DIM_AT_START:
-            limit = f"{MAX_DIM_AT_START} latent scalars, the limit at the start unless max_dim is given"
+            limit = (
+                f"{MAX_DIM_AT_START} latent scalars, the limit at the start unless max_dim is given"
+            )
         else:
             return
         raise TooManyLatents(
@@ -183,7 +187,9 @@ class Run(Messenger):
 def _as_array(name: str, value: Any) -> Any:
     if isinstance(value, jax.Array | int | float):
         return value
-    if isinstance(value, list | tuple) and any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
+    if isinstance(value, list | tuple) and any(
+        isinstance(x, jax.Array) for x in jax.tree.leaves(value)
+    ):
         return jnp.asarray(value)
     array = np.asarray(value)
     if array.dtype.kind not in "biufc":

@@ -72,11 +72,11 @@ class ReplayTarget:
             self._meet_nan(x, path)
         return path, results[0], results[1:]
 
-    def cells(self, x: Coordinates, hint: Path | None = None) -> list[float]:
-        return self.evaluate("cells", x, hint)[1]
+    def cells(self, x: Coordinates, path: Path) -> list[float]:
+        return self.evaluate("cells", x, path)[1]
 
-    def integers(self, x: Coordinates, hint: Path | None = None) -> list[float]:
-        return self.evaluate("integers", x, hint)[1]
+    def integers(self, x: Coordinates, path: Path) -> list[float]:
+        return self.evaluate("integers", x, path)[1]
 
     def evaluate(self, what: str, x: Coordinates, hint: Path | None) -> tuple[Path, list[float]]:
         """The path and a flat list of results.
@@ -146,7 +146,11 @@ class ReplayTarget:
                     "The model recursed past Python's limit. If it can recurse forever, make it stop "
                     "with probability one. Otherwise call `sys.setrecursionlimit`, or use a loop."
                 ) from error
-            elif "distribution got invalid" in str(error) and isinstance(run.backend, Eager) and run.sites:
+            elif (
+                "distribution got invalid" in str(error)
+                and isinstance(run.backend, Eager)
+                and run.sites
+            ):
                 # NumPyro validates only concrete parameters. Under the compiler this is a NaN.
                 run.log_weight, run.nan_site = math.nan, f"the one after {run.sites[-1].name}"
             else:

@@ -23,7 +23,11 @@ class StaticShape(tuple[int, ...]):
 
 def simplified(fn: Any) -> Any:
     """An equal distribution with a cheaper transport, if there is one."""
-    if type(fn) is dist.Gamma and isinstance(fn.concentration, int | float) and fn.concentration == 1:
+    if (
+        type(fn) is dist.Gamma
+        and isinstance(fn.concentration, int | float)
+        and fn.concentration == 1
+    ):
         return dist.Exponential(fn.rate)
     return fn
 

@@ -5,8 +5,8 @@ import random
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from numpyro_npimcmc.moves.warmup import Sums, coarse
-from numpyro_npimcmc.target import Address, Coordinates
+from numpyro_npimcmc.moves.warmup import Moments, coarse
+from numpyro_npimcmc.target import Address
 
 INFORMED_SHARE = 0.7
 MIN_DRAWS = 5.0
@@ -30,24 +30,16 @@ class Births(NamedTuple):
         return informed if informed > 40 else math.log(1 - INFORMED_SHARE + math.exp(informed))
 
 
-class BirthFitter:
-    def __init__(self) -> None:
-        self.moments: Sums[Address] = Sums(3)
-
-    def observe(self, x: Coordinates) -> None:
-        for address, value in x.items():
-            if not address.discrete:
-                self.moments.add(address, 1, value, value * value)
-
-    def fit(self) -> Births:
-        families: Sums[Any] = Sums(3)
-        for address, sums in self.moments.items():
-            families.add(address.family, *sums)
-        fits = {}
-        for key, (count, total, squares) in [*self.moments.items(), *families.items()]:
-            if count >= MIN_DRAWS:
-                mean = total / count
-                width = 1.2 * math.sqrt(max(squares / count - mean * mean, 0.0))
-                if 0 < width < 0.8 or (width and abs(mean) > 0.5):
-                    fits[key] = mean, coarse(width)
-        return Births(fits)
+def fit_births(seen: Moments[Address]) -> dict[Any, tuple[float, float]]:
+    """Fits the continuous coordinates whose posterior is clearly not the stock measure."""
+    pooled: Moments[Any] = Moments()
+    for address, sums in seen.items():
+        if not address.discrete:
+            pooled.add(address, *sums)
+            pooled.add(address.family, *sums)
+    fits = {}
+    for key, (count, *_) in pooled.items():
+        mean, width = pooled.mean(key), 1.2 * math.sqrt(pooled.variance(key))
+        if count >= MIN_DRAWS and width > 0 and (width < 0.8 or abs(mean) > 0.5):
+            fits[key] = mean, coarse(width)
+    return fits

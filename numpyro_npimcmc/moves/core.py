@@ -6,7 +6,7 @@
 4. Accept or reject: :func:`involutive_step`.
 """
 
-import copy
+import functools
 import math
 import random
 from abc import ABC, abstractmethod
@@ -48,6 +48,8 @@ class Context:
     rng: random.Random
     num_warmup: int
     iteration: int = 0
+    jit: bool = True  # whether to compile users' functions
+    check: bool = False  # whether to test users' moves
 
     @property
     def warming_up(self) -> bool:
@@ -79,6 +81,9 @@ class Flight(ABC):
         self.path, self.log_weight = self.target.weight(self.x, self.path)
         self.gradient = None
 
+    def differentiate(self) -> None:
+        self.path, self.log_weight, self.gradient = self.target.gradient(self.x, self.path)
+
     def land(self) -> Point:
         return Point.of(self.x, self.path, self.log_weight, self.gradient)
 
@@ -104,11 +109,22 @@ class Move(ABC):
     """
 
     context: Context
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        move = super().__new__(cls)
+        move._arguments = args, kwargs
+        return move
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the public arguments alone, so it outlives changes to the class."""
+        args, kwargs = self._arguments
+        return functools.partial(type(self), **kwargs), args
 
     def for_chain(self, context: Context, point: Point, saved: Any = None) -> Self:
         """The copy for a chain that is at ``point``, continuing from :meth:`save` if given."""
-        move = copy.copy(self)
-        move.context = context
+        move = object.__new__(type(self))
+        vars(move).update(vars(self), context=context)
         move.prepare(point, saved)
         return move
 
@@ -126,15 +142,23 @@ class Move(ABC):
         return None
 
 
+def check_moves(moves: Any) -> list[Move]:
+    if not (isinstance(moves, list | tuple) and moves and all(isinstance(m, Move) for m in moves)):
+        raise TypeError(
+            f"Expected moves, such as `Involutive(auxiliary, involution)`, but got {moves!r}."
+        )
+    return list(moves)
+
+
 class InSequence(Move):
     """Runs moves one after another. The first one's acceptance is the one reported."""
 
     def __init__(self, *moves: Move) -> None:
-        self.moves = moves
+        self.moves = check_moves(moves)
 
     def prepare(self, point: Point, saved: Any) -> None:
         pairs = zip(self.moves, saved or [None] * len(self.moves), strict=True)
-        self.moves = tuple(move.for_chain(self.context, point, part) for move, part in pairs)
+        self.moves = [move.for_chain(self.context, point, part) for move, part in pairs]
 
     def step(self, point: Point) -> Outcome:
         point, accept_prob, chance, diverging, num_steps, step_size = self.moves[0].step(point)

@@ -13,7 +13,7 @@ from typing import Any
 from numpyro_npimcmc.moves.core import Move, Outcome, Point
 from numpyro_npimcmc.moves.leaps import truncated_normal
 from numpyro_npimcmc.moves.tuning import PROBING_ENDS
-from numpyro_npimcmc.target import Address, Coordinates, Path, Supply, Target
+from numpyro_npimcmc.target import Address, Reweighted, Supply, Target
 
 
 class HoldingDiscrete(Move):
@@ -24,7 +24,8 @@ class HoldingDiscrete(Move):
 
     def prepare(self, point: Point, saved: Any) -> None:
         self._template, self._hint = self.move, None
-        self._held: _SameDiscreteSites | None = None
+        self._held: Target | None = None
+        self._discrete: Sequence[Address] = ()
         holding, inner = saved or (self._cells_move(point), None)
         self._start(point, holding, inner)
 
@@ -34,7 +35,12 @@ class HoldingDiscrete(Move):
     def step(self, point: Point) -> Outcome:
         context = self.context
         looking = context.iteration < 0.5 * PROBING_ENDS * context.num_warmup
-        if self._held is None and looking and context.iteration % 4 == 0 and self._cells_move(point):
+        if (
+            self._held is None
+            and looking
+            and context.iteration % 4 == 0
+            and self._cells_move(point)
+        ):
             self._start(point, True, None)
         if self._held is None:
             return self.move.step(point)
@@ -44,25 +50,29 @@ class HoldingDiscrete(Move):
 
     def _start(self, point: Point, holding: bool, saved: Any) -> None:
         context = self.context
-        if holding:
-            self._held = _SameDiscreteSites(context.target.held())
+        if holding and (held := context.target.held()):
+            # Only paths that read just the discrete sites that have values can be weighed.
+            self._held = Reweighted(
+                held, lambda x, path: 0.0 if path.discrete == self._discrete else -math.inf
+            )
             context, point = dataclasses.replace(context, target=self._held), self._hold(point)
         self.move = self._template.for_chain(context, point, saved)
 
     def _cells_move(self, point: Point) -> bool:
-        if not 0 < len(point.path.discrete) < len(point.x):
+        if not 0 < len(point.path.discrete) < len(point.x) or self.context.target.held() is None:
             return False
         target, rng = self.context.target, self.context.rng
         nudged = {a: x if a.discrete else x + rng.gauss(0, 1e-3) for a, x in point.x.items()}
         x = Supply(lambda _: rng.gauss(), nudged)
-        if target.weight(x, point.path)[0].addresses != point.path.addresses:
+        path, _ = target.weight(x, point.path)
+        if path.addresses != point.path.addresses:
             return False
-        pairs = zip(target.cells(point.x, point.path), target.cells(x, point.path), strict=True)
+        pairs = zip(target.cells(point.x, point.path), target.cells(x, path), strict=True)
         return any(abs(before - after) > 1e-9 for before, after in pairs)
 
     def _hold(self, point: Point) -> Point:
         assert self._held is not None
-        self._held.discrete = point.path.discrete
+        self._discrete = point.path.discrete
         values = self.context.target.integers(point.x, point.path)
         x = point.x | dict(zip(point.path.discrete, values, strict=True))
         held = Point.of(x, *self._held.weight(x, self._hint))
@@ -78,20 +88,3 @@ class HoldingDiscrete(Move):
         x.update({a: truncated_normal(low, high, rng.random())[0] for a, low, high in cells})
         point = Point.of(x, *self.context.target.weight(x, before.path))
         return point if math.isfinite(point.log_weight) else before  # a cell too thin for a float
-
-
-class _SameDiscreteSites:
-    """A held target, restricted to the paths that read just the discrete sites that have values."""
-
-    def __init__(self, target: Target) -> None:
-        self._target = target
-        self.cells, self.integers, self.held = target.cells, target.integers, target.held
-        self.discrete: Sequence[Address] = ()
-
-    def weight(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float]:
-        path, log_weight = self._target.weight(x, hint)
-        return path, log_weight if path.discrete == self.discrete else -math.inf
-
-    def gradient(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float, list[float]]:
-        path, log_weight, gradient = self._target.gradient(x, hint)
-        return path, log_weight if path.discrete == self.discrete else -math.inf, gradient

@@ -1,20 +1,21 @@
 """The flights of the jump moves. Each changes one coordinate and lets the model take its course."""
 
 import math
+import random
 from collections.abc import Callable, Mapping, Sequence
 
 from scipy.special import log_ndtr, ndtri, ndtri_exp
 
 from numpyro_npimcmc.moves.births import Births
 from numpyro_npimcmc.moves.core import Context, Flight, Point
-from numpyro_npimcmc.target import Address, Path
+from numpyro_npimcmc.target import Address
 
 
 class Leap(Flight):
     """Sets ``address`` to ``value``, after renaming some other coordinates.
 
     :param log_ratio: the stock and proposal densities' part in the acceptance ratio.
-    :param log_choice_ratio: how much likelier this leap is to be chosen back from a path.
+    :param log_choice_ratio: how much likelier this leap is to be chosen back from where it lands.
     :param reweighs: False if the model cannot notice, as when a coordinate stays in its cell.
     """
 
@@ -27,7 +28,7 @@ class Leap(Flight):
         value: float,
         log_ratio: float,
         renaming: Mapping[Address, Address | None],
-        log_choice_ratio: Callable[[Path], float],
+        log_choice_ratio: Callable[["Leap"], float],
         reweighs: bool,
     ) -> None:
         super().__init__(context, start)
@@ -52,26 +53,29 @@ class Leap(Flight):
             for address, value in self.start.x.items():  # the way back must draw what was dropped
                 if self._renaming.get(address, address) not in self.path.reads:
                     self._log_ratio += self._births.log_density(address, value)
-        return self._log_ratio + self._log_choice_ratio(self.path)
+        return self._log_ratio + self._log_choice_ratio(self)
 
 
-def step_to_neighbour(edges: Sequence[float], up: bool, u: float) -> tuple[float, float] | None:
+def step_to_neighbour(
+    edges: Sequence[float], up: bool | None, rng: random.Random
+) -> tuple[float, float] | None:
     """A coordinate in the next cell and the move's log ratio, or None if there is no such cell.
 
-    At an end of the support the step goes the only way it can, so a coin always flips.
-
     :param edges: of the three cells around the current value.
-    :param u: uniform on (0, 1).
+    :param up: None picks among the ways that are open, so that a coin always flips.
     """
     below, low, high, above = edges
-    if low == -math.inf or high == math.inf:
-        up = low == -math.inf
+    chooses = up is None
+    if chooses:
+        up = low == -math.inf or (high < math.inf and rng.random() < 0.5)
     new_low, new_high = (high, above) if up else (below, low)
     if not (new_low < new_high and low < high):
         return None
-    value, new_mass = truncated_normal(new_low, new_high, u)
+    value, new_mass = truncated_normal(new_low, new_high, rng.random())
     at_end, new_at_end = math.isinf(high - low), math.isinf(new_high - new_low)
-    return value, new_mass - truncated_normal(low, high, None)[1] + math.log(2) * (new_at_end - at_end)
+    return value, new_mass - truncated_normal(low, high, None)[1] + chooses * math.log(2) * (
+        new_at_end - at_end
+    )
 
 
 def truncated_normal(low: float, high: float, u: float | None) -> tuple[float, float]:

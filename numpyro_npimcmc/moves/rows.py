@@ -5,6 +5,7 @@ renames coordinates, which keeps the stock measure. So a wrong guess about what 
 costs acceptance and never exactness.
 """
 
+import functools
 import re
 from collections.abc import Collection
 
@@ -17,6 +18,7 @@ Member = tuple[str, int]
 """A family name, and the axis along which it grows or ``NUMBERED``."""
 
 
+@functools.lru_cache(maxsize=64)
 def growing(small: Path, large: Path) -> dict[str, int]:
     """The members in which ``large`` has exactly one row more."""
     members = {}

@@ -52,6 +52,7 @@ class Trajectory(Flight):
         self.jumpy: dict[Address, float] = {}  # step
         self.bounces: dict[Address, list[int]] = {}  # how often it was stopped, how often it tried
         self.first_step: tuple[dict[Address, float], list[float]] | None = None  # x, gradient
+        self.halfway: tuple[dict[Address, float], int] | None = None  # x, steps
         self._watched = context.warming_up
         self._initial_energy = 0.0
         self._queue: list[Address] = []  # the rest of the current sweep, last first
@@ -60,7 +61,7 @@ class Trajectory(Flight):
             self._launch(address, value, momentum.get(address), refresh)
         self.initial_momentum = self.p.copy()
         if self.gradient is None and self.smooth:
-            self._differentiate()
+            self.differentiate()
             self.start = start._replace(gradient=self.gradient)
 
     def extend(self, address: Address) -> float:
@@ -80,11 +81,15 @@ class Trajectory(Flight):
         for _ in range(self.length if self.p else 0):
             self.num_steps += 1
             if not self._step() or not self.log_weight > lowest - self._initial_energy:
-                self.diverging = self.log_weight != -math.inf  # a wall is no failure of the integrator
+                self.diverging = (
+                    self.log_weight != -math.inf
+                )  # a wall is no failure of the integrator
                 return -math.inf
             if self._watched and self.num_steps == 1 and self.gradient is not None:
                 same_path = self.path.addresses == self.start.path.addresses
                 self.first_step = (dict(self.x), self.gradient) if same_path else None
+            if self._watched and self.num_steps == self.length // 2:
+                self.halfway = dict(self.x), self.num_steps
         gain = self._initial_energy - sum(map(self._energy, self.p))
         self.diverging = not gain + self.log_weight > lowest
         return gain
@@ -122,12 +127,9 @@ class Trajectory(Flight):
             self._sweep()
         if self.smooth:
             self._drift()
-            self._differentiate()
+            self.differentiate()
             self._kick()
         return True
-
-    def _differentiate(self) -> None:
-        self.path, self.log_weight, self.gradient = self.target.gradient(self.x, self.path)
 
     def _kick(self) -> None:
         if self.gradient is None:
@@ -162,7 +164,11 @@ class Trajectory(Flight):
             left = abs(momentum) - 0.5 * (new * new - old * old) + (log_weight - self.log_weight)
             moves = 0 < left < math.inf
             if moves:
-                p[address], self.path, self.log_weight = math.copysign(left, momentum), path, log_weight
+                p[address], self.path, self.log_weight = (
+                    math.copysign(left, momentum),
+                    path,
+                    log_weight,
+                )
             else:
                 x[address], p[address] = old, -momentum
             if self._watched and read:

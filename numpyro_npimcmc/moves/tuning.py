@@ -7,10 +7,15 @@ from typing import Any, NamedTuple
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.probe import finds_jump
 from numpyro_npimcmc.moves.trajectory import Trajectory
-from numpyro_npimcmc.moves.warmup import Rounds, Sums, clip, coarse
+from numpyro_npimcmc.moves.warmup import Rounds, Sums, Widths, clip, coarse
 from numpyro_npimcmc.target import Address, Family
 
 TARGET_BOUNCE_RATE = 0.25
+TARGET_TRAVEL_RATIO = 1.15
+"""Squared distance per step, at the end over halfway. It is 2 in free flight and 1 in diffusion."""
+DIVERGENCE_PENALTY = (
+    8.0  # curvature often grows with the dimension, which the mean acceptance hides
+)
 MAX_STRIDE = 1.2
 MAX_LENGTH, MAX_LENGTH_WITH_SWEEPS = 100.0, 10.0
 PROBING_ENDS = 0.6  # as a share of warm-up; the rest tunes the coordinates as they were sorted
@@ -30,9 +35,6 @@ class Settings(NamedTuple):
     def scale(self, address: Address) -> float:
         return self.scales.get(address) or self.scales.get(address.family, 1.0)
 
-    def stride(self, address: Address) -> float:
-        return self.strides.get(address) or self.strides.get(address.family, 0.3)
-
 
 class Tuner:
     """:param target_accept_prob: None if the step size is given.
@@ -45,11 +47,11 @@ class Tuner:
         self.context, self.settings = context, settings
         self._target_accept_prob, self._probes = target_accept_prob, probes
         self._rounds = Rounds(context)
-        self._acceptance = 0.0
+        self._acceptance = [0.0, 0]  # this round's sum and count
         self._secants: Sums[Address] = Sums(3)  # this round's Δx², Δgradient², count
         self._log_scales: Sums[Address] = Sums(2)  # weighted sum, weight
-        self._bounces: Sums[Any] = Sums(2)  # this round's bounces, tries
-        self._travel = [0.0, 0.0]  # this round's growth of the squared distance, and that distance
+        self._strides = Widths(TARGET_BOUNCE_RATE, MAX_STRIDE)
+        self._travel = [0.0, 0.0]  # this round's squared distance per step, halfway and at the end
         self._jumps: Sums[Family] = Sums(1)
         self._has_discrete = settings.has_discrete
         self._sweeps = False
@@ -57,32 +59,39 @@ class Tuner:
     def begin(self, point: Point) -> None:
         for _ in range(4):
             self._probe(point, most=20)
-        self.settings = self.settings._replace(jumpy=self._jumpy(), has_discrete=bool(point.path.discrete))
+        self.settings = self.settings._replace(
+            jumpy=self._jumpy(), has_discrete=bool(point.path.discrete)
+        )
 
     def learn(self, trajectory: Trajectory, point: Point, accept_prob: float) -> bool:
         """Takes in one transition. Returns whether the settings have changed."""
         context = self.context
-        self._acceptance += accept_prob
+        if trajectory.smooth:
+            self._acceptance[0] += accept_prob - DIVERGENCE_PENALTY * trajectory.diverging
+            self._acceptance[1] += 1
         self._has_discrete |= bool(point.path.discrete)
         self._sweeps |= bool(trajectory.jumpy)
         self._note_curvature(trajectory)
         self._note_travel(trajectory, accept_prob)
         for address, counts in trajectory.bounces.items():
-            self._bounces.add(address, *counts)
-            self._bounces.add(address.family, *counts)
+            self._strides.observe(address, *counts)
         probing = context.iteration < PROBING_ENDS * context.num_warmup
         if probing and context.iteration % 4 == 0:
             self._probe(point, most=2)
         if not self._rounds.ends():
             return False
         self.settings = Settings(
-            self._step_size(), self._length(), self._scales(), self._strides(), self._jumpy(), self._has_discrete
+            self._step_size(),
+            self._length(),
+            self._scales(),
+            self._strides.retune(self.settings.strides, self._rounds),
+            self._jumpy(),
+            self._has_discrete,
         )
         self._log_scales.fade(self._rounds.fade)
         self._jumps.fade(self._rounds.fade**0.5 if probing else 1.0)
-        self._acceptance, self._travel, self._sweeps = 0.0, [0.0, 0.0], False
+        self._acceptance, self._travel, self._sweeps = [0.0, 0], [0.0, 0.0], False
         self._secants.clear()
-        self._bounces.clear()
         return True
 
     def _probe(self, point: Point, most: int) -> None:
@@ -99,7 +108,9 @@ class Tuner:
         for family in rng.sample(list(families), min(most, len(families))):
             address = rng.choice(families[family])
             width = max(self.settings.scale(address), self.settings.strides.get(family, 0.0))
-            self._jumps.add(family, finds_jump(self.context, point, address, rng.gauss(0, 2 * width)))
+            self._jumps.add(
+                family, finds_jump(self.context, point, address, rng.gauss(0, 2 * width))
+            )
 
     def _jumpy(self) -> frozenset[Family]:
         return frozenset(family for family, (found,) in self._jumps.items() if found > 0.3)
@@ -136,38 +147,31 @@ class Tuner:
         return {**self.settings.scales, **{key: coarse(math.exp(log)) for key, log in logs.items()}}
 
     def _step_size(self) -> float:
-        if self._target_accept_prob is None:
+        total, count = self._acceptance
+        if self._target_accept_prob is None or not count:
             return self.settings.step_size
-        error = self._acceptance / self._rounds.length - self._target_accept_prob
+        error = total / count - self._target_accept_prob
         gain = self._rounds.gain * 0.25 / clip(1 - self._target_accept_prob, 0.05, 0.25)
         return coarse(clip(self.settings.step_size * math.exp(max(gain * error, -1)), 1e-3, 1.6))
 
-    def _strides(self) -> dict[Any, float]:
-        old = self.settings.strides
-        new = dict(old)
-        for key, (bounces, tries) in self._bounces.items():
-            family = key.family if isinstance(key, Address) else key
-            if key is family or key in old or tries >= 50:
-                error = (TARGET_BOUNCE_RATE * tries - bounces) / (tries + 3)
-                stride = old.get(key) or old.get(family, 0.3)
-                new[key] = coarse(clip(stride * math.exp(2 * self._rounds.gain * error), 1e-12, MAX_STRIDE))
-        return new
-
     def _note_travel(self, trajectory: Trajectory, accept_prob: float) -> None:
-        if not accept_prob:
+        if not accept_prob or trajectory.halfway is None:
             return
-        for address, start in trajectory.start.x.items():
-            if address in trajectory.p and address in trajectory.path.reads:
-                p, jumpy = trajectory.p[address], address in trajectory.jumpy
-                step = trajectory.jumpy[address] if jumpy else trajectory.smooth[address][0]
-                distance = (trajectory.x[address] - start) / step
-                velocity = math.copysign(1, p) if jumpy else p
-                self._travel[0] += accept_prob * 2 * trajectory.num_steps * distance * velocity
-                self._travel[1] += accept_prob * distance**2
+        steps = trajectory.jumpy | {
+            address: motion[0] for address, motion in trajectory.smooth.items()
+        }
+        start = trajectory.start.x
+        kept = [
+            address for address in start if address in steps and address in trajectory.path.reads
+        ]
+        for i, (x, cost) in enumerate([trajectory.halfway, (trajectory.x, trajectory.num_steps)]):
+            self._travel[i] += (
+                accept_prob * sum(((x[a] - start[a]) / steps[a]) ** 2 for a in kept) / cost
+            )
 
     def _length(self) -> float:
-        """Lengthens trajectories while the squared distance grows about as fast as the cost."""
-        growth, squared_distance = self._travel
-        elasticity = clip(growth / squared_distance, 0, 2) if squared_distance else 0.8
-        length = self.settings.length * math.exp(0.4 * self._rounds.gain * (elasticity - 0.8))
-        return coarse(clip(length, 1.0, MAX_LENGTH_WITH_SWEEPS if self._sweeps else MAX_LENGTH))
+        """Lengthens trajectories while their second half still adds more distance than it costs."""
+        halfway, end = self._travel
+        error = clip(end / halfway, 0.5, 2.0) - TARGET_TRAVEL_RATIO if halfway else 0.0
+        length = self.settings.length * math.exp(0.6 * self._rounds.gain * error)
+        return coarse(clip(length, 1.3, MAX_LENGTH_WITH_SWEEPS if self._sweeps else MAX_LENGTH))

@@ -2,10 +2,11 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable
-from typing import Generic, TypeVar
+from collections.abc import Hashable, Mapping
+from typing import Any, Generic, TypeVar
 
 from numpyro_npimcmc.moves.core import Context
+from numpyro_npimcmc.target import Address, Family
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -52,6 +53,53 @@ class Sums(defaultdict[Key, list[float]], Generic[Key]):
     def fade(self, factor: float) -> None:
         for sums in self.values():
             sums[:] = [factor * total for total in sums]
+
+
+class Moments(Sums[Key]):
+    def __init__(self) -> None:
+        super().__init__(3)
+
+    def observe(self, key: Key, value: float) -> None:
+        self.add(key, 1, value, value * value)
+
+    def mean(self, key: Key) -> float:
+        return self[key][1] / self[key][0]
+
+    def variance(self, key: Key) -> float:
+        return max(self[key][2] / self[key][0] - self.mean(key) ** 2, 0.0)
+
+
+class Widths:
+    """Tunes the widths of single-coordinate steps so that a given share is refused.
+
+    The result maps addresses and, for the rare ones, families.
+    """
+
+    def __init__(self, refusal_rate: float, largest: float) -> None:
+        self._refusal_rate, self._largest = refusal_rate, largest
+        self._counts: Sums[Address] = Sums(2)
+
+    def observe(self, address: Address, refusals: float, tries: float) -> None:
+        self._counts.add(address, refusals, tries)
+
+    def retune(self, old: Mapping[Any, float], rounds: Rounds) -> dict[Any, float]:
+        new = {key: width for key, width in old.items() if not isinstance(key, Address)}
+        families: Sums[Family] = Sums(2)
+        for address, (refusals, tries) in self._counts.items():
+            error = (self._refusal_rate * tries - refusals) / (tries + 1)
+            log_width = math.log(width_of(old, address)) + 2 * rounds.gain * error
+            log_width = clip(log_width, -30, math.log(self._largest))
+            families.add(address.family, tries * log_width, tries)
+            if tries >= 0.3 * rounds.length:
+                new[address] = coarse(math.exp(log_width))
+        self._counts.clear()
+        return new | {
+            family: coarse(math.exp(total / n)) for family, (total, n) in families.items()
+        }
+
+
+def width_of(widths: Mapping[Any, float], address: Address) -> float:
+    return widths.get(address) or widths.get(address.family, 0.3)
 
 
 def clip(value: float, low: float, high: float) -> float:

@@ -34,7 +34,9 @@ class Archive:
         self.latents: dict[int, Values] = {}  # what `state.z` shows, where it has been worked out
         self.failure: BaseException | None = None
         # Turns a table of snapshots into padded arrays, and names the complete latent sites.
-        self.unpack: Callable[[Sequence[Sequence[Snapshot]]], tuple[Values, list[str]]] | None = None
+        self.unpack: Callable[[Sequence[Sequence[Snapshot]]], tuple[Values, list[str]]] | None = (
+            None
+        )
         self._passed: list[int] = []
         self._handles = itertools.count(1)
 

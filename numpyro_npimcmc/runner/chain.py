@@ -26,6 +26,8 @@ class Chain:
         move: Move,
         init_strategy: Any,
         max_dim: int | None,
+        jit: bool,
+        check: bool,
     ) -> None:
         rng = random.Random(f"start {seed}")
         target.max_dim = max_dim
@@ -44,7 +46,7 @@ class Chain:
                 "Set `mcmc.post_warmup_state = None` to start afresh."
             )
         self.snapshot, self.target = snapshot, target
-        self._context = Context(target, rng, snapshot.num_warmup, snapshot.iteration)
+        self._context = Context(target, rng, snapshot.num_warmup, snapshot.iteration, jit, check)
         self._move = move.for_chain(self._context, self.point, snapshot.saved)
 
     def advance(self, seed: int) -> tuple[Outcome, int]:
@@ -53,7 +55,9 @@ class Chain:
         context.rng.seed(seed)
         outcome = self._move.step(self.point)
         self.point = outcome.point
-        count = 1 + (context.iteration if context.warming_up else context.iteration - last.num_warmup)
+        count = 1 + (
+            context.iteration if context.warming_up else context.iteration - last.num_warmup
+        )
         context.iteration += 1
         self.snapshot = Snapshot(
             last.num_warmup,

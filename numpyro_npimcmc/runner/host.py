@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -30,8 +31,14 @@ class Host:
         self,
         make_target: Callable[[], ReplayTarget],
         make_chain: Callable[[Snapshot, int, ReplayTarget], Chain],
+        parallel: bool,
     ) -> None:
         self._make_target, self._make_chain = make_target, make_chain
+        self._eager: Callable[[], Any] = nullcontext
+        if parallel:
+            from numpyro_npimcmc.compiler.rehoming import rehoming  # builds on JAX's internals
+
+            self._eager = rehoming
         self._x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
         self._chains: dict[tuple[Archive, int], Chain] = {}  # by their latest handle
         self._target: ReplayTarget | None = None
@@ -41,7 +48,12 @@ class Host:
         """Never raises, for an exception in a callback is undefined. The archive carries it out."""
         try:
             if archive.failure is None and handle != FAILED:
-                with _lock, jax.default_device(host_device()), jax.enable_x64(self._x64):
+                with (
+                    _lock,
+                    jax.default_device(host_device()),
+                    jax.enable_x64(self._x64),
+                    self._eager(),
+                ):
                     call = archive, handle, seed
                     if self._last_call is None or self._last_call[0] != call:  # JAX may repeat one
                         self._last_call = call, self._advance(*call)

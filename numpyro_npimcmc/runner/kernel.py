@@ -83,7 +83,7 @@ class Kernel(MCMCKernel):
         `MCMC` calls this before every run, even one that continues from a state. So nothing that
         was recorded with other data survives.
         """
-        self._bind(model_args, model_kwargs)
+        self._bind(rng_key, model_args, model_kwargs)
         batch = _key_data(rng_key).shape[:-1]
         if not isinstance(init_params, Mapping | None):
             raise TypeError("`init_params` must be a dict from site names to unconstrained values.")
@@ -109,7 +109,7 @@ class Kernel(MCMCKernel):
     ) -> NPState:
         """One transition, on the model arguments that `init` was given."""
         if self._host is None:
-            self._bind(model_args, model_kwargs)
+            self._bind(state.rng_key, model_args, model_kwargs)
         archive, handles, key = state.z.archive, state.z.handles, _key_data(state.rng_key)
         shapes = (
             jax.ShapeDtypeStruct((*handles.shape, len(INTEGERS)), np.int32),
@@ -124,7 +124,9 @@ class Kernel(MCMCKernel):
             return tuple(jnp.full(shape.shape, FAILED).astype(shape.dtype) for shape in shapes)
 
         if _is_traced(state):  # after a failure, let the rest of the loop fall through
-            integers, reals, key = jax.lax.cond(jnp.any(handles == FAILED), skip, call, handles, key)
+            integers, reals, key = jax.lax.cond(
+                jnp.any(handles == FAILED), skip, call, handles, key
+            )
         else:
             integers, reals, key = call(handles, key)
         if jax.dtypes.issubdtype(state.rng_key.dtype, jax.dtypes.prng_key):
@@ -141,7 +143,7 @@ class Kernel(MCMCKernel):
             integers[chain], reals[chain] = report[:2]
             new_keys[chain] = np.frombuffer(report[2].to_bytes(16), keys.dtype, keys.shape[-1])
 
-    def _bind(self, args: tuple[Any, ...], kwargs: Mapping[str, Any] | None) -> None:
+    def _bind(self, key: Any, args: tuple[Any, ...], kwargs: Mapping[str, Any] | None) -> None:
         if _is_traced((args, kwargs)):
             raise TypeError(
                 "The model's arguments are JAX tracers, but the model runs in Python and needs their "
@@ -149,12 +151,13 @@ class Kernel(MCMCKernel):
             )
         jax.block_until_ready((args, kwargs))  # a callback cannot wait for its own client
         model = functools.partial(self.model, *args, **(kwargs or {}))
-        options = self._arguments
+        options = {name: self._arguments[name] for name in ("init_strategy", "max_dim", "jit")}
         self._host = Host(
             functools.partial(make_target, model, options["jit"], self._warn_once),
             functools.partial(
-                Chain, move=self._move, init_strategy=options["init_strategy"], max_dim=options["max_dim"]
+                Chain, move=self._move, check=self._arguments.get("check", False), **options
             ),
+            parallel=_is_traced(key) and jax.local_device_count() > 1,
         )
 
     def _warn_once(self, message: str) -> None:
@@ -183,7 +186,9 @@ def _state(archive: Archive, integers: Any, reals: Any, rng_key: Any) -> NPState
 
 
 def _key_data(key: Any) -> Any:
-    return jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    return (
+        jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    )
 
 
 def _is_traced(tree: Any) -> bool:

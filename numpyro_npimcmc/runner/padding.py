@@ -22,7 +22,9 @@ def unpack(target: ReplayTarget, table: Sequence[Sequence[Snapshot]]) -> tuple[V
     snapshots = [snapshot for chain in table for snapshot in chain]
     pieces: dict[str, list[Piece]] = {}
     for first in range(0, len(snapshots), ROWS_PER_BLOCK):  # Python floats take too much room
-        for site, draws, values in _evaluate(target, snapshots[first : first + ROWS_PER_BLOCK], first):
+        for site, draws, values in _evaluate(
+            target, snapshots[first : first + ROWS_PER_BLOCK], first
+        ):
             pieces.setdefault(site.name, []).append((site, draws, values))
     arrays, complete = {}, []
     for name, parts in pieces.items():
@@ -37,7 +39,10 @@ def _evaluate(target: ReplayTarget, snapshots: Sequence[Snapshot], first: int) -
     groups: dict[tuple[Site, ...], tuple[list[int], list[list[float]]]] = {}
     path, last = None, None
     for number, snapshot in enumerate(snapshots, first):
-        if last is None or (snapshot.coordinates, snapshot.addresses) != (last.coordinates, last.addresses):
+        if last is None or (snapshot.coordinates, snapshot.addresses) != (
+            last.coordinates,
+            last.addresses,
+        ):
             before = path
             path, row = target.evaluate("values", snapshot.x, path)
             if path is not before:
@@ -51,7 +56,9 @@ def _evaluate(target: ReplayTarget, snapshots: Sequence[Snapshot], first: int) -
         for site, values in zip(sites, columns, strict=False):
             values = values if site.dtype.kind == "c" else values.real
             with np.errstate(over="ignore"):
-                pieces.append((site, draws, values.astype(site.dtype).reshape(len(draws), *site.shape)))
+                pieces.append(
+                    (site, draws, values.astype(site.dtype).reshape(len(draws), *site.shape))
+                )
     return pieces
 
 

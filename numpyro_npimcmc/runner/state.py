@@ -54,7 +54,9 @@ class Draws(dict[str, Any]):
     plain dict of arrays. The handles of a state read as a dict too, which is filled on first use.
     """
 
-    def __init__(self, archive: Archive, handles: Any, omitted: frozenset[str] = frozenset()) -> None:
+    def __init__(
+        self, archive: Archive, handles: Any, omitted: frozenset[str] = frozenset()
+    ) -> None:
         self.archive, self.handles, self._omitted = archive, handles, omitted
         self._filled = False
 
@@ -62,7 +64,9 @@ class Draws(dict[str, Any]):
         return (self.handles,), (self.archive, self._omitted)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Archive, frozenset[str]], leaves: Iterable[Any]) -> Values:
+    def tree_unflatten(
+        cls, static: tuple[Archive, frozenset[str]], leaves: Iterable[Any]
+    ) -> Values:
         (archive, omitted), (handles,) = static, leaves
         if isinstance(handles, jax.Array) and not isinstance(handles, jax.core.Tracer):
             _wait(archive, handles)
@@ -83,7 +87,9 @@ class Draws(dict[str, Any]):
             chains = [_latents(self.archive, handle) for handle in handles.ravel().tolist()]
             for name, value in chains[0].items():
                 if all(name in chain and chain[name].shape == value.shape for chain in chains):
-                    values = np.reshape([chain[name] for chain in chains], handles.shape + value.shape)
+                    values = np.reshape(
+                        [chain[name] for chain in chains], handles.shape + value.shape
+                    )
                     self[name] = jnp.asarray(values)
 
     # `extra_fields=("~z.name",)` makes `MCMC` drop a site through these two.
@@ -120,7 +126,9 @@ def _filling(name: str) -> Callable[..., Any]:
     return method
 
 
-for _name in "__contains__ __getitem__ __iter__ __len__ __repr__ __or__ get items keys values".split():
+for (
+    _name
+) in "__contains__ __getitem__ __iter__ __len__ __repr__ __or__ get items keys values".split():
     setattr(Draws, _name, _filling(_name))
 
 
@@ -145,7 +153,9 @@ def _is_finished_table(archive: Archive, table: Any) -> bool:
 
 def _unpack(archive: Archive, table: Any) -> Values:
     assert archive.unpack is not None
-    arrays, complete = archive.unpack([[archive.snapshots[h] for h in row] for row in table.tolist()])
+    arrays, complete = archive.unpack(
+        [[archive.snapshots[h] for h in row] for row in table.tolist()]
+    )
     for chain, handle in enumerate(table[:, -1].tolist()):
         archive.latents[handle] = {name: np.array(arrays[name][chain, -1]) for name in complete}
     archive.release()

@@ -1,0 +1,85 @@
+"""Tests the obligations of a user's move on the states that a chain visits."""
+
+import copy
+import dataclasses
+import math
+import random
+from typing import Any
+
+import numpy as np
+
+from numpyro_npimcmc.errors import MoveError
+from numpyro_npimcmc.toolkit.flight import VectorFlight
+from numpyro_npimcmc.toolkit.maps import State
+
+TOLERANCE = 1e-3
+
+
+def check(flight: VectorFlight) -> None:
+    """Checks a flight that has advanced. It has its own random numbers, so the draws stay the same."""
+    context = dataclasses.replace(flight.context, rng=random.Random(flight.context.iteration))
+    _check_steps(flight, context.rng)
+    if len(flight.dimensions) <= len(flight.there.steps):  # it ended early, at zero weight
+        return
+    back = VectorFlight(context, flight.land(), flight.back, flight.there, flight.states[-1])
+    back.advance()
+    _check_steps(back, context.rng)
+    start = flight.states[0]
+    _compare(
+        "The round trip failed: the maps, applied again or inverted, must give back the first state.",
+        ("first state", start),
+        ("after the round trip", _project(back.states[-1], start)),
+    )
+
+
+def _check_steps(flight: VectorFlight, rng: random.Random) -> None:
+    jit, auxiliary = flight.context.jit, flight.there.auxiliary
+    longer = copy.copy(flight)
+    longer.rng, longer.states = rng, list(flight.states)
+    longer.grow()
+    for i, gradient in enumerate(flight.gradients):
+        step, state = flight.there.steps[i], longer.states[i]
+        full = step.apply(jit, state, gradient)
+        if not all(np.isfinite(part).all() for part in full):
+            continue
+        for n in {flight.dimensions[i], len(state.x) - 1}:
+            short = State(state.x[:n], state.v[: auxiliary.size(n)])
+            _compare(
+                f"Projection commutation failed for the map {step.name}: the model reads "
+                f"{flight.dimensions[i]} coordinates, so the result must not depend on later ones.",
+                (f"mapped in dimension {n}", step.apply(jit, short, gradient)),
+                (f"mapped in dimension {len(state.x)}, then cut", _project(full, short)),
+            )
+        _compare(
+            f"The slice of the map {step.name} differs from the last dimension of the full map.",
+            ("extended by slices", longer.states[i + 1]),
+            ("full map", full),
+        )
+        given, derived = (
+            step.log_det(jit, state, gradient, full),
+            step.autodiff_log_det(jit, state, gradient),
+        )
+        if math.isfinite(derived):
+            _compare(
+                f"The Jacobian given for the map {step.name} differs from autodiff at {_show(state)}.",
+                ("log_det", given),
+                ("autodiff", derived),
+            )
+
+
+def _project(state: State, like: State) -> State:
+    return State(state.x[: len(like.x)], state.v[: len(like.v)])
+
+
+def _compare(problem: str, *sides: tuple[str, Any]) -> None:
+    a, b = (np.hstack(value) if isinstance(value, State) else value for _, value in sides)
+    if not np.allclose(a, b, rtol=TOLERANCE, atol=TOLERANCE):
+        raise MoveError(
+            "\n".join([problem, *(f"  {name}: {_show(value)}" for name, value in sides)])
+        )
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, State):
+        return f"x = {value.x.round(5)}, v = {value.v.round(5)}"
+    return f"{value:.5f}"

@@ -1,0 +1,63 @@
+"""NP-MH, with the built-in proposal or the user's."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from numpyro_npimcmc import arguments
+from numpyro_npimcmc.moves.core import Move
+from numpyro_npimcmc.moves.jumps import Jumps
+from numpyro_npimcmc.target import Address, Coordinates, Path
+from numpyro_npimcmc.toolkit.auxiliary import Given, Side, as_auxiliary
+from numpyro_npimcmc.toolkit.functions import Function
+from numpyro_npimcmc.toolkit.maps import Map
+from numpyro_npimcmc.toolkit.moves import Involutive, Persistent
+
+
+class Metropolis(Jumps):
+    """The default move of :class:`NPMH`: a sweep of adapted proposals that change one site each."""
+
+    def __init__(
+        self, *, persistent: bool = False, eta: Callable[[Any], Any] | None = None
+    ) -> None:
+        _check(persistent, eta)
+        self.alone, self.persistent = True, persistent
+        self._eta = Function(eta) if eta else None
+
+    def rises(self, x: Coordinates, path: Path, address: Address) -> bool:
+        if self._eta is None:
+            return True
+        low, high = (
+            self._eta(
+                self.context.jit, np.array([x[a] + shift * (a is address) for a in path.addresses])
+            )
+            for shift in (-0.5, 0.5)
+        )
+        return bool(high[0] >= low[0])
+
+
+def metropolis_hastings(proposal: Any, persistent: bool, eta: Callable[[Any], Any] | None) -> Move:
+    _check(persistent, eta)
+    kernel = as_auxiliary("proposal", proposal)
+    if not persistent:
+        return Involutive(proposal, SWAP)
+    assert isinstance(kernel, Given)
+    up, down = (Side(kernel, eta or (lambda x: x[0]), rises) for rises in (True, False))
+    return Persistent(up, SWAP, down)
+
+
+def _check(persistent: Any, eta: Any) -> None:
+    arguments.flag("persistent", persistent)
+    arguments.function("eta", eta, optional=True)
+    if eta is not None and not persistent:
+        raise ValueError(
+            "`eta` splits the proposal of a persistent chain. Also pass `persistent=True`."
+        )
+
+
+def swap(x: Any, v: Any) -> tuple[Any, Any]:
+    return v, x
+
+
+SWAP = Map(swap, inverse=swap, log_det=lambda x, v: 0.0)

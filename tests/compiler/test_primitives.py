@@ -1,0 +1,202 @@
+"""Each kind of JAX operation gives JAX's result in every tier, unrolled and as NumPy arrays."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from jax import lax
+from jax.scipy import special
+from numpyro import deterministic, factor, sample
+
+from numpyro_npimcmc.compiler import ops
+from numpyro_npimcmc.compiler.graph import Node
+from numpyro_npimcmc.compiler.python import Source
+from tests.compiler.tiers import assert_tiers_agree
+
+TABLE = np.linspace(-2, 2, 30)
+
+
+@jax.custom_vjp
+def clipped_gradient(x):
+    return 2 * x
+
+
+clipped_gradient.defvjp(lambda x: (2 * x, None), lambda _, g: (jnp.clip(g, -0.1, 0.1),))
+
+
+def halve_until_small(x):
+    return lax.while_loop(lambda v: jnp.abs(v).max() > 0.2, lambda v: v / 2, x)
+
+
+# Each takes a matrix and an integer between 0 and 2.
+FUNCTIONS = {
+    "arithmetic": lambda m, i: [
+        m**3,
+        (1 + m * m) ** -2,
+        2.0**m,
+        m % 0.7,
+        jnp.sign(m),
+        jnp.round(m),
+    ],
+    "integers": lambda m, i: [
+        (i - 4) // 3,
+        (i - 4) % 3,
+        lax.div(i - 4, 3),
+        ~i,
+        i & 1,
+        i << 2,
+        i**2,
+    ],
+    "casts": lambda m, i: [(3 * m).astype(int), (m > 0) * 2, m.astype(bool), m.astype(jnp.float16)],
+    "special": lambda m, i: [special.gammaln(m * m + 1), special.ndtr(m), special.i0e(m)],
+    "networks": lambda m, i: [
+        jax.nn.relu(m),
+        jax.nn.softmax(m),
+        special.logsumexp(m),
+        jnp.clip(m, 0, 1),
+    ],
+    "shapes": lambda m, i: [
+        m.T,
+        m[::-1, ::2],
+        jnp.stack([m, -m], 1),
+        jnp.tile(m, 2),
+        *jnp.split(m, 2),
+    ],
+    "padding": lambda m, i: [
+        jnp.pad(m, 1),
+        lax.pad(m, m[0, 0], [(-1, 2, 1), (1, -1, 0)]),
+        jnp.tril(m),
+    ],
+    "reductions": lambda m, i: [m.sum(0), m.prod(1), m.max(), m.argmin(1), (m > 0).any(0), m.std()],
+    "running": lambda m, i: [m.cumsum(1), m.cumprod(0), lax.cummax(m, 1, True), jnp.diff(m)],
+    "sorting": lambda m, i: [jnp.sort(m, 0), jnp.argsort(m), jnp.lexsort(m), lax.top_k(m, 2)[0]],
+    "searching": lambda m, i: [
+        jnp.searchsorted(TABLE, m[0]),
+        jnp.searchsorted(jnp.arange(3), i, side="left"),
+        jnp.searchsorted(jnp.arange(3), i, side="right"),
+        jnp.interp(m[0], TABLE, TABLE**2),
+    ],
+    "gathers": lambda m, i: [
+        m[:, i],
+        m[jnp.array([1, 0, 1]), i - 1],
+        m.at[i + 1].get(mode="fill", fill_value=7.0),
+        jnp.take_along_axis(m, jnp.argsort(-m, 1), 1),
+        lax.dynamic_slice(m, (i, i), (1, 2)),
+        jax.vmap(lambda row: row[row.argmax()])(m),
+    ],
+    "scatters": lambda m, i: [
+        m.at[:, i].set(m[0, 0]),
+        m.at[jnp.array([0, 0, i + 1])].add(m[1]),
+        m.at[i + 1, 0].max(0.1, mode="clip"),
+        m.at[0].multiply(3.0),
+        lax.dynamic_update_slice(m, 2 * m[:1, :2], (i, i)),
+    ],
+    "products": lambda m, i: [m @ m.T, m[0] @ m[1], m @ m[0], jnp.einsum("ab,ac->acb", m, m)],
+    "linear algebra": lambda m, i: [
+        jnp.linalg.cholesky(m @ m.T + jnp.eye(len(m))),
+        abs(jnp.fft.rfft(m)),
+    ],
+    "polynomial": lambda m, i: [jnp.polyval(m[0, :3], TABLE)],
+    "scan": lambda m, i: lax.scan(
+        lambda c, row: (jnp.tanh(c + row), c * row), m[0], m, reverse=True
+    ),
+    "long scan": lambda m, i: [lax.fori_loop(0, 300, lambda _, c: 0.99 * jnp.sin(c), m)],
+    "loops": lambda m, i: [halve_until_small(m), lax.fori_loop(0, i, lambda _, c: 2 * c, m)],
+    "branches": lambda m, i: [
+        lax.switch(i, [jnp.sin, jnp.cos, jnp.exp], m),
+        lax.cond(i > 0, abs, jnp.sin, m),
+    ],
+    "transformations": lambda m, i: [
+        jax.jit(lambda v: v * m)(m),
+        jax.grad(lambda v: jnp.sin(v * m).sum())(m),
+        jax.checkpoint(jnp.sin)(m),
+        clipped_gradient(m),
+        lax.stop_gradient(m) * m,
+    ],
+    "random numbers": lambda m, i: [
+        m * jax.random.normal(jax.random.fold_in(jax.random.key(1), i))
+    ],
+    "dynamic shapes": lambda m, i: [
+        m[m > 0],
+        m[0, :i],
+        jnp.arange(i),
+        jnp.repeat(m[0, 0], i),
+        jnp.eye(i),
+    ],
+    "ties": lambda m, i: [
+        (i + 1) * 0.1 >= jnp.array([0.1, 0.2, 0.3]),
+        (i + 7) / 10 == jnp.array([0.7, 0.8, 0.9]),
+    ],
+}
+
+
+@pytest.mark.parametrize("shape", [(2, 3), (4, 5)], ids=["unrolled", "numpy"])
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_agrees_with_jax(name, shape):
+    def model():
+        m = sample("m", dist.Normal(0, 1).expand(shape))
+        i = jnp.asarray(sample("i", dist.DiscreteUniform(0, 2)))
+        for n, result in enumerate(FUNCTIONS[name](m, i)):
+            deterministic(f"result_{n}", result)
+            factor(f"use_{n}", jnp.sin(jnp.ravel(result) + jnp.arange(jnp.size(result))).sum())
+
+    small = shape == (2, 3)
+    tolerance = 2e-3 if name == "casts" else 2e-5
+    assert_tiers_agree(
+        model, seeds=(0, 1, 4) if small else (2,), xla=not small, tolerance=tolerance
+    )
+
+
+EDGES = [
+    -math.inf,
+    -1e300,
+    -800.0,
+    -40.0,
+    -1.0,
+    -0.5,
+    0.0,
+    1e-300,
+    0.5,
+    1.0,
+    2.5,
+    800.0,
+    1e300,
+    math.inf,
+    math.nan,
+]
+BINARY = {
+    "add",
+    "sub",
+    "mul",
+    "div",
+    "rem",
+    "max",
+    "min",
+    "pow",
+    "atan2",
+    "eq",
+    "ne",
+    "lt",
+    "le",
+    "gt",
+    "ge",
+}
+ON_FLOATS = [op for op in ops.ELEMENTWISE.values() if op.name not in ("and", "or", "xor")]
+
+
+@pytest.mark.parametrize("op", [*ON_FLOATS, ops.LOG_NDTR, ops.TO_SINGLE], ids=lambda op: op.name)
+def test_python_floats_follow_numpy_where_math_would_raise(op):
+    inputs = tuple(Node((), ops.FLOAT) for _ in range(2 if op.name in BINARY else 1))
+    source = Source()
+    parameters = [source.parameter(node) for node in inputs]
+    function, _ = source.finish(parameters, source.value(Node((), ops.FLOAT, op, inputs)))
+    grids = [grid.ravel() for grid in np.meshgrid(*[EDGES] * len(inputs))]
+    with np.errstate(all="ignore"):
+        expected = np.array(list(map(op.numpy, *grids)))
+    actual = list(map(function, *(grid.tolist() for grid in grids)))
+    np.testing.assert_allclose(
+        np.array(actual, float), expected.astype(float), rtol=1e-12, atol=1e-300
+    )

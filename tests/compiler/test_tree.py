@@ -1,0 +1,153 @@
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import deterministic, factor, plate, sample
+from scipy import special
+
+from numpyro_npimcmc.compiler import program, recorder, tree, xla
+from numpyro_npimcmc.model import make_target
+from numpyro_npimcmc.target import address
+from tests import known
+from tests.checks import stock, target_of
+from tests.compiler.tiers import assert_tiers_agree
+
+
+def counting(model):
+    def counted():
+        counted.runs += 1
+        model()
+
+    counted.runs = 0
+    return counted
+
+
+def test_the_model_runs_once_for_each_path():
+    model = counting(known.random_length_loop)
+    target, path, seen = target_of(model), None, set()
+    for seed in range(500):
+        path, _ = target.weight(stock(seed), path)
+        seen.add(path.addresses)
+    assert model.runs == len(seen) > 5
+
+
+def test_the_tree_is_bounded_and_stays_right(monkeypatch):
+    monkeypatch.setattr(tree, "MAX_STEPS", 500)
+    target = assert_tiers_agree(known.variable_selection, seeds=range(12), xla=False)
+    assert len(target.tree.paths) < 8
+
+
+def test_a_heavy_path_moves_to_xla_and_a_light_one_does_not(monkeypatch):
+    compiled, compile_graph = [], xla.compile_graph
+    monkeypatch.setattr(xla, "compile_graph", lambda *a: compiled.append(a) or compile_graph(*a))
+
+    def calls(size):
+        def model():
+            sample("y", dist.Normal(sample("x", dist.Normal()), 1), obs=np.arange(size) / size)
+
+        target, x = target_of(model), stock(0)
+        path, first = target.weight(x)
+        return [target.weight(x, path)[1] - first for _ in range(program.CALLS_BEFORE_PYTHON + 400)]
+
+    calls(3)
+    assert not compiled
+    np.testing.assert_allclose(calls(100_000), 0, atol=1e-6)
+    assert len(compiled) == 1
+
+
+USES_OF_A_COUNT = {
+    "int": int,
+    "item": lambda k: k.item(),
+    "list index": lambda k: [0.5, 1.5, -1.0][k],
+    "dict key": lambda k: {1: 0.5, 2: 1.5, 3: -1.0}[k + 1],
+    "f-string": lambda k: sample(f"z_{k}", dist.Normal()),
+    "str": lambda k: float(str(k) + ".5"),
+    "NumPy index": lambda k: np.array([0.5, 1.5, -1.0])[k],
+    "NumPy shape": lambda k: np.ones(k).sum(),
+    "math": lambda k: math.lgamma(k + 2),
+    "SciPy": lambda k: special.gammaln(k + 2),
+    "repetition": lambda k: len([0] * int(k)),
+    "expand": lambda k: sample("z", dist.Normal().expand([k + 1, 2]).to_event(1)).sum(),
+    "sample_shape": lambda k: sample("z", dist.Normal(), sample_shape=(k,)).sum(),
+}
+
+
+@pytest.mark.parametrize("use", USES_OF_A_COUNT)
+def test_python_uses_of_a_count_are_compiled(use):
+    def model():
+        factor("f", 1.0 * USES_OF_A_COUNT[use](sample("k", dist.DiscreteUniform(0, 2))))
+
+    target = assert_tiers_agree(model, seeds=range(8), xla=False)
+    assert len(target.tree.paths) == 3
+    assert all(path.reusable for path in target.tree.paths)
+
+
+def test_sorting_draws_in_python_is_compiled():
+    def model():
+        with plate("three", 3):
+            x = sample("x", dist.Normal())
+        factor("f", sorted(x)[1] * max(x) + min(x[0], 0.0) + round(x[1]))
+
+    assert all(path.reusable for path in assert_tiers_agree(model, range(6), xla=False).tree.paths)
+
+
+ESCAPES = {
+    "float": float,
+    "math": math.sin,
+    "item": lambda x: x.item(),
+    "NumPy": np.sin,
+    "SciPy": special.erf,
+    "format": lambda x: float(f"{x:.3f}"),
+}
+
+
+@pytest.mark.parametrize("escape", ESCAPES)
+def test_an_escaped_value_is_exact_reported_and_does_not_grow_the_tree(escape):
+    def model():
+        x, y = sample("x", dist.Normal()), sample("y", dist.Normal())
+        if ESCAPES[escape](x) > 0:
+            factor("f", ESCAPES[escape](x) - y**2)
+
+    messages = set()
+    target = make_target(model, True, messages.add)
+    for seed in range(20):
+        x = stock(seed)
+        path, log_weight, gradient = target.gradient(x)
+        value, y = ESCAPES[escape](np.float32(x[address("x")])), x[address("y")]
+        assert log_weight == pytest.approx((value - y**2) * (value > 0), abs=1e-6)
+        assert gradient[1] == pytest.approx(-2 * y * (value > 0))
+        assert path.blind == (set() if escape == "format" else {address("x")})
+    assert len(target.tree.paths) == 1
+    (message,) = messages
+    assert "test_tree.py:" in message
+
+
+def test_print_shows_the_value(capsys):
+    target_of(lambda: print(sample("x", dist.Normal()))).weight({address("x"): 0.25})
+    assert capsys.readouterr().out == "0.25\n"
+
+
+def test_a_guard_on_the_edge_does_not_loop():
+    def model():
+        deterministic("q", 1 if sample("x", dist.Normal()) > 0 else 0)
+
+    target = target_of(model)
+    paths = [target.weight({address("x"): x})[0] for x in (1.0, -1.0)]
+    for path, other in zip(paths, (False, True), strict=True):  # each now sends all to the other
+        for name in ("route", "values"):
+            path.program(name).run = lambda x, other=other: program.Detour(0, other)
+    assert target.evaluate("values", {address("x"): 1e-300}, paths[0])[1][-1] == 1
+
+
+def test_a_broken_compiler_warns_and_replays(monkeypatch):
+    monkeypatch.delattr(recorder.Recorder, "process_primitive")
+
+    def model():
+        factor("f", jnp.sin(sample("x", dist.Normal())))
+
+    messages = []
+    _, log_weight = make_target(model, True, messages.append).weight({address("x"): 1.0})
+    assert log_weight == pytest.approx(math.sin(1))
+    assert "will be replayed" in messages[0]

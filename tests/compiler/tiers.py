@@ -1,0 +1,34 @@
+"""Compares every tier of the compiler with replay."""
+
+import numpy as np
+
+from tests.checks import stock, target_of
+
+
+def assert_tiers_agree(model, seeds=(0,), xla=True, tolerance=2e-4):
+    compiled, replay = target_of(model), target_of(model, jit=False)
+    hint = None
+    for seed in seeds:
+        oracle = stock(seed)
+        expected = {what: replay.evaluate(what, oracle, None) for what in ("gradient", "values")}
+        expected["weight"] = expected["gradient"][0], expected["gradient"][1][:1]
+        for what, (expected_path, expected_results) in expected.items():
+            for tier in ("tree", "tape", "use_python", *["use_xla"] * (xla and what == "gradient")):
+                if tier.startswith("use_"):
+                    if not hint.reusable:
+                        continue
+                    getattr(hint.program(what), tier)()
+                x = stock(seed)
+                hint, results = compiled.evaluate(what, x, hint)
+                assert hint.addresses == expected_path.addresses
+                assert list(x) == list(oracle), "it must read what the model reads, in that order"
+                assert [site[:2] for site in hint.sites] == [s[:2] for s in expected_path.sites]
+                keep = 1 if what == "gradient" and expected_path.blind else None
+                scale = 1 + np.abs(np.nan_to_num(expected_results, posinf=0, neginf=0)).max()
+                np.testing.assert_allclose(
+                    results[:keep],
+                    expected_results[:keep],
+                    atol=tolerance * scale,
+                    err_msg=f"{what}, {tier}, seed {seed}",
+                )
+    return compiled
