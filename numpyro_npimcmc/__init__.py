@@ -6,6 +6,12 @@ from numpyro_npimcmc.kernels.metropolis import NPMH
 from numpyro_npimcmc.moves.core import InSequence
 from numpyro_npimcmc.moves.hamiltonian import Hamiltonian
 from numpyro_npimcmc.moves.jumps import Jumps
+from numpyro_npimcmc.posterior.draws import get_draws
+from numpyro_npimcmc.posterior.export import to_arviz
+from numpyro_npimcmc.posterior.plots import plot_dimension, plot_site
+from numpyro_npimcmc.posterior.predictive import Predictive, log_likelihood
+from numpyro_npimcmc.posterior.report import print_summary
+from numpyro_npimcmc.posterior.summary import summary
 from numpyro_npimcmc.toolkit.maps import Map
 from numpyro_npimcmc.toolkit.metropolis import Metropolis
 from numpyro_npimcmc.toolkit.mixture import Mixture
@@ -25,6 +31,14 @@ __all__ = [
     "Mixture",
     "NPiMCMC",
     "Persistent",
+    "Predictive",
+    "get_draws",
+    "log_likelihood",
+    "plot_dimension",
+    "plot_site",
+    "print_summary",
+    "summary",
+    "to_arviz",
 ]
 
 for _name in __all__:  # pickles then name the public place, which stays when files move

@@ -256,3 +256,33 @@ def discrete_site_with_a_latent_rate():
     n = sample("n", dist.Poisson(2 * rate))
     factor("y", dist.Binomial(n, 0.5).log_prob(4) if n >= 4 else -jnp.inf)
     deterministic("q", rate)
+
+
+def _branch_density(x):
+    return stats.norm.pdf(x) * stats.norm.pdf(1.0, x, math.sqrt(3.0 if x > 0 else 2.0))
+
+
+def _integral(function):
+    return sum(integrate.quad(function, *half)[0] for half in [(-9, 0), (0, 9)])
+
+
+@case(_integral(lambda x: (x + x * x) * _branch_density(x)) / _integral(_branch_density))
+def branch_on_a_draw():
+    """Wide enough for any reasonable move to mix. q feels both a shift and a change of scale."""
+    x = sample("x", dist.Normal(0, 1))
+    sample(
+        "y", dist.Normal(x + sample("z", dist.Normal(0, 1)) if x > 0 else x, math.sqrt(2)), obs=1.0
+    )
+    deterministic("q", x + x * x)
+
+
+HEADS = np.arange(40) < 30
+
+
+@case(31 / 42)
+def many_coins_with_a_latent_bias():
+    """The data pin every coin, so the bias can move only if the coins' values are held."""
+    bias = sample("bias", dist.Beta(1.0, 1.0))
+    with plate("tosses", 40):
+        sample("seen", dist.Normal(sample("coins", dist.Bernoulli(bias)), 0.1), obs=1.0 * HEADS)
+    deterministic("q", bias)

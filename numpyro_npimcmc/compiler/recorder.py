@@ -30,6 +30,7 @@ class Traced(jax.core.Tracer):
     """An array with a known value. Showing that value to Python adds a guard to the tape."""
 
     __slots__ = ("value", "slot", "smooth")
+    __pandas_priority__ = 5000  # makes a column leave `column * draw` to us
     _trace: "Recorder"
 
     def __init__(self, trace: "Recorder", aval: Any, value: Any, slot: int, smooth: bool) -> None:
@@ -75,6 +76,10 @@ class Traced(jax.core.Tracer):
         return np.array(self.reveal(), dtype)
 
     def __hash__(self) -> int:
+        if sys._getframe(1).f_globals.get("__name__", "").startswith(("funsor", "weakref")):
+            return id(
+                self
+            )  # funsor interns terms by their arrays, which it expects to be unhashable
         if self.shape:
             raise TypeError("unhashable type: an array with axes")
         return hash(self.item())
@@ -109,6 +114,9 @@ def _add_operator(name: str, function: Callable[..., Any]) -> None:
     inherited = getattr(jax.core.Tracer, name)
 
     def method(self: Traced, *others: Any) -> Any:
+        others = tuple(
+            x.to_numpy() if hasattr(type(x), "to_numpy") else x for x in others
+        )  # pandas
         simple = all(type(x) in (Traced, float, int, np.ndarray) for x in others)
         if simple and isinstance(trace := find_top_trace(()), Recorder):
             return trace.call(function, self, *others)
@@ -119,13 +127,14 @@ def _add_operator(name: str, function: Callable[..., Any]) -> None:
     setattr(Traced, name, method)
 
 
-for _name in ("add", "sub", "mul", "truediv"):
+for _name in ("add", "sub", "mul", "truediv", "matmul"):
     _add_operator(f"__r{_name}__", lambda a, b, f=getattr(operator, _name): f(b, a))
 for _name in (
     "add",
     "sub",
     "mul",
     "truediv",
+    "matmul",
     "neg",
     "abs",
     "lt",
@@ -178,7 +187,7 @@ class Recorder(jax.core.Trace):
         self._real = jnp.result_type(float)
 
     @contextmanager
-    def recording(self) -> Iterator[None]:
+    def running(self) -> Iterator[None]:
         try:
             with set_current_trace(self), np.errstate(all="ignore"):
                 yield

@@ -108,8 +108,10 @@ def _dtype(eqn: Any) -> Any:
 
 
 @rule(*CALLS)
-def _call(graph: Graph, eqn: Any, *args: Node) -> Node | Sequence[Node]:
+def _call(graph: Graph, eqn: Any, *args: Node) -> Node | Sequence[Node] | None:
     jaxpr = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+    if any(jax.dtypes.issubdtype(atom.aval.dtype, jax.dtypes.prng_key) for atom in eqn.invars):
+        return None  # a random generator is best compiled in one piece
     return _known_function(graph, eqn, jaxpr, args) or translate(graph, jaxpr, args)
 
 

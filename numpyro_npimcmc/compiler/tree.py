@@ -35,7 +35,8 @@ class TapedPath(Path):
         addresses = [key for read in tape.reads for key in read.keys]
         super().__init__(addresses, sites, frozenset(tape.sources(lost) if lost else ()))
         self.tape, self.outputs = tape, outputs
-        self.reusable = holds_for is None
+        self.escapes = holds_for is not None
+        self.reusable = not self.escapes
         self.shared = Tape(tape.steps[:holds_for], tape.slots)
         self.forks: list[dict[Any, TapedPath]] = []  # for each guard, a path for each outcome
         self.programs: dict[str, Program] = {}
@@ -79,7 +80,7 @@ class PathTree:
         else:
             path = self.paths[0] if self.paths else None
         while path is not None:
-            result = path.program("route").run(x)
+            result = path.program("route").run(x) if passed + 1 < len(path.forks) else []
             if isinstance(result, list):
                 if not path.reusable:
                     break
@@ -93,19 +94,23 @@ class PathTree:
 
     def _run_fresh(self, name: str, x: Coordinates) -> tuple[Path, list[float]]:
         path, values = self._record(x)
-        self._insert(path)
+        if path.reusable or path.escapes:
+            self._insert(path)
         if name != "gradient":
             return path, flatten([values[slot] for slot in path.outputs[name]])
         result = path.program(name).interpret(x)
         assert isinstance(result, list), "the recorder and the interpreter run the same code"
         return path, result
 
+    def clear(self) -> None:
+        for old in self.paths:  # a caller may still hold one as a hint
+            for fork in old.forks:
+                fork.clear()
+        self.paths, self._steps, self._seen = [], 0, Counter()
+
     def _insert(self, path: TapedPath) -> None:
         if self._steps > MAX_STEPS:
-            for old in self.paths:  # a caller may still hold one as a hint
-                for fork in old.forks:
-                    fork.clear()
-            self.paths, self._steps, self._seen = [], 0, Counter()
+            self.clear()
         twin = self.paths[0] if self.paths else path
         for depth, guard in enumerate(path.shared.guards):
             if twin is not path and depth == len(twin.forks):
@@ -116,6 +121,10 @@ class PathTree:
             path.forks.append({} if twin is path else twin.forks[depth])
             twin = path.forks[-1].setdefault(outcome(guard.value), path)
         if twin is path:
+            # In a loop, the guards of the longest run lead to every shorter one in a single pass.
+            for fork, guard in zip(path.forks, path.shared.guards, strict=True):
+                if len(fork[outcome(guard.value)].forks) < len(path.forks):
+                    fork[outcome(guard.value)] = path
             self.paths.append(path)
             path.seen = self._seen
             self._steps += len(path.tape.slots)

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from numpyro_npimcmc.model.replay import ReplayTarget
+from numpyro_npimcmc.model.handler import Run
+from numpyro_npimcmc.model.replay import ReplayTarget, RunFactory
 
 
-def make_target(model: Callable[[], Any], jit: bool, warn: Callable[[str], None]) -> ReplayTarget:
+def make_target(
+    model: Callable[[], Any], jit: bool, warn: Callable[[str], None], make_run: RunFactory = Run
+) -> ReplayTarget:
     if jit:
         try:  # the compiler builds on JAX's internals, which a new release may have moved
             from numpyro_npimcmc.model.compiled import CompiledTarget
@@ -15,5 +18,5 @@ def make_target(model: Callable[[], Any], jit: bool, warn: Callable[[str], None]
                 f"The compiler does not work with this JAX, so the model will be replayed. {error}"
             )
         else:
-            return CompiledTarget(model, warn)
-    return ReplayTarget(model, warn)
+            return CompiledTarget(model, warn, make_run)
+    return ReplayTarget(model, warn, make_run)

@@ -6,17 +6,19 @@ from typing import Any
 from numpyro_npimcmc.compiler.blame import is_undefined
 from numpyro_npimcmc.compiler.recorder import Recorder
 from numpyro_npimcmc.compiler.tree import PathTree, TapedPath
-from numpyro_npimcmc.errors import ModelError
-from numpyro_npimcmc.model.handler import Run
-from numpyro_npimcmc.model.replay import ReplayTarget
+from numpyro_npimcmc.errors import ModelError, MoveError
+from numpyro_npimcmc.model.handler import Backend, Run
+from numpyro_npimcmc.model.replay import ReplayTarget, RunFactory, is_invalid_parameter
 from numpyro_npimcmc.target import Coordinates, Path
 
 
 class CompiledTarget(ReplayTarget):
     """If the compiler fails on a model that replays, this warns and replays from then on."""
 
-    def __init__(self, model: Callable[[], Any], warn: Callable[[str], None]) -> None:
-        super().__init__(model, warn)
+    def __init__(
+        self, model: Callable[[], Any], warn: Callable[[str], None], make_run: RunFactory = Run
+    ) -> None:
+        super().__init__(model, warn, make_run)
         self.tree: PathTree | None = PathTree(self._record)
 
     def evaluate(self, what: str, x: Coordinates, hint: Path | None) -> tuple[Path, list[float]]:
@@ -24,9 +26,9 @@ class CompiledTarget(ReplayTarget):
             return super().evaluate(what, x, hint)
         try:
             return self.tree.run(what, x, hint)
-        except ModelError:
-            raise
         except Exception as error:
+            if isinstance(error, ModelError | MoveError | Warning) or is_invalid_parameter(error):
+                raise
             failure = f"{type(error).__name__}: {error}"
         # If the fault is the model's, replay raises it again, with the traceback that users know.
         result = super().evaluate(what, x, None)
@@ -37,18 +39,20 @@ class CompiledTarget(ReplayTarget):
     def is_undefined(self, x: Coordinates, path: Path) -> bool:
         return isinstance(path, TapedPath) and is_undefined(path.tape, path.outputs["weight"][0], x)
 
-    def rerun(self, x: Coordinates) -> Run:
-        return super().rerun(x) if self.tree is None else self._trace(Recorder(x))
+    def backend(self, x: Coordinates) -> Backend:
+        return super().backend(x) if self.tree is None else Recorder(x)
 
-    def _trace(self, recorder: Recorder) -> Run:
-        with recorder.recording():
-            return self.execute(self.new_run(recorder))
+    def _start_summing_out(self) -> None:
+        super()._start_summing_out()
+        if self.tree is not None:
+            self.tree.clear()  # under funsor the same path has other guards
 
     def _record(self, x: Coordinates) -> tuple[TapedPath, list[Any]]:
-        recorder = Recorder(x)
-        run = self._trace(recorder)
+        run = self.rerun(x)
+        recorder = run.backend
+        assert isinstance(recorder, Recorder)
         outputs = {what: [recorder.lift(y).slot for y in ys] for what, ys in run.results.items()}
-        holds_for = len(recorder.tape.steps) if run.stopped else None
+        holds_for = None
         if recorder.escape is not None:
             holds_for, line = recorder.escape
             self.warn(
@@ -57,4 +61,5 @@ class CompiledTarget(ReplayTarget):
                 "With `jax.numpy` on that line, sampling would be much faster."
             )
         path = TapedPath(recorder.tape, outputs, run.sites, holds_for, recorder.lost_gradients)
+        path.reusable &= not run.stopped
         return path, recorder.values

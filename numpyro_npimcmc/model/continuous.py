@@ -209,16 +209,25 @@ def _generic_inverse(fn: Any, value: Array) -> Array:
 
 def _locate(fn: Any, onto_support: Any) -> tuple[Any, Any]:
     """The prior's centre and width in unconstrained space, as far as it can tell them."""
-    centre, width = 0.0, 1.0
+    centre: Any = 0.0
+    width: Any = 1.0
     if isinstance(fn, dist.StudentT | dist.MultivariateStudentT):  # its moments may not exist
         return fn.loc, fn.scale if fn.event_dim == 0 else jnp.linalg.norm(fn.scale_tril, axis=-1)
-    if fn.event_dim == 0 or fn.support is constraints.real_vector:
-        for estimate in (_by_moments, _by_quantiles)[: 2 - fn.event_dim]:
-            with suppress(NotImplementedError, ImportError):
-                c, w = estimate(fn, onto_support)
-                usable = jnp.isfinite(c) & jnp.isfinite(w) & (w > 0)
-                centre, width = jnp.where(usable, c, centre), jnp.where(usable, w, width)
+    estimates = [
+        _by_moments if fn.event_dim == 0 or fn.support is constraints.real_vector else _by_mean
+    ]
+    if fn.event_dim == 0 and not isinstance(getattr(fn, "base_dist", None), dist.Gamma):
+        estimates.append(_by_quantiles)  # a gamma's quantiles take a search
+    for estimate in estimates:
+        with suppress(NotImplementedError, ImportError):
+            c, w = estimate(fn, onto_support)
+            usable = jnp.isfinite(c) & jnp.isfinite(w) & (w > 0)
+            centre, width = jnp.where(usable, c, centre), jnp.where(usable, w, width)
     return centre, width
+
+
+def _by_mean(fn: Any, onto_support: Any) -> tuple[Any, Any]:
+    return onto_support.inv(fn.mean), 0.6
 
 
 def _by_moments(fn: Any, onto_support: Any) -> tuple[Any, Any]:

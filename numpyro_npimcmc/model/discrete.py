@@ -32,7 +32,13 @@ class Cells(NamedTuple):
 
 
 def coordinate_shape(fn: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
-    return (*shape[:-1], shape[-1] - 1) if _has_total(fn) else shape
+    if _has_total(fn):
+        return *shape[:-1], shape[-1] - 1
+    if fn.event_dim or not (
+        fn.support is constraints.boolean or hasattr(fn.support, "lower_bound")
+    ):
+        raise NotImplementedError
+    return shape
 
 
 def draw(fn: Any, z: Array) -> Array:
@@ -75,13 +81,6 @@ def inverse(fn: Any, value: Array) -> Array:
     low, high = cells.edge(n), cells.edge(n + 1)
     margin = jnp.minimum((high - low) / 2, 0.1)
     return jnp.clip(0.0, low + margin, high - margin)
-
-
-def is_supported(fn: Any) -> bool:
-    return _has_total(fn) or (
-        fn.event_dim == 0
-        and (fn.support is constraints.boolean or hasattr(fn.support, "lower_bound"))
-    )
 
 
 def _has_total(fn: Any) -> bool:

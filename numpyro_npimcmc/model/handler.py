@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 import jax
@@ -12,7 +13,7 @@ from numpyro.distributions.distribution import Unit
 from numpyro.primitives import Messenger
 
 from numpyro_npimcmc.errors import ModelError, TooManyLatents
-from numpyro_npimcmc.model import discrete, sites
+from numpyro_npimcmc.model import control_flow, discrete, enumeration, sites
 from numpyro_npimcmc.model.sites import StaticShape
 from numpyro_npimcmc.model.wrappers import unwrap
 from numpyro_npimcmc.target import Address, Site, site_addresses
@@ -23,6 +24,9 @@ MAX_DIM_AT_START = 10_000_000
 
 class Backend(Protocol):
     """Does a run's arithmetic: the compiler's recorder, or plain JAX."""
+
+    def running(self) -> AbstractContextManager[Any]:
+        """The context in which the model runs."""
 
     def read(self, keys: Sequence[Address], shape: tuple[int, ...]) -> Any:
         """An array of coordinates."""
@@ -43,11 +47,14 @@ class Run(Messenger):
 
     :param max_dim: the most coordinates that the run may read; None while there is no start yet.
     :param held: whether the coordinates of discrete sites are their values.
+    :param sums_out: whether to bring in funsor for the sites marked for enumeration.
     """
 
-    def __init__(self, backend: Backend, max_dim: int | None, held: bool = False) -> None:
+    def __init__(
+        self, backend: Backend, max_dim: int | None, held: bool = False, sums_out: bool = False
+    ) -> None:
         super().__init__()
-        self.backend, self.max_dim, self._held = backend, max_dim, held
+        self.backend, self.max_dim, self.held, self.sums_out = backend, max_dim, held, sums_out
         self.log_weight: Any = np.zeros((), jnp.result_type(float))
         self.addresses: list[Address] = []
         self.sites: list[Site] = []
@@ -57,6 +64,7 @@ class Run(Messenger):
         self.nan_site: str | None = None
         self.stopped = False  # before the end, with zero weight
         self._names: set[str] = set()
+        self._addressed: set[str] = set()
 
     @property
     def has_zero_weight(self) -> bool:
@@ -71,19 +79,32 @@ class Run(Messenger):
             "values": self.values,
         }
 
+    def perform(self, model: Callable[[], Any]) -> None:
+        with self:
+            if not self.sums_out:
+                model()
+                return
+            self.add(enumeration.log_density(model))
+        self._watch_for_nan("one that depends on an enumerated site")
+
+    def nested(self, backend: Backend) -> "Run":
+        """A run for one step of a loop that JAX traces."""
+        return Run(backend, self.max_dim, self.held)
+
+    def add(self, log_factor: Any) -> None:
+        self.log_weight = self.backend.call(sites.add, self.log_weight, log_factor)
+
     def process_message(self, msg: Any) -> None:
         if msg["type"] == "sample":
             self._claim(msg["name"])
-            if msg["value"] is None:
-                msg["value"] = self.draw(msg)
-                self._report(msg["name"], msg["value"], latent=True)
-            else:
-                self._observe(msg)
-            if self.nan_site is None and math.isnan(self.backend.peek(self.log_weight)):
-                self.nan_site = msg["name"]
+            self._sample(msg)
+            self._watch_for_nan(msg["name"])
         elif msg["type"] == "deterministic":
             self._claim(msg["name"])
-            self._report(msg["name"], msg["value"], latent=False)
+            if not (self.sums_out and np.ndim(msg["value"]) > enumeration.MAX_PLATES):
+                self.report(msg["name"], msg["value"], latent=False)
+        elif msg["type"] == "control_flow":
+            control_flow.take_over(self, msg)
         elif msg["type"] == "plate" and msg["args"][1] not in (None, msg["args"][0]):
             raise ModelError(
                 f"Plate {msg['name']!r} subsamples, which makes the weight random and MCMC inexact. "
@@ -92,67 +113,87 @@ class Run(Messenger):
         elif msg["type"] == "prng_key" and msg["value"] is None:
             msg["value"] = jax.random.key(0)  # initialises parameters, the same on every run
 
-    def draw(self, msg: Any) -> Any:
-        base, shape, mask = unwrap(msg["fn"])
+    def _sample(self, msg: Any) -> None:
+        for_funsor = self.sums_out and enumeration.concerns(msg)
+        latent = msg["value"] is None or control_flow.was_supplied(msg)
+        if msg["value"] is None:
+            msg["value"] = self.draw(msg, scored_later=for_funsor)
+        elif not for_funsor:
+            self._observe(msg["fn"], as_array(msg["name"], msg["value"]), msg["scale"])
+        if latent:
+            self.report(msg["name"], msg["value"], latent=True)
+        if self.sums_out and not for_funsor:
+            msg["type"] = "weighed"  # hides it from funsor
+
+    def draw(self, msg: Any, scored_later: bool = False) -> Any:
+        """A latent site's value.
+
+        :param scored_later: whether its density will also be added as if it were observed.
+        """
+        if enumeration.is_marked(msg):
+            raise enumeration.Needed
+        base, shape, mask = unwrap(enumeration.stand_in(msg) if self.sums_out else msg["fn"])
         shape = (*map(int, msg["kwargs"].get("sample_shape", ())), *shape)
-        fn = sites.simplified(base)
+        fn, call = sites.simplified(base), self.backend.call
         if isinstance(fn, dist.Delta):
-            self.log_weight = self.backend.call(sites.add, self.log_weight, fn.log_density)
+            self.add(0.0 if scored_later else fn.log_density)
             return jnp.broadcast_to(fn.v, shape)
-        z = self.read(msg, fn, shape)
-        call = self.backend.call
-        if fn.support.is_discrete:
-            if self._held:
-                value = call(discrete.from_integers, fn, z)
-                args = fn, value, StaticShape(shape), None, None
-                self.log_weight = call(sites.observe, self.log_weight, *args)
+        z = self.read_site(msg, fn, shape)
+        if not fn.support.is_discrete:
+            self.log_weight, value = call(sites.draw_continuous, self.log_weight, fn, z)
+        else:
+            value = call(discrete.from_integers if self.held else discrete.draw, fn, z)
+            if self.held:
+                self._observe(fn, value, None)
             else:
-                value = call(discrete.draw, fn, z)
                 self.log_weight = call(sites.weigh_discrete, self.log_weight, fn, value)
             self.integers.append(discrete.to_integers(fn, value))
             self.edges.append(call(discrete.edges, fn, value))
-        else:
-            self.log_weight, value = call(sites.draw_continuous, self.log_weight, fn, z)
-        if mask is not None and msg["name"].endswith("_unobserved"):
+        if scored_later or mask is not None or msg["scale"] is not None:
+            # The coordinates have brought in the prior once. Add the difference to the power due.
+            scale = 1.0 if msg["scale"] is None else msg["scale"]
+            power = scale if mask is None else scale * mask
             # `obs_mask` masks the elements that nothing uses. They keep their prior, for without
             # one they would drift off to infinity.
-            mask = None
-        if mask is not None or msg["scale"] is not None:
-            # The coordinates have brought in the prior once. Add the difference.
-            power = (1.0 if msg["scale"] is None else msg["scale"]) * (
-                1.0 if mask is None else mask
-            )
-            args = fn, value, StaticShape(shape), None, power - 1.0
+            due = scale if msg["name"].endswith("_unobserved") else power
+            args = fn, value, StaticShape(shape), None, due - 1.0 - (power if scored_later else 0.0)
             self.log_weight = call(sites.observe, self.log_weight, *args)
         return value
 
-    def read(self, msg: Any, fn: Any, shape: tuple[int, ...]) -> Any:
+    def read_site(self, msg: Any, fn: Any, shape: tuple[int, ...]) -> Any:
         """The coordinates of a site whose value has this shape."""
-        name, is_discrete = msg["name"], fn.support.is_discrete
         try:
-            if is_discrete and not discrete.is_supported(fn):
-                raise NotImplementedError
             shape = sites.coordinate_shape(fn, shape)
         except NotImplementedError:
             raise ModelError(
-                f"Site {name!r} cannot be latent: there is no map onto the support of "
+                f"Site {msg['name']!r} cannot be latent: there is no map from the reals onto "
                 f"{type(fn).__name__}. Observe it, or build it from simpler sites."
             ) from None
+        return self.read(msg["name"], shape, fn.support.is_discrete)
+
+    def read(self, name: str, shape: tuple[int, ...], is_discrete: bool) -> Any:
         self._check_size(name, len(self.addresses) + math.prod(shape))
+        while name in self._addressed:  # inside `scan`, names lack the prefix of an outer `scope`
+            name += "'"
+        self._addressed.add(name)
         addresses = site_addresses(name, shape, is_discrete)
         self.addresses += addresses
         return self.backend.read(addresses, shape)
 
-    def _observe(self, msg: Any) -> None:
-        fn, shape, mask = unwrap(msg["fn"])
-        if isinstance(fn, Unit) and mask is None and msg["scale"] is None and shape == fn.shape():
-            self.log_weight = self.backend.call(sites.add, self.log_weight, fn.log_factor)
+    def _observe(self, wrapped: Any, value: Any, scale: Any) -> None:
+        fn, shape, mask = unwrap(wrapped)
+        if isinstance(fn, Unit) and mask is None and scale is None and shape == fn.shape():
+            self.add(fn.log_factor)
         else:
-            args = fn, _as_array(msg["name"], msg["value"]), StaticShape(shape), mask, msg["scale"]
+            args = fn, value, StaticShape(shape), mask, scale
             self.log_weight = self.backend.call(sites.observe, self.log_weight, *args)
 
-    def _report(self, name: str, value: Any, latent: bool) -> None:
-        value = _as_array(name, value)
+    def _watch_for_nan(self, name: str) -> None:
+        if self.nan_site is None and math.isnan(self.backend.peek(self.log_weight)):
+            self.nan_site = name
+
+    def report(self, name: str, value: Any, latent: bool) -> None:
+        value = as_array(name, value)
         aval = jax.typeof(value)
         self.sites.append(Site(name, aval.shape, aval.dtype, latent))
         self.values.append(value)
@@ -184,7 +225,7 @@ class Run(Messenger):
         )
 
 
-def _as_array(name: str, value: Any) -> Any:
+def as_array(name: str, value: Any) -> Any:
     if isinstance(value, jax.Array | int | float):
         return value
     if isinstance(value, list | tuple) and any(

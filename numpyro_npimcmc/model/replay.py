@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -9,8 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_npimcmc.errors import ModelError
+from numpyro_npimcmc.model import enumeration
 from numpyro_npimcmc.model.handler import Backend, Run
 from numpyro_npimcmc.target import Address, Coordinates, Path
+
+RunFactory = Callable[[Backend, int | None, bool, bool], Run]
 
 
 class Eager:
@@ -18,6 +22,9 @@ class Eager:
 
     def __init__(self, x: Coordinates) -> None:
         self.x = x
+
+    def running(self) -> AbstractContextManager[Any]:
+        return nullcontext()
 
     def read(self, keys: Sequence[Address], shape: tuple[int, ...]) -> Any:
         return jnp.asarray(np.reshape([self.x[key] for key in keys], shape), float)
@@ -45,14 +52,18 @@ class _Differentiable(Eager):
 
 
 class ReplayTarget:
-    """:param model: the model with its arguments bound.
+    """Evaluates a model by running it.
+
+    :param model: the model with its arguments bound.
     :param warn: takes a message for the user.
     """
 
-    def __init__(self, model: Callable[[], Any], warn: Callable[[str], None]) -> None:
-        self.model, self.warn = model, warn
+    def __init__(
+        self, model: Callable[[], Any], warn: Callable[[str], None], make_run: RunFactory = Run
+    ) -> None:
+        self.model, self.warn, self._make_run = model, warn, make_run
         self.max_dim: int | None = None
-        self._held = False
+        self._held = self._sums_out = False
         self._nans = 0
 
     def held(self) -> "ReplayTarget":
@@ -83,7 +94,7 @@ class ReplayTarget:
 
         :param what: a key of :attr:`Run.results`, or ``"gradient"``, which follows the weight.
         """
-        run = ReplayTarget.rerun(self, x)
+        run = self.execute(lambda: Eager(x))
         path = Path(run.addresses, run.sites)
         arrays = run.results["weight" if what == "gradient" else what]
         if what == "gradient":
@@ -92,10 +103,7 @@ class ReplayTarget:
 
     def _differentiate(self, x: Coordinates, path: Path, log_weight: float) -> Any:
         def function(vector: Any) -> Any:
-            run = self.new_run(_Differentiable(vector))
-            with run:
-                self.model()
-            return run.log_weight
+            return self.execute(lambda: _Differentiable(vector)).log_weight
 
         if math.isfinite(log_weight):
             try:
@@ -126,18 +134,24 @@ class ReplayTarget:
         """Whether a NaN weight is known to be the model's fault. Replay cannot tell."""
         return False
 
-    def new_run(self, backend: Backend) -> Run:
-        return Run(backend, self.max_dim, self._held)
+    def backend(self, x: Coordinates) -> Backend:
+        return Eager(x)
 
     def rerun(self, x: Coordinates) -> Run:
         """Runs the model itself, whatever is known about the path."""
-        return self.execute(self.new_run(Eager(x)))
+        return self.execute(lambda: self.backend(x))
 
-    def execute(self, run: Run) -> Run:
+    def execute(
+        self, make_backend: Callable[[], Backend], make_run: RunFactory | None = None
+    ) -> Run:
         """Runs the model. Once the weight is zero, nothing that follows can be an error."""
+        run = (make_run or self._make_run)(make_backend(), self.max_dim, self._held, self._sums_out)
         try:
-            with run:
-                self.model()
+            with run.backend.running():
+                run.perform(self.model)
+        except enumeration.Needed:
+            self._start_summing_out()
+            return self.execute(make_backend, make_run)
         except Exception as error:
             if run.has_zero_weight:
                 run.stopped = True
@@ -146,13 +160,16 @@ class ReplayTarget:
                     "The model recursed past Python's limit. If it can recurse forever, make it stop "
                     "with probability one. Otherwise call `sys.setrecursionlimit`, or use a loop."
                 ) from error
-            elif (
-                "distribution got invalid" in str(error)
-                and isinstance(run.backend, Eager)
-                and run.sites
-            ):
+            elif is_invalid_parameter(error) and isinstance(run.backend, Eager) and run.addresses:
                 # NumPyro validates only concrete parameters. Under the compiler this is a NaN.
-                run.log_weight, run.nan_site = math.nan, f"the one after {run.sites[-1].name}"
+                run.log_weight, run.nan_site = math.nan, f"the one after {run.addresses[-1].site}"
             else:
                 raise
         return run
+
+    def _start_summing_out(self) -> None:
+        self._sums_out = True
+
+
+def is_invalid_parameter(error: Exception) -> bool:
+    return isinstance(error, ValueError) and "distribution got invalid" in str(error)

@@ -15,6 +15,17 @@ from numpyro.distributions import constraints
 
 from numpyro_npimcmc.model import continuous, discrete
 
+# Their `log_prob` mixes masses and densities.
+_WITH_ATOMS = (
+    dist.HurdleLogits,
+    dist.HurdleProbs,
+    dist.IntervalCensoredDistribution,
+    dist.LeftCensoredDistribution,
+    dist.RightCensoredDistribution,
+    dist.ZeroInflatedLogits,
+    dist.ZeroInflatedProbs,
+)
+
 
 @jax.tree_util.register_static
 class StaticShape(tuple[int, ...]):
@@ -33,8 +44,11 @@ def simplified(fn: Any) -> Any:
 
 
 def coordinate_shape(fn: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Raises `NotImplementedError` for a distribution that cannot be latent."""
     if fn.support.is_discrete:
         return discrete.coordinate_shape(fn, shape)
+    if isinstance(fn, _WITH_ATOMS):
+        raise NotImplementedError
     return tuple(continuous.transport(fn).coordinate_shape(fn, shape))
 
 

@@ -20,6 +20,7 @@ from numpyro_npimcmc.model.replay import Eager, ReplayTarget
 from numpyro_npimcmc.target import Address, Path, Supply, site_addresses
 
 MIN_ATTEMPTS, MAX_ATTEMPTS, MAX_SECONDS = 20, 100_000, 5.0
+CANDIDATES = 8
 PRIOR_ATTEMPTS = 200
 """After this many, some draws are wider than the prior, to reach constraints in its tails."""
 
@@ -31,21 +32,32 @@ def find_start(
 ) -> dict[Address, float]:
     """:param init_params: as in NumPyro, unconstrained values. Discrete ones stand as they are."""
     deadline, with_nan = time.monotonic() + MAX_SECONDS, None
+    from_prior = strategy is init_to_sample and not init_params
     for attempt in range(MAX_ATTEMPTS):
         if attempt >= MIN_ATTEMPTS and time.monotonic() > deadline:
             break
         width = 1.0 if attempt < PRIOR_ATTEMPTS else rng.choice([1.0, 1.0, 2.0, 4.0])
         x = Supply(functools.partial(_normal, rng, width))
+        unused = set[str]()
         try:
-            if init_params or strategy is not init_to_sample:
-                target.execute(_Choosing(x, target, rng, strategy, init_params))
+            if not from_prior:
+                make_run = functools.partial(_Choosing, x, rng, strategy, init_params)
+                run: Any = target.execute(functools.partial(Eager, x), make_run)
+                unused = {*init_params, *_given_values(strategy)} - run.chosen
             path, log_weight = target.weight(x)
         except TooManyLatents:
             if width == 1.0:
                 raise
             continue
         if math.isfinite(log_weight):
-            _check(target, x, path, init_params)
+            if from_prior:
+                x, path = _best_of_a_few(target, rng, x, path, log_weight)
+            _check(target, x, path)
+            if unused:
+                target.warn(
+                    f"The initial values for {sorted(unused)} were not used. They must name latent "
+                    "sites that the start visits, outside `scan`."
+                )
             return {address: x[address] for address in path.addresses}
         if log_weight != -math.inf:
             with_nan = x
@@ -61,18 +73,32 @@ def find_start(
     )
 
 
+def _best_of_a_few(
+    target: ReplayTarget, rng: random.Random, x: Supply, path: Path, log_weight: float
+) -> tuple[Supply, Path]:
+    """A single draw often lands on a plateau of next to no weight, where nothing shows the way."""
+    for _ in range(CANDIDATES - 1):
+        other = Supply(functools.partial(_normal, rng, 1.0))
+        other_path, (other_weight,) = target.evaluate("weight", other, path)
+        if log_weight < other_weight < math.inf:
+            x, path, log_weight = other, other_path, other_weight
+    return x, path
+
+
 def _normal(rng: random.Random, width: float, address: Address) -> float:
     return rng.gauss(0.0, width)
 
 
-def _check(target: ReplayTarget, x: Supply, path: Path, init_params: Mapping[str, Any]) -> None:
+def _given_values(strategy: Any) -> Mapping[str, Any]:
+    return strategy.keywords["values"] if getattr(strategy, "func", None) is init_to_value else {}
+
+
+def _check(target: ReplayTarget, x: Supply, path: Path) -> None:
     if not any(site.latent for site in path.sites):
         raise ModelError(
             "The model has no latent sites, so there is nothing to sample. Add a `numpyro.sample` "
             "without `obs`."
         )
-    if unknown := set(init_params) - {site.name for site in path.sites}:
-        target.warn(f"`init_params` names sites that the start does not visit: {sorted(unknown)}.")
     runs = [target.rerun(x) for _ in range(4)]
     if len({(tuple(run.sites), float(run.backend.peek(run.log_weight))) for run in runs}) > 1:
         raise unrepeatable()
@@ -84,15 +110,16 @@ class _Choosing(Run):
     def __init__(
         self,
         x: Supply,
-        target: ReplayTarget,
         rng: random.Random,
         strategy: Strategy,
         init_params: Mapping[str, Any],
+        *args: Any,
     ) -> None:
-        super().__init__(Eager(x), target.max_dim)
+        super().__init__(*args)
         self._x, self._rng, self._strategy, self._init_params = x, rng, strategy, init_params
+        self.chosen: set[str] = set()
 
-    def read(self, msg: Any, fn: Any, shape: tuple[int, ...]) -> Any:
+    def read_site(self, msg: Any, fn: Any, shape: tuple[int, ...]) -> Any:
         value = self._choose(msg)
         if value is not None:
             name, support = msg["name"], msg["fn"].support
@@ -108,10 +135,11 @@ class _Choosing(Run):
                     f"The initial value of site {name!r} is outside its support. Change it, or also "
                     "give initial values to the sites that set the support."
                 )
+            self.chosen.add(name)
             z = sites.coordinates_of(fn, value)
             addresses = site_addresses(name, z.shape, fn.support.is_discrete)
             self._x.update(zip(addresses, z.ravel().tolist(), strict=True))
-        return super().read(msg, fn, shape)
+        return super().read_site(msg, fn, shape)
 
     def _choose(self, msg: Any) -> Any:
         name, support = msg["name"], msg["fn"].support
@@ -119,9 +147,7 @@ class _Choosing(Run):
             value = jnp.asarray(self._init_params[name])
             return value if support.is_discrete else biject_to(support)(value * 1.0)
         strategy = self._strategy
-        if isinstance(strategy, functools.partial) and strategy.func is init_to_value:
-            return strategy.keywords["values"].get(name)  # the other sites start from their prior
-        if strategy is init_to_sample:
-            return None
+        if getattr(strategy, "func", strategy) in (init_to_value, init_to_sample):
+            return _given_values(strategy).get(name)  # the other sites start from their prior
         key = jax.random.key(self._rng.getrandbits(31))
         return strategy(msg | {"kwargs": msg["kwargs"] | {"rng_key": key}})

@@ -100,9 +100,10 @@ class Trajectory(Flight):
             return
         rng, step = self.rng, step * self._stretch
         if jumpy:
-            # A weighted sum of Laplace variates is not Laplace, so this is all or nothing.
-            if p is None or rng.random() < refresh:
-                p = math.copysign(rng.expovariate(1.0), rng.random() - 0.5)
+            # A weighted sum of Laplace variates is not Laplace. But the sign alone sets the motion,
+            # and is independent of the size. So the sign persists, and the size is always new.
+            keeps = p is not None and rng.random() >= refresh**2
+            p = math.copysign(rng.expovariate(1.0), p if p and keeps else rng.random() - 0.5)
             self.jumpy[address] = step
             self._initial_energy += 0.5 * x * x + abs(p)
         else:

@@ -10,14 +10,14 @@ from numpyro_npimcmc.moves.trajectory import Trajectory
 from numpyro_npimcmc.moves.warmup import Rounds, Sums, Widths, clip, coarse
 from numpyro_npimcmc.target import Address, Family
 
-TARGET_BOUNCE_RATE = 0.25
-TARGET_TRAVEL_RATIO = 1.15
+TARGET_BOUNCE_RATE = 0.45
+TRAVEL_RATIO, TRAVEL_RATIO_WITH_SWEEPS = 1.15, 1.35
 """Squared distance per step, at the end over halfway. It is 2 in free flight and 1 in diffusion."""
 DIVERGENCE_PENALTY = (
     8.0  # curvature often grows with the dimension, which the mean acceptance hides
 )
 MAX_STRIDE = 1.2
-MAX_LENGTH, MAX_LENGTH_WITH_SWEEPS = 100.0, 10.0
+LENGTHS, LENGTHS_WITH_SWEEPS = (1.3, 100.0), (2.5, 10.0)
 PROBING_ENDS = 0.6  # as a share of warm-up; the rest tunes the coordinates as they were sorted
 FAMILY_WEIGHT = 10.0  # in observations: how strongly a coordinate's scale leans on its family's
 
@@ -172,6 +172,7 @@ class Tuner:
     def _length(self) -> float:
         """Lengthens trajectories while their second half still adds more distance than it costs."""
         halfway, end = self._travel
-        error = clip(end / halfway, 0.5, 2.0) - TARGET_TRAVEL_RATIO if halfway else 0.0
+        target = TRAVEL_RATIO_WITH_SWEEPS if self._sweeps else TRAVEL_RATIO
+        error = clip(end / halfway, 0.5, 2.0) - target if halfway else 0.0
         length = self.settings.length * math.exp(0.6 * self._rounds.gain * error)
-        return coarse(clip(length, 1.3, MAX_LENGTH_WITH_SWEEPS if self._sweeps else MAX_LENGTH))
+        return coarse(clip(length, *(LENGTHS_WITH_SWEEPS if self._sweeps else LENGTHS)))

@@ -1,6 +1,7 @@
 """The host-side states of chains, by handle."""
 
 import itertools
+from array import array
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,13 +18,13 @@ class Snapshot(NamedTuple):
     iteration: int = 0
     start_dim: int | None = None  # None until the first transition has found a start
     addresses: Sequence[Address] = ()
-    coordinates: Sequence[float] = ()
+    coordinates: bytes = b""  # doubles; the garbage collector need not look inside
     mean_accept_prob: float = 0.0
     saved: Any = None  # by the move
 
     @property
     def x(self) -> dict[Address, float]:
-        return dict(zip(self.addresses, self.coordinates, strict=True))
+        return dict(zip(self.addresses, array("d", self.coordinates), strict=True))
 
 
 class Archive:

@@ -59,14 +59,15 @@ class Chain:
             context.iteration if context.warming_up else context.iteration - last.num_warmup
         )
         context.iteration += 1
+        saved = self._move.save()
         self.snapshot = Snapshot(
             last.num_warmup,
             last.init_params,
             context.iteration,
             last.start_dim,
             self.point.path.addresses,
-            array("d", self.point.x.values()),
+            array("d", self.point.x.values()).tobytes(),
             last.mean_accept_prob + (outcome.accept_prob - last.mean_accept_prob) / count,
-            self._move.save(),
+            last.saved if saved == last.saved else saved,  # most snapshots share one copy
         )
         return outcome, context.rng.getrandbits(128)

@@ -13,14 +13,13 @@ from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.runner import padding
 from numpyro_npimcmc.runner.archive import Archive, Snapshot, Values
 from numpyro_npimcmc.runner.chain import Chain
+from numpyro_npimcmc.runner.state import INTEGERS, REALS
 from numpyro_npimcmc.special import LOG_SQRT_TAU
 
 FAILED = -1
-INTEGERS = ("handle", "i", "dimension", "diverging", "num_steps", "chance")
-REALS = ("potential_energy", "accept_prob", "mean_accept_prob", "step_size")
 
-Report = tuple[Sequence[int], Sequence[float], int]
-"""The integers, the reals, and the next seed."""
+Report = tuple[int, Sequence[int], Sequence[float], int]
+"""The new handle, the state's integers and reals, and the next seed."""
 
 # NumPyro's handler stack is global, and parallel chains call back from several threads.
 _lock = threading.RLock()
@@ -60,7 +59,7 @@ class Host:
                     return self._last_call[1]
         except BaseException as error:
             archive.failure = error
-        return [FAILED] * len(INTEGERS), [math.nan] * len(REALS), seed
+        return FAILED, [0] * len(INTEGERS), [math.nan] * len(REALS), seed
 
     def _advance(self, archive: Archive, handle: int, seed: int) -> Report:
         chain = self._chains.pop((archive, handle), None)
@@ -72,9 +71,10 @@ class Host:
         snapshot, dimension = chain.snapshot, len(point.x)
         handle = archive.add(snapshot, passes)
         self._chains[archive, handle] = chain
-        energy = 0.5 * math.hypot(*snapshot.coordinates) ** 2 + LOG_SQRT_TAU * dimension
+        energy = 0.5 * math.hypot(*point.x.values()) ** 2 + LOG_SQRT_TAU * dimension
         return (
-            (handle, snapshot.iteration, dimension, diverging, num_steps, chance),
+            handle,
+            (snapshot.iteration, dimension, diverging, num_steps, chance),
             (energy - point.log_weight, accept_prob, snapshot.mean_accept_prob, step_size),
             seed,
         )
@@ -82,4 +82,5 @@ class Host:
     def unpack(self, table: Sequence[Sequence[Snapshot]]) -> tuple[Values, list[str]]:
         assert self._target is not None
         with _lock, jax.default_device(host_device()), jax.enable_x64(self._x64):
-            return padding.unpack(self._target, table)
+            draws = (snapshot.x for chain in table for snapshot in chain)
+            return padding.unpack(self._target, draws, (len(table), len(table[0])))

@@ -18,8 +18,8 @@ from numpyro_npimcmc.moves.core import Move
 from numpyro_npimcmc.runner import storage
 from numpyro_npimcmc.runner.archive import Archive, Snapshot
 from numpyro_npimcmc.runner.chain import Chain
-from numpyro_npimcmc.runner.host import FAILED, INTEGERS, REALS, Host
-from numpyro_npimcmc.runner.state import AdaptState, Draws, NPState
+from numpyro_npimcmc.runner.host import FAILED, Host
+from numpyro_npimcmc.runner.state import INTEGERS, REALS, Draws, NPState
 
 
 class Kernel(MCMCKernel):
@@ -65,10 +65,8 @@ class Kernel(MCMCKernel):
         return "z", "diverging", "dimension"
 
     def get_diagnostics_str(self, state: NPState) -> str:
-        steps, dimension, accept_prob = jax.device_get(
-            (state.num_steps, state.dimension, state.mean_accept_prob)
-        )
-        return f"{steps} steps, dimension {dimension}. acc. prob={accept_prob:.2f}"
+        state = state._replace(integers=np.asarray(state.integers), reals=np.asarray(state.reals))
+        return f"{state.num_steps} steps, dimension {state.dimension}. acc. prob={state.mean_accept_prob:.2f}"
 
     def init(
         self,
@@ -101,8 +99,7 @@ class Kernel(MCMCKernel):
             handles = register(params)
         integers = np.zeros((*batch, len(INTEGERS)), np.int32)
         reals = np.zeros((*batch, len(REALS)), jnp.result_type(float))
-        state = _state(self._archive, integers, reals, rng_key)
-        return state._replace(z=Draws(self._archive, jnp.asarray(handles)))
+        return NPState(Draws(self._archive, jnp.asarray(handles)), rng_key, integers, reals)
 
     def sample(
         self, state: NPState, model_args: tuple[Any, ...], model_kwargs: Mapping[str, Any] | None
@@ -111,37 +108,31 @@ class Kernel(MCMCKernel):
         if self._host is None:
             self._bind(state.rng_key, model_args, model_kwargs)
         archive, handles, key = state.z.archive, state.z.handles, _key_data(state.rng_key)
-        shapes = (
-            jax.ShapeDtypeStruct((*handles.shape, len(INTEGERS)), np.int32),
-            jax.ShapeDtypeStruct((*handles.shape, len(REALS)), jnp.result_type(float)),
-            jax.ShapeDtypeStruct(key.shape, key.dtype),
-        )
+        stay = handles, state.integers, state.reals, key
+        shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in stay)
         call = buffer_callback(
             functools.partial(self._callback, archive), shapes, vmap_method="broadcast_all"
         )
-
-        def skip(*_: Any) -> tuple[Any, ...]:
-            return tuple(jnp.full(shape.shape, FAILED).astype(shape.dtype) for shape in shapes)
-
         if _is_traced(state):  # after a failure, let the rest of the loop fall through
-            integers, reals, key = jax.lax.cond(
-                jnp.any(handles == FAILED), skip, call, handles, key
-            )
+            results = jax.lax.cond(jnp.any(handles == FAILED), lambda *_: stay, call, handles, key)
         else:
-            integers, reals, key = call(handles, key)
+            results = call(handles, key)
+        handles, integers, reals, key = results
         if jax.dtypes.issubdtype(state.rng_key.dtype, jax.dtypes.prng_key):
             key = jax.random.wrap_key_data(key, impl=jax.random.key_impl(state.rng_key))
-        state = _state(archive, integers, reals, key)
-        return jax.tree.map(lambda leaf: leaf, state)  # outside `jit`, this raises any failure
+        # Outside `jit`, rebuilding the pytree raises any failure at once.
+        return NPState(
+            jax.tree.map(lambda leaf: leaf, Draws(archive, handles)), key, integers, reals
+        )
 
     def _callback(self, archive: Archive, context: Any, outputs: Any, *inputs: Any) -> None:
         assert self._host is not None
-        integers, reals, new_keys, handles, keys = map(np.asarray, (*outputs, *inputs))
+        new_handles, integers, reals, new_keys, handles, keys = map(np.asarray, (*outputs, *inputs))
         for chain in np.ndindex(handles.shape) if handles.ndim else [()]:
-            key = keys[chain].tobytes()
-            report = self._host.transition(archive, int(handles[chain]), int.from_bytes(key))
-            integers[chain], reals[chain] = report[:2]
-            new_keys[chain] = np.frombuffer(report[2].to_bytes(16), keys.dtype, keys.shape[-1])
+            seed = int.from_bytes(keys[chain].tobytes())
+            report = self._host.transition(archive, int(handles[chain]), seed)
+            new_handles[chain], integers[chain], reals[chain], seed = report
+            new_keys[chain] = np.frombuffer(seed.to_bytes(16), keys.dtype, keys.shape[-1])
 
     def _bind(self, key: Any, args: tuple[Any, ...], kwargs: Mapping[str, Any] | None) -> None:
         if _is_traced((args, kwargs)):
@@ -171,18 +162,6 @@ class Kernel(MCMCKernel):
     def __setstate__(self, stored: dict[str, Any]) -> None:
         storage.check(stored["format"])
         Kernel.__init__(self, **stored["arguments"])
-
-
-def _state(archive: Archive, integers: Any, reals: Any, rng_key: Any) -> NPState:
-    fields = {name: integers[..., i] for i, name in enumerate(INTEGERS)}
-    fields |= {name: reals[..., i] for i, name in enumerate(REALS)}
-    return NPState(
-        z=Draws(archive, fields.pop("handle")),
-        rng_key=rng_key,
-        diverging=fields.pop("diverging") > 0,
-        adapt_state=AdaptState(fields.pop("step_size")),
-        **fields,
-    )
 
 
 def _key_data(key: Any) -> Any:

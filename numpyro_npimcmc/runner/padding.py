@@ -1,15 +1,15 @@
-"""Turns snapshots into one array for each site, with NaN where a site or an element is absent."""
+"""Turns draws into one array for each site, with NaN where a site or an element is absent."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from numpyro_npimcmc.model.replay import ReplayTarget
-from numpyro_npimcmc.runner.archive import Snapshot, Values
-from numpyro_npimcmc.target import Site
+from numpyro_npimcmc.target import Coordinates, Site
 
 Piece = tuple[Site, list[int], Any]
 """A site on one path, the numbers of the draws on that path, and their values."""
@@ -17,39 +17,36 @@ Piece = tuple[Site, list[int], Any]
 ROWS_PER_BLOCK = 1000
 
 
-def unpack(target: ReplayTarget, table: Sequence[Sequence[Snapshot]]) -> tuple[Values, list[str]]:
-    """The arrays, with axes for chains and draws, and the latent sites that needed no padding."""
-    snapshots = [snapshot for chain in table for snapshot in chain]
+def unpack(
+    target: ReplayTarget, draws: Iterable[Coordinates], batch_shape: tuple[int, ...]
+) -> tuple[dict[str, Any], list[str]]:
+    """The arrays, which begin with ``batch_shape``, and the latent sites that needed no padding."""
+    numbered, count = enumerate(draws), math.prod(batch_shape)
     pieces: dict[str, list[Piece]] = {}
-    for first in range(0, len(snapshots), ROWS_PER_BLOCK):  # Python floats take too much room
-        for site, draws, values in _evaluate(
-            target, snapshots[first : first + ROWS_PER_BLOCK], first
-        ):
-            pieces.setdefault(site.name, []).append((site, draws, values))
+    for _ in range(0, count, ROWS_PER_BLOCK):  # Python floats take too much room to hold them all
+        for piece in _evaluate(target, itertools.islice(numbered, ROWS_PER_BLOCK)):
+            pieces.setdefault(piece[0].name, []).append(piece)
     arrays, complete = {}, []
     for name, parts in pieces.items():
-        array, padded = pad(parts, len(snapshots))
-        arrays[name] = array.reshape(len(table), len(table[0]), *array.shape[1:])
+        array, padded = pad(parts, count)
+        arrays[name] = array.reshape(batch_shape + array.shape[1:])
         if not padded and all(site.latent for site, _, _ in parts):
             complete.append(name)
     return arrays, complete
 
 
-def _evaluate(target: ReplayTarget, snapshots: Sequence[Snapshot], first: int) -> list[Piece]:
+def _evaluate(target: ReplayTarget, numbered: Iterable[tuple[int, Coordinates]]) -> list[Piece]:
     groups: dict[tuple[Site, ...], tuple[list[int], list[list[float]]]] = {}
     path, last = None, None
-    for number, snapshot in enumerate(snapshots, first):
-        if last is None or (snapshot.coordinates, snapshot.addresses) != (
-            last.coordinates,
-            last.addresses,
-        ):
+    for number, x in numbered:
+        if x != last or type(x) is not dict:  # after a rejection, the row is the same
             before = path
-            path, row = target.evaluate("values", snapshot.x, path)
+            path, row = target.evaluate("values", x, path)
             if path is not before:
                 draws, rows = groups.setdefault(path.sites, ([], []))
         draws.append(number)
         rows.append(row)
-        last = snapshot
+        last = x
     pieces = []
     for sites, (draws, rows) in groups.items():
         columns = np.split(np.array(rows), np.cumsum([math.prod(site.shape) for site in sites]), 1)

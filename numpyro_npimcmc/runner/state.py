@@ -11,38 +11,64 @@ from numpyro_npimcmc.runner import storage
 from numpyro_npimcmc.runner.archive import Archive, Values
 
 
-class AdaptState(NamedTuple):
-    step_size: Any
+INTEGERS = ("i", "dimension", "diverging", "num_steps", "chance")
+REALS = ("potential_energy", "accept_prob", "mean_accept_prob", "step_size")
 
 
-class NPState(NamedTuple):
-    """The state of a chain. Any field but ``z`` and ``rng_key`` can be an extra field of `MCMC`."""
+def _field(name: str, doc: str) -> Any:
+    table, names = ("integers", INTEGERS) if name in INTEGERS else ("reals", REALS)
+    return property(lambda state: getattr(state, table)[..., names.index(name)], doc=doc)
 
-    i: Any
-    """The number of transitions so far."""
+
+class _Arrays(NamedTuple):
     z: Any
-    """The latent values. After a run, those of the sites that every kept draw had in one shape."""
     rng_key: Any
-    dimension: Any
-    """The number of coordinates that the model read."""
-    potential_energy: Any
-    """The negative log of the coordinates' unnormalised posterior density."""
-    accept_prob: Any
-    mean_accept_prob: Any
-    diverging: Any
-    num_steps: Any
-    """The integrator steps taken."""
-    chance: Any
-    """0 if the proposal was rejected, 1 if accepted, and more if accepted on looking ahead."""
-    adapt_state: AdaptState
+    integers: Any
+    reals: Any
+
+
+class NPState(_Arrays):
+    """The state of a chain. Each of its properties can be an extra field of `MCMC`.
+
+    ``z`` maps latent sites to their values. After a run it holds those that every kept draw had in
+    one shape, because `MCMC.print_summary` prints the sites that it finds there. The statistics are
+    packed in two arrays, which halves the time that XLA takes to compile the loop.
+    """
+
+    __slots__ = ()
+
+    i = _field("i", "The number of transitions so far.")
+    dimension = _field("dimension", "The number of coordinates that the model read.")
+    num_steps = _field("num_steps", "The integrator steps taken.")
+    chance = _field("chance", "0 for a rejection, 1 for an acceptance, more for a look-ahead.")
+    potential_energy = _field("potential_energy", "The coordinates' negative log density.")
+    accept_prob = _field("accept_prob", "The acceptance probability of the first move.")
+    mean_accept_prob = _field("mean_accept_prob", "Its mean, so far in warm-up or since.")
+    step_size = _field("step_size", "The step size of smooth coordinates, before their scales.")
+
+    @property
+    def diverging(self) -> Any:
+        """Whether the energy error blew up."""
+        return self.integers[..., INTEGERS.index("diverging")] > 0
+
+    @property
+    def adapt_state(self) -> Self:
+        """Lets NumPyro's extra field ``"adapt_state.step_size"`` work."""
+        return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return load_state, (storage.FORMAT_VERSION, self._asdict())
+        columns = zip(INTEGERS + REALS, _columns(self.integers) + _columns(self.reals), strict=True)
+        return load_state, (storage.FORMAT_VERSION, self.z, self.rng_key, dict(columns))
 
 
-def load_state(version: int, fields: dict[str, Any]) -> NPState:
+def _columns(table: Any) -> list[Any]:
+    return list(np.moveaxis(np.asarray(table), -1, 0))
+
+
+def load_state(version: int, z: Any, rng_key: Any, statistics: dict[str, Any]) -> NPState:
     storage.check(version)
-    return NPState(**fields)
+    tables = (np.stack([statistics[name] for name in names], -1) for names in (INTEGERS, REALS))
+    return NPState(z, rng_key, *map(jnp.asarray, tables))
 
 
 @jax.tree_util.register_pytree_node_class

@@ -1,7 +1,7 @@
 """The format of pickled kernels and states.
 
-A pickle names only these things of ours: the kernel classes, the ``load_*`` functions and
-``AdaptState`` of ``state``, and ``target.address``. All else is built-in or NumPy data. A change to
+A pickle names only these things of ours: the public classes, the ``load_*`` functions of
+``state``, and ``target.address``. All else is built-in or NumPy data. A change to
 its layout raises the version, and adds a migration to the loader.
 """
 
@@ -22,9 +22,8 @@ def check(version: int) -> None:
 
 
 def dump(snapshot: Snapshot) -> dict[str, Any]:
-    return snapshot._replace(coordinates=list(snapshot.coordinates))._asdict()
+    return snapshot._asdict() | {"coordinates": list(snapshot.x.values())}
 
 
 def load(fields: dict[str, Any]) -> Snapshot:
-    snapshot = Snapshot(**fields)
-    return snapshot._replace(coordinates=array("d", snapshot.coordinates))
+    return Snapshot(**fields | {"coordinates": array("d", fields["coordinates"]).tobytes()})

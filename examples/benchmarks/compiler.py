@@ -1,0 +1,94 @@
+"""The compiler against eager NumPyro: python -m examples.benchmarks.compiler
+
+Eager NumPyro is `log_density` and its `jax.grad`, warm. All figures come from one run, so that the
+ratios hold on a noisy machine.
+"""
+
+import functools
+import inspect
+import resource
+import subprocess
+import sys
+import time
+import timeit
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from numpyro.infer.util import log_density
+
+from examples import mixtures, random_walk
+from numpyro_npimcmc.model import make_target
+from numpyro_npimcmc.runner.padding import unpack
+from numpyro_npimcmc.target import Address, Supply, address
+
+COLD_RUN = """
+import jax
+from numpyro.infer import MCMC
+from numpyro_npimcmc import NPHMC
+from numpyro import sample
+import jax.numpy as jnp, numpyro.distributions as dist
+{model}
+mcmc = MCMC(NPHMC(model), num_warmup=1000, num_samples=10_000, progress_bar=False)
+mcmc.run(jax.random.key(0))
+mcmc.get_samples()["start"].block_until_ready()
+"""
+
+
+def seconds_per_call(function: Callable[[], Any], warm_calls: int) -> float:
+    for _ in range(warm_calls):
+        function()
+    timer = timeit.Timer(function)
+    number, _ = timer.autorange()
+    return min(timer.repeat(5, number)) / number
+
+
+def compare(name: str, model: Callable[[], None], x: dict[Address, float], gradient: bool) -> float:
+    """Prints both speeds at the coordinates ``x``. Returns the seconds of an eager evaluation."""
+    target = make_target(model, True, print)
+    path, _ = target.weight(x)
+    values, latent = unpack(target, [x], ())
+    discrete = {site: values[site] for site in latent if values[site].dtype.kind == "i"}
+    continuous = {site: jnp.asarray(values[site]) for site in latent if site not in discrete}
+
+    def density(continuous: dict[str, Any]) -> Any:
+        return log_density(model, (), {}, continuous | discrete)[0]
+
+    function = jax.grad(density) if gradient else density
+    eager = seconds_per_call(lambda: jax.block_until_ready(function(continuous)), 2)
+    method = target.gradient if gradient else target.weight
+    compiled = seconds_per_call(functools.partial(method, x, path), 20_000)
+    print(
+        f"{name} ({len(path.addresses)} scalars): eager {1e6 * eager:,.0f} µs, "
+        f"compiled {1e6 * compiled:.1f} µs, {eager / compiled:,.0f} times faster"
+    )
+    return eager
+
+
+def main() -> None:
+    walk = {address("start"): -0.6} | {address(f"step_{i}"): -0.31 for i in range(4)}
+    eager = compare("density of the random walk", random_walk.model, walk, gradient=False)
+
+    key = iter(jax.random.normal(jax.random.key(0), (100,)).tolist())
+    mixture = Supply(lambda a: -0.3 if a.discrete else next(key))
+    model = functools.partial(mixtures.poisson_mixture, mixtures.make_data()[1])
+    make_target(model, True, print).weight(mixture)
+    compare("gradient of the Poisson mixture", model, dict(mixture), gradient=True)
+
+    start = time.perf_counter()
+    subprocess.run(
+        [sys.executable, "-c", COLD_RUN.format(model=inspect.getsource(random_walk.model))],
+        check=True,
+    )
+    seconds = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
+    print(
+        f"11,000 draws of the random walk from a cold process: {seconds:.1f} s, "
+        f"as long as {seconds / eager:,.0f} eager runs, in {megabytes:.0f} MB"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,78 @@
+"""Sums out the discrete sites marked ``infer={"enumerate": "parallel"}``, with funsor.
+
+Funsor sees only those sites and the ones that depend on them. The handler weighs the rest as usual.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+from numpyro.primitives import Messenger
+
+from numpyro_npimcmc.errors import ModelError
+from numpyro_npimcmc.model.wrappers import unwrap
+
+MAX_PLATES = 4
+"""Enumerated values lie along the axes left of these. A dynamic model cannot be asked in advance."""
+
+
+class Needed(BaseException):
+    """Ends a run that began without funsor and met a marked site. No `except` in a model catches it."""
+
+
+def is_marked(msg: Any) -> bool:
+    return msg["infer"].get("enumerate") == "parallel" and msg["fn"].has_enumerate_support
+
+
+def log_density(model: Callable[[], Any]) -> Any:
+    from numpyro.contrib import funsor  # importing it sets funsor's global backend
+
+    return funsor.log_density(_FromLowest(funsor.enum(model, -1 - MAX_PLATES)), (), {}, {})[0]
+
+
+def concerns(msg: Any) -> bool:
+    """Whether a sample site is enumerated, or varies with one that is."""
+    if any(frame.dim < -MAX_PLATES for frame in msg["cond_indep_stack"]):
+        raise ModelError(
+            f"Site {msg['name']!r} is in plates more than {MAX_PLATES} deep, which is too many for a "
+            "model with enumeration. Merge some of them, or use `to_event`."
+        )
+    axes = max(len(msg["fn"].batch_shape), np.ndim(msg["value"]) - msg["fn"].event_dim)
+    scanned = msg.get("_control_flow_done") or msg["name"].startswith("_PREV_")
+    return bool(msg.get("done") or scanned or axes > MAX_PLATES)
+
+
+def stand_in(msg: Any) -> Any:
+    """The distribution to draw a latent site from. It must not vary with an enumerated site."""
+    fn = msg["fn"]
+    if len(fn.batch_shape) <= MAX_PLATES:
+        return fn
+    base, shape, _ = unwrap(fn)
+    bounds = [getattr(base.support, name, 0) for name in ("lower_bound", "upper_bound")]
+    if (
+        base.support.is_discrete
+        or constraints.is_dependent(base.support)
+        or max(map(np.ndim, bounds)) > MAX_PLATES
+    ):
+        raise ModelError(
+            f"Site {msg['name']!r} depends on an enumerated site, so it must be enumerated too, or be "
+            "continuous with a fixed support. Otherwise remove the enumeration."
+        )
+    plates = max((-frame.dim for frame in msg["cond_indep_stack"]), default=0)
+    return dist.ImproperUniform(
+        base.support,
+        shape[len(fn.batch_shape) - plates : len(shape) - base.event_dim],
+        base.event_shape,
+    )
+
+
+class _FromLowest(Messenger):
+    """NumPyro enumerates every support from zero."""
+
+    def process_message(self, msg: Any) -> None:
+        if msg["type"] == "sample" and msg.get("done"):
+            base = unwrap(msg["fn"]).base
+            if isinstance(base, dist.DiscreteUniform):
+                msg["value"] = msg["value"] + base.low

@@ -1,0 +1,1 @@
+"""What users do with the draws: summaries, predictions, ArviZ and plots."""

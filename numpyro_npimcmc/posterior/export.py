@@ -1,0 +1,66 @@
+"""A run as ArviZ data."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from numpyro_npimcmc.posterior import predictive
+from numpyro_npimcmc.posterior.draws import get_draws
+from numpyro_npimcmc.posterior.stored import MissingSite, model_of, optional_import
+
+_ARVIZ_NAMES = {
+    "accept_prob": "acceptance_rate",
+    "num_steps": "n_steps",
+    "adapt_state.step_size": "step_size",
+}
+
+
+def to_arviz(
+    mcmc: Any,
+    *,
+    log_likelihood: bool = True,
+    coords: dict[str, Any] | None = None,
+    dims: dict[str, list[str]] | None = None,
+) -> Any:
+    """The posterior, sample statistics, observed data and log likelihood of a run.
+
+    It returns an ``InferenceData`` with ArviZ 0.x and a ``DataTree`` with 1.x. Absent values are NaN.
+    The sample statistics are the extra fields that the run collected.
+
+    :param log_likelihood: whether to compute it, which takes a number for each draw and observation.
+    :param coords: as in ArviZ, and so is ``dims``.
+    """
+    arviz = optional_import("arviz", "to_arviz")
+    model, args, kwargs = model_of(mcmc)
+    samples, fields = (
+        mcmc.get_samples(group_by_chain=True),
+        mcmc.get_extra_fields(group_by_chain=True),
+    )
+    statistics = {_ARVIZ_NAMES.get(name, name): values for name, values in fields.items()}
+    if "potential_energy" in statistics:
+        statistics["lp"] = -statistics.pop("potential_energy")
+    pointwise: dict[str, Any] = {}
+    if log_likelihood:
+        try:
+            pointwise = predictive.log_likelihood(model, samples, *args, batch_ndims=2, **kwargs)
+        except MissingSite as error:
+            warnings.warn(f"The log likelihood is left out. {error}", stacklevel=2)
+    # Some observations may be made on some paths only.
+    there = [np.isnan(x).all(tuple(range(2, x.ndim))).argmin() for x in pointwise.values()]
+    draws = get_draws(mcmc)
+    observed = {name: x for i in {0, *map(int, there)} for name, x in draws[i].observed.items()}
+    groups = {
+        "posterior": samples,
+        "sample_stats": statistics,
+        "log_likelihood": pointwise,
+        "observed_data": observed,
+    }
+    data = {
+        group: {k: np.asarray(v) for k, v in sites.items()}
+        for group, sites in groups.items()
+        if sites
+    }
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**data, coords=coords, dims=dims)
+    return arviz.from_dict(data, coords=coords, dims=dims)

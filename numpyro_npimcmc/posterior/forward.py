@@ -1,0 +1,163 @@
+"""Runs the model on stored draws, through the same compiler that sampling uses."""
+
+import functools
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from numpyro import handlers
+
+from numpyro_npimcmc.model import control_flow, enumeration, make_target
+from numpyro_npimcmc.model.handler import Run
+from numpyro_npimcmc.posterior.stored import MissingSite, Padded
+from numpyro_npimcmc.runner import padding
+from numpyro_npimcmc.target import Address, Supply, address, site_addresses
+
+Select = Callable[[Any], Any]
+"""Takes a site's message. Returns an array to keep, or None."""
+
+# The compiler's inputs are numbers with addresses. These sites hold the ones that are not values.
+_NUMBER, _PRESENT, _SHAPE = "\0number", "\0present ", "\0shape "
+
+
+def run_forward(
+    model: Callable[[], Any],
+    stored: Mapping[str, Padded],
+    batch_shape: tuple[int, ...],
+    select: Select,
+    rng_key: Any = None,
+    infer_discrete: bool = False,
+    condition_deterministic: bool = False,
+) -> dict[str, Any]:
+    """The selected arrays of every draw, padded with NaN. Sites that a draw lacks are sampled."""
+
+    def look_up(draw: int, key: Address) -> float:
+        if key.site == _NUMBER:
+            return float(divmod(draw, 2**16)[key.index[0]])
+        if key.site.startswith(_PRESENT):
+            return float(stored[key.site.removeprefix(_PRESENT)].present[draw])
+        if key.site.startswith(_SHAPE):
+            return float(stored[key.site.removeprefix(_SHAPE)].shapes[(draw, *key.index)])
+        return float(stored[key.site].values[(draw, *key.index)])
+
+    def warn(message: str) -> None:
+        if message.startswith("The compiler"):
+            warnings.warn(message, stacklevel=2)
+
+    options = stored, select, rng_key, infer_discrete, condition_deterministic
+    target = make_target(model, True, warn, functools.partial(_Forward, *options))
+    inputs = (Supply(functools.partial(look_up, draw)) for draw in range(math.prod(batch_shape)))
+    arrays, _ = padding.unpack(target, inputs, batch_shape)
+    return {name: jnp.asarray(array) for name, array in arrays.items()}
+
+
+class _Forward(Run):
+    def __init__(
+        self,
+        stored: Mapping[str, Padded],
+        select: Select,
+        rng_key: Any,
+        infer_discrete: bool,
+        condition_deterministic: bool,
+        *args: Any,
+    ) -> None:
+        super().__init__(*args)
+        self._stored, self._select, self._key = stored, select, rng_key
+        self._infer_discrete, self._condition_deterministic = (
+            infer_discrete,
+            condition_deterministic,
+        )
+        self._found: dict[str, Any] = {}
+
+    def perform(self, model: Callable[[], Any]) -> None:
+        model = Substituting(model, self._look_up, as_observed=self._infer_discrete)
+        if self._key is not None:
+            number = self.backend.read(site_addresses(_NUMBER, (2,), False), (2,))
+            key, other_key = self.backend.call(_keys_for, self._key, number)
+            model = handlers.seed(model, key)
+            if self._infer_discrete:
+                from numpyro.contrib import funsor
+
+                model = funsor.config_enumerate(model)
+                model = funsor.infer_discrete(model, -1 - enumeration.MAX_PLATES, rng_key=other_key)
+        with self:
+            model()
+
+    def process_message(self, msg: Any) -> None:
+        if msg["type"] == "sample" and msg["value"] is None and self._key is None:
+            if math.prod(msg["fn"].shape()):
+                raise MissingSite(
+                    f"A draw has no value for the latent site {msg['name']!r}. Pass all of "
+                    "`mcmc.get_samples()`. If the site is enumerated, first add its values from "
+                    "`Predictive(..., infer_discrete=True)`."
+                )
+            msg["value"] = jnp.zeros(
+                msg["fn"].shape(), int if msg["fn"].support.is_discrete else float
+            )
+
+    def postprocess_message(self, msg: Any) -> None:
+        if msg["type"] in ("sample", "deterministic"):
+            value = self._select(msg)
+            if value is not None:
+                self.report(msg["name"], value, latent=False)
+
+    def _look_up(self, msg: Any) -> Any:
+        name, is_sample = msg["name"], msg["type"] == "sample"
+        if name not in self._stored or not (is_sample or self._condition_deterministic):
+            return None
+        if name not in self._found:
+            self._found[name] = self._read(name)
+        return fit_to_site(self._found[name], msg)
+
+    def _read(self, name: str) -> Any:
+        site, read = self._stored[name], self.backend.read
+        shape = site.values.shape[1:]
+        if not site.complete:
+            if not read([address(_PRESENT + name)], ()):
+                return None
+            shape = tuple(int(read([address(_SHAPE + name, (i,))], ())) for i in range(len(shape)))
+        value = read(site_addresses(name, shape, False), shape)
+        return value if site.values.dtype.kind == "f" else self.backend.call(_to_integers, value)
+
+
+def fit_to_site(value: Any, msg: Any) -> Any:
+    """Undoes what padding did to the type and the axes of a stored value."""
+    if value is None or msg["type"] != "sample":
+        return value
+    fn = msg["fn"]
+    if fn.support.is_discrete and jnp.issubdtype(value.dtype, jnp.floating):
+        value = value.astype(int)
+    axes = len(msg["kwargs"]["sample_shape"] + fn.shape()) + ("_scan_current_index" in msg["infer"])
+    extra = len(list(itertools.takewhile((1).__eq__, value.shape[: max(value.ndim - axes, 0)])))
+    return value.reshape(value.shape[extra:]) if extra else value
+
+
+def _to_integers(x: Any) -> Any:
+    return x.astype(int)
+
+
+def _keys_for(key: Any, number: Any) -> Any:
+    high, low = number.astype(int)
+    return tuple(jax.random.split(jax.random.fold_in(jax.random.fold_in(key, high), low)))
+
+
+class Substituting(handlers.substitute):
+    """Substitutes stored values, with `cond` as a plain ``if``, as it was while sampling."""
+
+    def __init__(self, fn: Any, look_up: Callable[[Any], Any], as_observed: bool = False) -> None:
+        def stored(msg: Any) -> Any:
+            value = look_up(msg) if msg["type"] in ("sample", "deterministic") else None
+            if value is not None and as_observed:
+                msg["is_observed"] = True  # or funsor would enumerate it again
+            return value
+
+        super().__init__(fn, substitute_fn=stored)
+
+    def process_message(self, msg: Any) -> None:
+        if msg["type"] == "control_flow" and control_flow.is_cond(msg):
+            msg["fn"] = control_flow.branch
+        super().process_message(msg)

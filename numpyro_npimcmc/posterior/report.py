@@ -1,0 +1,61 @@
+"""The summary as text."""
+
+from typing import Any
+
+import numpy as np
+
+from numpyro_npimcmc.posterior.summary import Shapes, summary
+
+MAX_PATHS, MAX_SITES_IN_PATH = 8, 6
+
+
+def print_summary(mcmc: Any, prob: float = 0.9, min_present: float = 0.01) -> None:
+    """Prints :func:`summary`.
+
+    :param prob: the mass of the intervals.
+    :param min_present: rows that are present in a smaller share of the draws are only counted.
+    """
+    result = summary(mcmc, prob)
+    rows = [
+        (
+            name + (str(list(index)).replace(" ", "") if index else ""),
+            [x[index] for x in columns.values()],
+        )
+        for name, columns in [*result.sites.items(), ("(dimension)", result.dimension)]
+        for index in np.ndindex(np.shape(columns["present"]))
+    ]
+    shown = [(name, row) for name, row in rows if row[0] > 0 and row[0] >= min_present]
+    width = max(len(name) for name, _ in shown)
+    lines = ["", " " * width + "".join(f"{name:>10}" for name in result.dimension)]
+    lines += [f"{name:>{width}}" + "".join(map(_cell, row)) for name, row in shown]
+    if len(shown) < len(rows):
+        lines.append(
+            f"{len(rows) - len(shown)} more are present in under {min_present:.0%} of the draws."
+        )
+    for name, shares in result.counts.items():
+        if np.all(result.sites[name]["present"] >= min_present):
+            lines += [
+                "",
+                f"Posterior of {name}",
+                *(f"{p:8.3f}  {value}" for value, p in shares.items()),
+            ]
+    if len(result.paths) > 1:
+        lines += ["", f"Most probable of {len(result.paths)} paths"]
+        lines += [
+            f"{p:8.3f}  {_describe(path)}" for path, p in list(result.paths.items())[:MAX_PATHS]
+        ]
+    lines += ["", f"Number of divergences: {np.sum(mcmc.get_extra_fields()['diverging'])}"]
+    print(*lines, *(f"Warning: {message}" for message in result.warnings), sep="\n")
+
+
+def _cell(value: float) -> str:
+    if np.isnan(value):
+        return f"{'-':>10}"
+    return f"{value:10.2f}" if value == 0 or 0.1 <= abs(value) < 1e6 else f"{value:10.2g}"
+
+
+def _describe(path: Shapes) -> str:
+    names = [name + (str(list(shape)) if shape else "") for name, shape in path]
+    if len(names) > MAX_SITES_IN_PATH:
+        names[MAX_SITES_IN_PATH - 2 : -1] = ["..."]
+    return ", ".join(names) or "(none of the varying sites)"

@@ -1,0 +1,153 @@
+"""Statistics and diagnostics that make sense when sites come and go."""
+
+import functools
+import random
+import time
+import warnings
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpyro import diagnostics
+
+from numpyro_npimcmc import arguments
+from numpyro_npimcmc.errors import TooManyLatents
+from numpyro_npimcmc.model import make_target
+from numpyro_npimcmc.posterior.stored import Padded, dimension_of, model_of, read_padded
+from numpyro_npimcmc.target import Supply
+
+MAX_R_HAT = 1.05
+MAX_COUNT_VALUES = 50
+
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+
+
+class Summary(NamedTuple):
+    """What :func:`summary` finds."""
+
+    sites: dict[str, dict[str, Any]]
+    """For each site, arrays of its padded shape: the share of draws in which an element is
+    ``present``, and in those draws its ``mean``, ``std``, ``median``, highest-density interval,
+    ``n_eff`` and ``r_hat``."""
+    dimension: dict[str, Any]
+    """The same statistics for the number of latent scalars."""
+    counts: dict[str, dict[int, float]]
+    """The posterior of each scalar site with a few integer values, where it is present."""
+    paths: dict[Shapes, float]
+    """The posterior over which sites are present in which shapes, most probable first. It lists only
+    the sites that differ between draws."""
+    warnings: list[str]
+    """Reasons to distrust the run."""
+
+
+def summary(mcmc: Any, prob: float = 0.9) -> Summary:
+    """Summarises a run, and warns if it has not mixed across dimensions.
+
+    :param prob: the mass of the intervals.
+    """
+    arguments.positive("prob", prob, below=1)
+    dimension = dimension_of(mcmc)
+    samples = {name: np.asarray(x) for name, x in mcmc.get_samples(group_by_chain=True).items()}
+    statistics = _statistics(dimension, prob)
+    result = Summary(
+        sites={name: _statistics(x, prob) for name, x in samples.items()},
+        dimension=statistics,
+        counts={name: shares for name, x in samples.items() if (shares := _shares(x))},
+        paths=_paths(read_padded(samples, 2)[0], dimension.size),
+        warnings=_concerns(mcmc, dimension, statistics["r_hat"]),
+    )
+    for message in result.warnings:
+        warnings.warn(message, stacklevel=2)
+    return result
+
+
+def _statistics(values: Any, prob: float) -> dict[str, Any]:
+    ends = [f"{50 * (1 + side * prob):.1f}%" for side in (-1, 1)]
+    names = ["present", "mean", "std", "median", *ends, "n_eff", "r_hat"]
+    table = np.full((len(names), *values.shape[2:]), np.nan)
+    for index in np.ndindex(values.shape[2:]):
+        table[:, *index] = _element(values[:, :, *index].astype(float), prob)
+    return dict(zip(names, table, strict=True))
+
+
+@np.errstate(all="ignore")
+def _element(x: Any, prob: float) -> list[float]:
+    present = ~np.isnan(x)
+    seen, share = x[present], present.mean()
+    if not seen.size:
+        return [0.0] + [np.nan] * 7
+    # The mean where present is a ratio. Its error is that of this series' mean, over the share.
+    deviations = np.where(present, x - seen.mean(), 0.0)
+    n_eff = r_hat = np.nan
+    if x.shape[1] >= 4 and seen.min() < seen.max():
+        n_eff = share * diagnostics.effective_sample_size(deviations)
+        series = [deviations] + [1.0 * present] * bool(share < 1)
+        r_hat = max(diagnostics.split_gelman_rubin(each) for each in series)
+    return [
+        share,
+        seen.mean(),
+        seen.std(),
+        np.median(seen),
+        *diagnostics.hpdi(seen, prob),
+        n_eff,
+        r_hat,
+    ]
+
+
+def _shares(x: Any) -> dict[int, float]:
+    seen = x[~np.isnan(x)]
+    if (
+        x.ndim != 2
+        or x.dtype.kind == "c"
+        or not (np.isfinite(seen).all() and (seen % 1 == 0).all())
+    ):
+        return {}
+    values, counts = np.unique(seen, return_counts=True)
+    shares = {
+        int(value): float(count / len(seen)) for value, count in zip(values, counts, strict=True)
+    }
+    return shares if len(shares) <= MAX_COUNT_VALUES else {}
+
+
+def _paths(stored: dict[str, Padded], count: int) -> dict[Shapes, float]:
+    visits: list[list[Any]] = [[] for _ in range(count)]
+    for name, site in stored.items():
+        if not site.complete:
+            for draw in np.flatnonzero(site.present):
+                visits[draw].append((name, tuple(site.shapes[draw].tolist())))
+    return {path: n / count for path, n in Counter(map(tuple, visits)).most_common()}
+
+
+def _concerns(mcmc: Any, dimension: Any, r_hat: float) -> list[str]:
+    concerns = []
+    stuck = np.flatnonzero(dimension.min(1) == dimension.max(1)).tolist()
+    if stuck and (dimension.min() < dimension.max() or _can_change(mcmc, int(dimension[0, 0]))):
+        which = f"Chain {', '.join(map(str, stuck))}" if len(dimension) > 1 else "The chain"
+        concerns.append(
+            f"{which} never changed dimension, although the model can. Either the posterior has one "
+            "dimension, or the chain is stuck. Run several longer chains and see whether they agree."
+        )
+    if r_hat > MAX_R_HAT:
+        who = "The chains" if len(dimension) > 1 else "The two halves of the chain"
+        concerns.append(
+            f"{who} disagree on the dimension (R-hat {r_hat:.2f}), so these results are not "
+            "reliable. Run more warm-up and more draws."
+        )
+    return concerns
+
+
+def _can_change(mcmc: Any, dimension: int) -> bool:
+    """Whether a draw from the prior has another dimension."""
+    model, args, kwargs = model_of(mcmc)
+    target = make_target(functools.partial(model, *args, **kwargs), True, lambda _: None)
+    rng, path, deadline = random.Random(0), None, time.monotonic() + 3
+    for _ in range(1000):
+        try:
+            path, _ = target.evaluate("weight", Supply(lambda _: rng.gauss()), path)
+        except TooManyLatents:
+            return True
+        except Exception:  # the posterior may be far from where the model fails
+            continue
+        if len(path.addresses) != dimension or time.monotonic() > deadline:
+            return len(path.addresses) != dimension
+    return False

@@ -1,0 +1,94 @@
+"""Starts from exact posterior draws, applies transitions, and compares the distributions.
+
+The differences are paired and independent, so their standard error is exact, and no effective sample
+size has to be estimated. A minimum number of draws must change.
+"""
+
+import functools
+import math
+import random
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro import factor, sample
+
+from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.target import Supply
+from tests.checks import MAX_Z, MIN_ESS, Biased, target_of
+
+# Each model's log weight is below 0.5, for rejection sampling.
+
+
+def rows():
+    """A count, and rows that are not exchangeable."""
+    n = sample("n", dist.Categorical(np.array([0.1, 0.2, 0.3, 0.4])))
+    x = sample("x", dist.Normal(0, 1).expand([n, 2]))
+    z = sum(sample(f"z_{i}", dist.Normal(0, 1)) * (i + 1) for i in range(n))
+    factor(
+        "fit", -((x[:, 0] - 0.6 * jnp.arange(n)) ** 2).sum() - 0.1 * (z + x[:, 1].sum() - 1) ** 2
+    )
+
+
+def loop():
+    """A smooth site, and a loop over sites in which the weight jumps."""
+    level, i = sample("level", dist.Normal(0, 1)), 0
+    while (u := sample(f"u_{i}", dist.Normal(0, 1))) > -0.3 and i < 4:
+        level, i = level + 0.4 * u, i + 1
+    factor("fit", -((level - 0.8) ** 2) - 0.7 * (i % 2))
+
+
+def hybrid():
+    """Discrete sites whose parameters are latent, and a site that exists on one branch."""
+    logit = sample("logit", dist.Normal(0, 1))
+    coins = sample("coins", dist.Bernoulli(logits=2 * logit).expand([2]))
+    extra = sample("extra", dist.Normal(0, 1)) if coins[0] else 0.0
+    factor("fit", -((logit + extra - 0.5) ** 2) - 1.0 * coins[1])
+
+
+@functools.cache
+def exact_draws(model, count):
+    target, rng, points = target_of(model), random.Random(0), []
+    while len(points) < count:
+        x = Supply(lambda _: rng.gauss())
+        path, log_weight = target.weight(x)
+        assert log_weight < 0.5
+        if rng.random() < math.exp(log_weight - 0.5):
+            points.append(Point.of(x, path, log_weight))
+    return target, points
+
+
+def statistics(point):
+    x = list(point.x.values())
+    return [
+        len(x),
+        x[0],
+        x[0] ** 2,
+        x[-1],
+        x[-1] ** 2,
+        sum(x),
+        sum(z * z for z in x),
+        point.log_weight,
+    ]
+
+
+def assert_invariant(model, move, count=4000, transitions=1, num_warmup=0):
+    """With ``num_warmup``, every draw starts from the settings that one chain has adapted."""
+    target, points = exact_draws(model, 10_000)
+    context, saved = Context(target, random.Random(1), num_warmup), None
+    if num_warmup:
+        point = points[-1]
+        tuned = move.for_chain(context, point)
+        for context.iteration in range(num_warmup):  # noqa: B020
+            point = tuned.step(point).point
+        context.iteration, saved = num_warmup, tuned.save()
+    changes = []
+    for start in points[:count]:
+        chain, point = move.for_chain(context, start, saved), start
+        for _ in range(transitions):
+            point = chain.step(point).point
+        changes.append(np.subtract(statistics(point), statistics(start)))
+    assert np.any(changes, axis=1).sum() >= MIN_ESS, "too few draws moved"
+    z = np.mean(changes, 0) / (np.std(changes, 0) / math.sqrt(count) + 1e-12)
+    if np.abs(z).max() > MAX_Z:
+        raise Biased(f"z {z.round(1)}")

@@ -1,0 +1,102 @@
+"""Each built-in move keeps the posterior, and the test notices when one is broken on purpose."""
+
+import math
+
+import pytest
+
+from numpyro_npimcmc import Hamiltonian, InSequence, Jumps, Metropolis
+from numpyro_npimcmc.moves import births, holding, jumps, leaps, trajectory
+from tests.checks import Biased
+from tests.moves.invariance import assert_invariant, hybrid, loop, rows
+
+JUMPY = ["u_*", "n", "coins", "logit"]
+MOVES = {
+    "adapted trajectories": lambda: Hamiltonian(),
+    "plain leapfrog": lambda: Hamiltonian(discontinuous=(), step_size=0.5, num_steps=3),
+    "look-ahead": lambda: Hamiltonian(discontinuous=(), step_size=1.2, num_steps=1, lookahead=2),
+    "held": lambda: holding.HoldingDiscrete(Hamiltonian(discrete=False)),
+    "jumps": Jumps,
+    "Metropolis": Metropolis,
+    "sequence": lambda: InSequence(Hamiltonian(discrete=False), Jumps()),
+}
+
+
+@pytest.mark.parametrize("model", [rows, loop, hybrid])
+@pytest.mark.parametrize("move", MOVES)
+def test_one_transition_keeps_the_posterior(move, model):
+    assert_invariant(model, MOVES[move](), num_warmup=200)
+
+
+def persistent_trajectories():
+    return Hamiltonian(
+        discontinuous=JUMPY, step_size=0.9, num_steps=1, momentum_refresh=0.5, lookahead=1
+    )
+
+
+@pytest.mark.parametrize("model", [rows, loop, hybrid])
+@pytest.mark.parametrize(
+    "move",
+    [
+        persistent_trajectories,
+        lambda: Metropolis(persistent=True),
+        lambda: Metropolis(persistent=True, eta=lambda x: x @ x),
+    ],
+    ids=["trajectories", "Metropolis", "Metropolis with eta"],
+)
+def test_persistent_transitions_keep_the_posterior(move, model):
+    assert_invariant(model, move(), count=2500, transitions=4)
+
+
+def test_it_notices_births_that_are_not_scored(monkeypatch):
+    monkeypatch.setattr(births.Births, "log_density", lambda *_: 0.0)
+    with pytest.raises(Biased):
+        assert_invariant(rows, Jumps(), num_warmup=200, transitions=2)
+
+
+def test_it_notices_a_step_that_ignores_the_cells_masses(monkeypatch):
+    def step(*args):
+        result = leaps.step_to_neighbour(*args)
+        return result and (result[0], 0.0)
+
+    monkeypatch.setattr(jumps, "step_to_neighbour", step)
+    with pytest.raises(Biased):
+        assert_invariant(rows, Jumps(), transitions=2)
+
+
+def test_it_notices_a_choice_of_site_that_is_not_corrected(monkeypatch):
+    accumulate = Jumps._accumulate
+    monkeypatch.setattr(
+        Jumps, "_accumulate", lambda *a: [r / accumulate(*a)[-1] for r in accumulate(*a)]
+    )
+    with pytest.raises(Biased):
+        assert_invariant(loop, Metropolis(), transitions=2)
+
+
+def test_it_notices_an_extension_from_the_wrong_density(monkeypatch):
+    def extend(self, address):
+        value = 0.5 * self.rng.gauss()
+        self._launch(address, value, None, 1.0)
+        return value
+
+    monkeypatch.setattr(trajectory.Trajectory, "extend", extend)
+    with pytest.raises(Biased):
+        assert_invariant(loop, MOVES["plain leapfrog"]())
+
+
+def test_it_notices_laplace_momentum_refreshed_like_gaussian(monkeypatch):
+    launch = trajectory.Trajectory._launch
+
+    def blend(self, address, x, p, refresh):
+        if p is not None and self._motion(address)[1]:
+            noise = math.copysign(self.rng.expovariate(1.0), self.rng.random() - 0.5)
+            launch(self, address, x, p, refresh)
+            blended = math.sqrt(1 - refresh**2) * p + refresh * noise
+            self._initial_energy += abs(blended) - abs(self.p[address])
+            self.p[address] = blended
+        else:
+            launch(self, address, x, p, refresh)
+
+    monkeypatch.setattr(trajectory.Trajectory, "_launch", blend)
+    move = Hamiltonian(discontinuous=["*"], step_size=0.5, num_steps=2, momentum_refresh=0.5)
+    with pytest.raises(Biased):
+        assert_invariant(loop, move, count=10_000, transitions=10)

@@ -1,0 +1,82 @@
+"""Users' moves keep the posterior, and stop doing so when a correction term is removed."""
+
+import math
+from types import SimpleNamespace
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+import pytest
+
+from numpyro_npimcmc import NPiMCMC, Persistent
+from numpyro_npimcmc.toolkit import auxiliary, mixture
+from numpyro_npimcmc.toolkit.flight import VectorFlight
+from numpyro_npimcmc.toolkit.metropolis import metropolis_hastings
+from tests import known
+from tests.checks import Biased, assert_case
+from tests.moves.invariance import assert_invariant, hybrid, loop
+from tests.toolkit.recipes import RECIPES
+
+
+@pytest.mark.parametrize("model", [loop, hybrid])
+@pytest.mark.parametrize("recipe", RECIPES)
+def test_transitions_keep_the_posterior(recipe, model):
+    transitions = 3 if recipe.startswith("persistence") else 1
+    assert_invariant(model, RECIPES[recipe](), count=3000, transitions=transitions)
+
+
+def lifted():
+    return metropolis_hastings(
+        lambda x: dist.Normal(0.3 * x, 1.0), True, lambda x: jnp.tanh(x).sum()
+    )
+
+
+def test_a_split_proposal_keeps_the_posterior():
+    assert_invariant(loop, lifted(), count=2500, transitions=3)
+
+
+def test_it_notices_a_split_without_the_masses_of_its_sides(monkeypatch):
+    monkeypatch.setattr(auxiliary, "math", SimpleNamespace(**vars(math) | {"log": lambda _: 0.0}))
+    with pytest.raises(Biased):
+        assert_invariant(loop, lifted(), count=2500, transitions=3)
+
+
+def test_it_notices_persistence_that_does_not_turn_around(monkeypatch):
+    monkeypatch.setattr(Persistent, "step", lambda self, point: self.fly(point, self._forward))
+    with pytest.raises(Biased):
+        assert_invariant(loop, RECIPES["persistence"](), count=3000, transitions=3)
+
+
+def no_tilt(patch):
+    patch.setattr(mixture, "Reweighted", lambda target, _: target)
+    patch.setattr(mixture, "_shifted", lambda point, _: point)
+
+
+def without(term):
+    return lambda patch: patch.setattr(VectorFlight, term, lambda self: 0.0)
+
+
+BREAKAGES = {
+    "Metropolis-Hastings": without("log_auxiliary_ratio"),
+    "more auxiliaries": without("log_auxiliary_ratio"),
+    "multiple steps": without("log_stock_ratio"),
+    "direction": without("log_det"),
+    "direction over steps": without("log_det"),
+    "persistence": without("log_auxiliary_ratio"),
+    "persistence over steps": without("log_auxiliary_ratio"),
+    "mixture": no_tilt,
+    "mixture over steps": no_tilt,
+    "sequence": without("log_det"),
+}
+
+
+@pytest.mark.parametrize("recipe", BREAKAGES)
+def test_a_known_posterior_holds_with_the_correction_and_fails_without(recipe, monkeypatch):
+    case = known.CASES["branch_on_a_draw"]
+
+    def check():
+        assert_case(case, NPiMCMC(case.model, RECIPES[recipe]()), num_warmup=100, num_samples=6000)
+
+    check()
+    BREAKAGES[recipe](monkeypatch)
+    with pytest.raises(Biased):
+        check()
