@@ -2,9 +2,9 @@
 Persistence on the geometric distribution
 =========================================
 
-An experiment of the paper. A recursion flips coins until one shows heads, and nothing is observed. The table
-gives the total variation distance between 1,000 draws of the count and its true distribution, as the
-mean and standard deviation of 10 runs. Independent draws would give 0.051.
+An experiment of the paper. A recursion flips coins until one shows heads, and nothing is observed.
+The table gives the total variation distance between 1,000 draws of the count and its true
+distribution, as the mean and standard deviation of 10 runs. Independent draws would give 0.051.
 """
 
 import argparse

@@ -2,9 +2,9 @@
 Persistence and look-ahead on a random walk
 ===========================================
 
-An experiment of the paper. A walker starts at an unknown place and takes random steps until they get home.
-We see only the distance walked. The table gives the effective sample size of the start over 10 chains
-of 1,000 draws, with 5 steps a trajectory.
+An experiment of the paper. A walker starts at an unknown place and takes random steps until they
+get home. We see only the distance walked. The table gives the effective sample size of the start
+over 10 chains of 1,000 draws, with 5 steps a trajectory.
 """
 
 import argparse
@@ -20,7 +20,8 @@ from numpyro.infer import MCMC
 
 from numpyro_npimcmc import NPDHMC
 
-# Momentum refresh and look-ahead, with the paper's effective sample size where its authors give one.
+# Momentum refresh and look-ahead, with the paper's effective sample size where its authors give
+# one.
 PAPER = {(1.0, 0): 962, (0.5, 0): 2792, (0.5, 1): 3334, (0.1, 0): None, (0.1, 1): None}
 
 

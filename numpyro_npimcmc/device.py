@@ -12,4 +12,5 @@ from jaxlib import xla_client
 
 @functools.cache
 def host_device() -> Any:
-    return xla_client.make_cpu_client(asynchronous=False).local_devices()[0]
+    client: Any = xla_client.make_cpu_client(asynchronous=False)
+    return client.local_devices()[0]

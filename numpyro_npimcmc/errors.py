@@ -15,7 +15,7 @@ class MoveError(ValueError):
 
 def unrepeatable() -> ModelError:
     return ModelError(
-        "The model gave different results on two runs with the same draws, so it is random by other "
-        "means (such as `np.random` or `random`) or keeps state between runs. Draw every random "
-        "value with `numpyro.sample`, or outside the model."
+        "The model gave different results on two runs with the same draws, so it is random by "
+        "other means (such as `np.random` or `random`) or keeps state between runs. Draw every "
+        "random value with `numpyro.sample`, or outside the model."
     )

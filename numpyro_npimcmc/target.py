@@ -22,7 +22,7 @@ class Address:
     Addresses are interned by :func:`address`, so that they hash by identity, which is fast.
     """
 
-    __slots__ = ("site", "index", "discrete", "family", "__weakref__")
+    __slots__ = ("__weakref__", "discrete", "family", "index", "site")
 
     def __init__(self, site: str, index: tuple[int, ...], discrete: bool) -> None:
         self.site, self.index, self.discrete = site, index, discrete
@@ -112,7 +112,8 @@ class Target(Protocol):
     """A posterior over coordinates.
 
     Each method looks up exactly the coordinates that the model reads, first in the model's order,
-    so ``x`` may draw missing ones on demand. ``hint`` is a guess at the path and affects speed only.
+    so ``x`` may draw missing ones on demand. ``hint`` is a guess at the path and affects speed
+    only.
     """
 
     def weight(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float]:
@@ -132,7 +133,9 @@ class Target(Protocol):
         """The value that each address in ``path.discrete`` stands for."""
 
     def held(self) -> "Target | None":
-        """This posterior, with discrete coordinates that are the values themselves, if it has that form."""
+        """This posterior, with discrete coordinates that are the values themselves, if it has that
+        form.
+        """
 
 
 class Reweighted:

@@ -26,7 +26,7 @@ class Node:
     A ``smooth`` node varies continuously with the inputs; any other takes countably many values.
     """
 
-    __slots__ = ("op", "inputs", "shape", "dtype", "value", "smooth", "serial")
+    __slots__ = ("dtype", "inputs", "op", "serial", "shape", "smooth", "value")
 
     def __init__(
         self,
@@ -124,7 +124,9 @@ class Graph:
         return self._nodes[op, x]
 
     def inline(self, nodes: Iterable[Node], renamed: dict[Node, Node]) -> None:
-        """Rebuilds another graph's ``nodes`` here. ``renamed`` maps its inputs, and gains the rest."""
+        """Rebuilds another graph's ``nodes`` here. ``renamed`` maps its inputs, and gains the
+        rest.
+        """
         for node in nodes:
             if node.op is not None:
                 inputs = [renamed[x] for x in node.inputs]
@@ -148,7 +150,7 @@ class Graph:
             else:
                 node = Node(shape, dtype, value=value)
         else:
-            countable = dtype in PLAIN and dtype != FLOAT or op.name in _STEPS
+            countable = (dtype in PLAIN and dtype != FLOAT) or op.name in _STEPS
             smooth = not countable and any(x.smooth for x in inputs)
             node = Node(shape, dtype, op, inputs, smooth=smooth)
         self._nodes[key] = node

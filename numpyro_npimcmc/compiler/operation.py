@@ -32,7 +32,7 @@ class Operation:
             self.jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
         if any(isinstance(const, jax.core.Tracer) for const in self.jaxpr.consts):
             raise TypeError("an operation must receive all its tracers as arguments")
-        self.structure = jax.tree.structure(results)
+        self.structure: Any = jax.tree.structure(results)
         self.inputs = [Node(aval.shape, widened(aval.dtype), smooth=s) for aval, s in signature]
         self.outputs = translate(Graph(), self.jaxpr, self.inputs)
         self.nodes = ancestors(self.outputs)

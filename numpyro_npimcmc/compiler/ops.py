@@ -49,7 +49,9 @@ class Op:
 
 
 SCALAR_NAMESPACE = {name: getattr(math, name) for name in dir(math) if not name.startswith("_")}
-"""What scalar expressions may call. Where ``math`` would raise, they use ``{slow}``, NumPy's rule."""
+"""What scalar expressions may call. Where ``math`` would raise, they use ``{slow}``, NumPy's
+rule.
+"""
 
 
 def _each(name: str, numpy: Any, scalar: str | None = "{slow}", jax: Any = None) -> Op:
@@ -141,7 +143,8 @@ TO_SINGLE = _each(
     "to_single",
     lambda x: np.asarray(x, np.float32).astype(FLOAT),
     # Veltkamp's splitting, with 2**29 + 1
-    "{0} * 536870913.0 - ({0} * 536870913.0 - {0}) if 1e-37 < abs({0}) < 1e38 or not {0} else {slow}",
+    "{0} * 536870913.0 - ({0} * 536870913.0 - {0}) if 1e-37 < abs({0}) < 1e38 or not {0} else "
+    f"{slow}",
     lambda x: lax.reduce_precision(x, exponent_bits=8, mantissa_bits=23),
 )
 LOG_NDTR = _each(

@@ -9,7 +9,7 @@ import types
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
-from weakref import WeakValueDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +23,14 @@ from numpyro_npimcmc.compiler.tape import Guard, Read, Tape, scalar_or_array
 from numpyro_npimcmc.compiler.translate import widen
 
 _operations: LRUCache[Any, Operation | None] = LRUCache(maxsize=8192)
+_stores: WeakKeyDictionary[Operation, Any] = WeakKeyDictionary()
 _large_constants: WeakValueDictionary[Any, Any] = WeakValueDictionary()
 
 
 class Traced(jax.core.Tracer):
     """An array with a known value. Showing that value to Python adds a guard to the tape."""
 
-    __slots__ = ("value", "slot", "smooth")
+    __slots__ = ("slot", "smooth", "value")
     __pandas_priority__ = 5000  # makes a column leave `column * draw` to us
     _trace: "Recorder"
 
@@ -72,10 +73,10 @@ class Traced(jax.core.Tracer):
     def __complex__(self) -> complex:
         return complex(self.reveal())
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+    def __array__(self, dtype: Any = None, context: Any = None, copy: Any = None) -> Any:
         return np.array(self.reveal(), dtype)
 
-    def __hash__(self) -> int:
+    def __hash__(self) -> int:  # type: ignore[override]
         if sys._getframe(1).f_globals.get("__name__", "").startswith(("funsor", "weakref")):
             return id(
                 self
@@ -109,6 +110,10 @@ def _nonzero(x: Any) -> Any:
     return x != 0
 
 
+def _reflected(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda a, b: function(b, a)
+
+
 def _add_operator(name: str, function: Callable[..., Any]) -> None:
     """Gives tracers an operator that skips JAX's dispatch, which takes most of a recording."""
     inherited = getattr(jax.core.Tracer, name)
@@ -127,25 +132,11 @@ def _add_operator(name: str, function: Callable[..., Any]) -> None:
     setattr(Traced, name, method)
 
 
-for _name in ("add", "sub", "mul", "truediv", "matmul"):
-    _add_operator(f"__r{_name}__", lambda a, b, f=getattr(operator, _name): f(b, a))
-for _name in (
-    "add",
-    "sub",
-    "mul",
-    "truediv",
-    "matmul",
-    "neg",
-    "abs",
-    "lt",
-    "le",
-    "gt",
-    "ge",
-    "eq",
-    "ne",
-    "and",
-    "or",
-):
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "matmul")
+for _name in _ARITHMETIC:
+    _add_operator(f"__r{_name}__", _reflected(getattr(operator, _name)))
+_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+for _name in (*_ARITHMETIC, *_COMPARISONS, "neg", "abs", "and", "or"):
     _add_operator(f"__{_name}__", getattr(operator, f"__{_name}__"))
 
 
@@ -171,8 +162,8 @@ def _is_library(frame: types.FrameType) -> bool:
 class Recorder(jax.core.Trace):
     """Records one run on the input ``x``.
 
-    When a smooth value reaches Python it has *escaped*: no other input would give the same value, so
-    from there on the tape holds for this input alone.
+    When a smooth value reaches Python it has *escaped*: no other input would give the same value,
+    so from there on the tape holds for this input alone.
     """
 
     def __init__(self, x: Mapping[Any, float]) -> None:
@@ -202,6 +193,7 @@ class Recorder(jax.core.Trace):
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         """``function(*args)`` as one step. The function must be pure, and is traced only once."""
+        structure: Any
         leaves, structure = jax.tree.flatten(args)
 
         def build(signature: Signature) -> Operation | None:
@@ -289,7 +281,26 @@ class Recorder(jax.core.Trace):
     def process_custom_jvp_call(
         self, primitive: Any, function: Any, jvp: Any, args: Any, /, **params: Any
     ) -> Any:
-        return self._through_jit(primitive, args, subfuns=(function, jvp), **params)
+        raw = inspect.unwrap(function.f)
+        if getattr(raw, "__closure__", True) or not raw.__module__.startswith(("jax.", "numpyro.")):
+            return self._through_jit(primitive, args, subfuns=(function, jvp), **params)
+
+        # Functions such as `relu` are traced once. JAX reads the structure of their results from
+        # stores that tracing fills, so on later calls we fill them.
+        def build(signature: Signature) -> Operation:
+            def bind(*xs: Any) -> Any:
+                return primitive.bind(*xs, subfuns=(function, jvp), **params)
+
+            operation = Operation(bind, signature)
+            _stores[operation] = function.stores
+            return operation
+
+        inputs = list(map(self.lift, args))
+        operation = _operation((primitive, function, *params.items()), inputs, build)
+        assert operation is not None
+        if _stores[operation] is not function.stores:
+            function.populate_stores(_stores[operation])
+        return self._apply(operation, inputs)
 
     def process_custom_vjp_call(
         self,
@@ -346,7 +357,7 @@ def _to_array(x: Traced) -> Any:
     if isinstance(x.value, jax.Array):
         return x.value
     with jax.core.eval_context():
-        weak = x.aval.weak_type and x.shape == ()
+        weak = x.weak_type and x.shape == ()
         return jax.device_put(x.value if weak else np.asarray(x.value, x.dtype))
 
 

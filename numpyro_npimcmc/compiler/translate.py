@@ -5,7 +5,7 @@ import itertools
 import math
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -23,6 +23,8 @@ MAX_UNROLLED_EQUATIONS = 200
 Rule = Callable[..., Node | Sequence[Node] | None]
 """Takes the graph, the equation and its inputs. Returns None to leave the equation to JAX."""
 
+AnyRule = TypeVar("AnyRule", bound=Rule)
+
 RULES: dict[str, Rule] = {}
 CALLS = ("jit", "pjit", "closed_call", "core_call", "remat2", "custom_jvp_call", "custom_vjp_call")
 
@@ -36,7 +38,7 @@ def translate(graph: Graph, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
 
     def read(atom: Any) -> Node:
         if isinstance(atom, Literal):
-            return graph.constant(widen(atom.val, atom.aval.dtype))
+            return graph.constant(widen(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
         return env[atom]
 
     for eqn in jaxpr.eqns:
@@ -88,8 +90,8 @@ def _opaque(graph: Graph, eqn: Any, args: Sequence[Node]) -> list[Node]:
     ]
 
 
-def rule(*names: str) -> Callable[[Rule], Rule]:
-    def register(function: Rule) -> Rule:
+def rule(*names: str) -> Callable[[AnyRule], AnyRule]:
+    def register(function: AnyRule) -> AnyRule:
         RULES.update(dict.fromkeys(names, function))
         return function
 

@@ -14,10 +14,10 @@ class NPiMCMC(Kernel):
     """Nonparametric involutive MCMC with a move of your own.
 
     :param model: a function with NumPyro primitives and any Python control flow.
-    :param move: an :class:`Involutive`, :class:`Directed` or :class:`Persistent` move, a built-in one,
-        or a :class:`Mixture` or :class:`InSequence` of any of these.
-    :param check: whether to test, at every transition, the round trip, projection commutation, slices
-        and given Jacobians. It is slow, and does not change the draws.
+    :param move: an :class:`Involutive`, :class:`Directed` or :class:`Persistent` move, a built-in
+        one, or a :class:`Mixture` or :class:`InSequence` of any of these.
+    :param check: whether to test, at every transition, the round trip, projection commutation,
+        slices and given Jacobians. It is slow, and does not change the draws.
     :param init_strategy: as for :class:`NPHMC`, and so are ``max_dim`` and ``jit``.
     """
 

@@ -23,8 +23,8 @@ class NPHMC(Kernel):
         mcmc.run(jax.random.key(0), data)
 
     :param model: a function with NumPyro primitives and any Python control flow.
-    :param step_size: the step, in coordinates that are standard normal under the prior. For a smooth
-        site it is multiplied by the scale that warm-up finds. None adapts it.
+    :param step_size: the step, in coordinates that are standard normal under the prior. For a
+        smooth site it is multiplied by the scale that warm-up finds. None adapts it.
     :param num_steps: the steps of a trajectory. None adapts their mean, and varies them around it.
     :param target_accept_prob: what the adapted step size aims at.
     :param discontinuous: the sites in which the weight jumps, which then move one coordinate at a
@@ -33,10 +33,11 @@ class NPHMC(Kernel):
     :param jumps: whether to add Metropolis moves that redraw a site from its prior, step a count by
         one, and insert or remove a component. Discrete sites are then left to them, unless they are
         named in ``discontinuous``.
-    :param momentum_refresh: how much of the momentum is renewed for each trajectory, in (0, 1]. It is
-        the paper's α. Below 1, the chain keeps its direction.
+    :param momentum_refresh: how much of the momentum is renewed for each trajectory, in (0, 1]. It
+        is the paper's α. Below 1, the chain keeps its direction.
     :param lookahead: how many more times a refused trajectory may go on. It is the paper's K.
-    :param init_strategy: one of NumPyro's. Sites for which it gives no value start from their prior.
+    :param init_strategy: one of NumPyro's. Sites for which it gives no value start from their
+        prior.
     :param max_dim: the most latent scalars in one run of the model; passing it is an error. None
         allows 10,000, or 20 times the number at the start if that is more.
     :param jit: whether to compile. False reruns the model for each evaluation, for debugging.

@@ -14,11 +14,11 @@ class NPMH(Kernel):
     """Nonparametric Metropolis-Hastings. It needs no gradient.
 
     :param model: a function with NumPyro primitives and any Python control flow.
-    :param proposal: a function from the vector x of the trace's coordinates to the distribution of a
-        new vector of that length, in any form that :class:`Involutive` takes. None makes each
+    :param proposal: a function from the vector x of the trace's coordinates to the distribution of
+        a new vector of that length, in any form that :class:`Involutive` takes. None makes each
         transition a sweep of adapted single-site proposals.
-    :param persistent: whether to propose only states in which ``eta`` rises, until a rejection turns
-        the chain around. It is the paper's lifted sampler.
+    :param persistent: whether to propose only states in which ``eta`` rises, until a rejection
+        turns the chain around. It is the paper's lifted sampler.
     :param eta: the paper's η, a function from x to a number. By default it is the first coordinate
         for a given ``proposal``, and otherwise the coordinate that is about to change.
     :param init_strategy: as for :class:`NPHMC`, and so are ``max_dim`` and ``jit``.

@@ -57,8 +57,8 @@ class CompiledTarget(ReplayTarget):
             holds_for, line = recorder.escape
             self.warn(
                 f"At {line} a continuous draw leaves JAX (through `float`, `math`, NumPy, SciPy or "
-                "printing), so the model has to be run for every evaluation. The result stays exact. "
-                "With `jax.numpy` on that line, sampling would be much faster."
+                "printing), so the model has to be run for every evaluation. The result stays "
+                "exact. With `jax.numpy` on that line, sampling would be much faster."
             )
         path = TapedPath(recorder.tape, outputs, run.sites, holds_for, recorder.lost_gradients)
         path.reusable &= not run.stopped

@@ -100,13 +100,15 @@ def _supplying(options: dict[str, Any], supply: Callable[[Any], Any]) -> dict[st
 def _refuse(msg: Any) -> None:
     if msg["value"] is None and not enumeration.is_marked(msg):
         raise ModelError(
-            f"Latent site {msg['name']!r} is in control flow nested in a `scan`, or in a `scan` of a "
-            "model with enumeration. Neither is supported. Write that `scan` as a Python loop."
+            f"Latent site {msg['name']!r} is in control flow nested in a `scan`, or in a `scan` of "
+            "a model with enumeration. Neither is supported. Write that `scan` as a Python loop."
         )
 
 
 class _Step:
-    """The backend of one step of the loop. Without coordinates, it notes which ones are asked for."""
+    """The backend of one step of the loop. Without coordinates, it notes which ones are asked
+    for.
+    """
 
     def __init__(self, coordinates: dict[str, Any], found: dict[str, Any]) -> None:
         self._coordinates, self._found = coordinates, found

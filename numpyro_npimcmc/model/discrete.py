@@ -73,7 +73,7 @@ def log_ratio(fn: Any, value: Array) -> Array:
     cells, n = _locate(fn, value)
     log_mass = cells.log_mass(n) if cells.log_mass else _log_mass(cells.edge(n), cells.edge(n + 1))
     # Where the cells match the prior this is constant, and its derivative only noise or NaN.
-    return lax.stop_gradient((fn.log_prob(value).sum() - jnp.broadcast_to(log_mass, n.shape).sum()))
+    return lax.stop_gradient(fn.log_prob(value).sum() - jnp.broadcast_to(log_mass, n.shape).sum())
 
 
 def inverse(fn: Any, value: Array) -> Array:

@@ -15,11 +15,15 @@ from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model.wrappers import unwrap
 
 MAX_PLATES = 4
-"""Enumerated values lie along the axes left of these. A dynamic model cannot be asked in advance."""
+"""Enumerated values lie along the axes left of these. A dynamic model cannot be asked in
+advance.
+"""
 
 
 class Needed(BaseException):
-    """Ends a run that began without funsor and met a marked site. No `except` in a model catches it."""
+    """Ends a run that began without funsor and met a marked site. No `except` in a model catches
+    it.
+    """
 
 
 def is_marked(msg: Any) -> bool:
@@ -29,15 +33,15 @@ def is_marked(msg: Any) -> bool:
 def log_density(model: Callable[[], Any]) -> Any:
     from numpyro.contrib import funsor  # importing it sets funsor's global backend
 
-    return funsor.log_density(_FromLowest(funsor.enum(model, -1 - MAX_PLATES)), (), {}, {})[0]
+    return funsor.log_density(funsor.enum(CountingFromZero(model), -1 - MAX_PLATES), (), {}, {})[0]
 
 
 def concerns(msg: Any) -> bool:
     """Whether a sample site is enumerated, or varies with one that is."""
     if any(frame.dim < -MAX_PLATES for frame in msg["cond_indep_stack"]):
         raise ModelError(
-            f"Site {msg['name']!r} is in plates more than {MAX_PLATES} deep, which is too many for a "
-            "model with enumeration. Merge some of them, or use `to_event`."
+            f"Site {msg['name']!r} is in plates more than {MAX_PLATES} deep, which is too many for "
+            "a model with enumeration. Merge some of them, or use `to_event`."
         )
     axes = max(len(msg["fn"].batch_shape), np.ndim(msg["value"]) - msg["fn"].event_dim)
     scanned = msg.get("_control_flow_done") or msg["name"].startswith("_PREV_")
@@ -57,8 +61,8 @@ def stand_in(msg: Any) -> Any:
         or max(map(np.ndim, bounds)) > MAX_PLATES
     ):
         raise ModelError(
-            f"Site {msg['name']!r} depends on an enumerated site, so it must be enumerated too, or be "
-            "continuous with a fixed support. Otherwise remove the enumeration."
+            f"Site {msg['name']!r} depends on an enumerated site, so it must be enumerated too, or "
+            "be continuous with a fixed support. Otherwise remove the enumeration."
         )
     plates = max((-frame.dim for frame in msg["cond_indep_stack"]), default=0)
     return dist.ImproperUniform(
@@ -68,11 +72,24 @@ def stand_in(msg: Any) -> Any:
     )
 
 
-class _FromLowest(Messenger):
-    """NumPyro enumerates every support from zero."""
+class CountingFromZero(Messenger):
+    """NumPyro enumerates every support from zero, so this shifts the one that starts elsewhere."""
 
     def process_message(self, msg: Any) -> None:
-        if msg["type"] == "sample" and msg.get("done"):
-            base = unwrap(msg["fn"]).base
-            if isinstance(base, dist.DiscreteUniform):
-                msg["value"] = msg["value"] + base.low
+        if msg["type"] == "sample" and msg["value"] is None:
+            base, shape, mask = unwrap(msg["fn"])
+            if (
+                isinstance(base, dist.DiscreteUniform)
+                and is_marked(msg)
+                and not msg["fn"].event_dim
+            ):
+                fn = dist.DiscreteUniform(0, int(np.max(base.high - base.low))).expand(shape)
+                msg["fn"], msg["lowest"] = fn if mask is None else fn.mask(mask), base.low
+
+    def postprocess_message(self, msg: Any) -> None:
+        msg["value"] = true_value(msg)
+
+
+def true_value(msg: Any) -> Any:
+    """The value that the model gets. Outer handlers see it before the shift."""
+    return msg["value"] + msg["lowest"] if "lowest" in msg else msg["value"]

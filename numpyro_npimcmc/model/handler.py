@@ -14,7 +14,7 @@ from numpyro.primitives import Messenger
 
 from numpyro_npimcmc.errors import ModelError, TooManyLatents
 from numpyro_npimcmc.model import control_flow, discrete, enumeration, sites
-from numpyro_npimcmc.model.sites import StaticShape
+from numpyro_npimcmc.model.sites import Static
 from numpyro_npimcmc.model.wrappers import unwrap
 from numpyro_npimcmc.target import Address, Site, site_addresses
 
@@ -38,7 +38,7 @@ class Backend(Protocol):
         """An array's value, on which the model's result must not depend."""
 
 
-class ZeroWeight(Exception):  # noqa: N818
+class ZeroWeight(Exception):
     """Ends a run that can only be rejected."""
 
 
@@ -107,8 +107,8 @@ class Run(Messenger):
             control_flow.take_over(self, msg)
         elif msg["type"] == "plate" and msg["args"][1] not in (None, msg["args"][0]):
             raise ModelError(
-                f"Plate {msg['name']!r} subsamples, which makes the weight random and MCMC inexact. "
-                "Remove `subsample_size`."
+                f"Plate {msg['name']!r} subsamples, which makes the weight random and MCMC "
+                "inexact. Remove `subsample_size`."
             )
         elif msg["type"] == "prng_key" and msg["value"] is None:
             msg["value"] = jax.random.key(0)  # initialises parameters, the same on every run
@@ -156,7 +156,7 @@ class Run(Messenger):
             # `obs_mask` masks the elements that nothing uses. They keep their prior, for without
             # one they would drift off to infinity.
             due = scale if msg["name"].endswith("_unobserved") else power
-            args = fn, value, StaticShape(shape), None, due - 1.0 - (power if scored_later else 0.0)
+            args = fn, value, Static(shape), None, due - 1.0 - (power if scored_later else 0.0)
             self.log_weight = call(sites.observe, self.log_weight, *args)
         return value
 
@@ -185,7 +185,7 @@ class Run(Messenger):
         if isinstance(fn, Unit) and mask is None and scale is None and shape == fn.shape():
             self.add(fn.log_factor)
         else:
-            args = fn, value, StaticShape(shape), mask, scale
+            args = fn, value, Static(shape), mask, scale
             self.log_weight = self.backend.call(sites.observe, self.log_weight, *args)
 
     def _watch_for_nan(self, name: str) -> None:

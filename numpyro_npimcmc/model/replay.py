@@ -120,9 +120,9 @@ class ReplayTarget:
         if self.is_undefined(x, path):
             raise ModelError(
                 f"The log weight is NaN at site {self.rerun(x).nan_site!r}: its data hold NaN, a "
-                "parameter is invalid, or a function such as `log` got an argument outside its domain. "
-                "Mask missing data, and give priors the support that the model needs. To rule a "
-                "trace out, add `numpyro.factor(name, -jnp.inf)` before that site."
+                "parameter is invalid, or a function such as `log` got an argument outside its "
+                "domain. Mask missing data, and give priors the support that the model needs. To "
+                "rule a trace out, add `numpyro.factor(name, -jnp.inf)` before that site."
             )
         if self._nans == 1:
             self.warn(
@@ -157,8 +157,9 @@ class ReplayTarget:
                 run.stopped = True
             elif isinstance(error, RecursionError):
                 raise ModelError(
-                    "The model recursed past Python's limit. If it can recurse forever, make it stop "
-                    "with probability one. Otherwise call `sys.setrecursionlimit`, or use a loop."
+                    "The model recursed past Python's limit. If it can recurse forever, make it "
+                    "stop with probability one. Otherwise call `sys.setrecursionlimit`, or use a "
+                    "loop."
                 ) from error
             elif is_invalid_parameter(error) and isinstance(run.backend, Eager) and run.addresses:
                 # NumPyro validates only concrete parameters. Under the compiler this is a NaN.

@@ -4,6 +4,7 @@ These functions are pure, so the compiler traces each once for a kind of distrib
 Those that take the running ``total`` return the new one.
 """
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -28,8 +29,12 @@ _WITH_ATOMS = (
 
 
 @jax.tree_util.register_static
-class StaticShape(tuple[int, ...]):
-    """A shape that a traced function sees as it is."""
+@dataclass(frozen=True)
+class Static:
+    """What a traced function must see as it is: the site's shape, and NumPyro's global setting."""
+
+    shape: tuple[int, ...]
+    validates: bool = field(default_factory=lambda: dist.Distribution._validate_args)
 
 
 def simplified(fn: Any) -> Any:
@@ -68,16 +73,25 @@ def weigh_discrete(total: Array, fn: Any, value: Array) -> Array:
     return add(total, discrete.log_ratio(fn, value) + _nan_unless_valid(fn))
 
 
-def log_density(fn: Any, value: Any, shape: StaticShape, mask: Any, scale: Any) -> Array:
-    """The log density of each element of the batch, masked and scaled."""
+def observe(total: Array, fn: Any, value: Any, static: Static, mask: Any, scale: Any) -> Array:
+    _restore_validation(fn, static.validates)
     log_prob = (fn if mask is None else fn.mask(mask)).log_prob(value)
-    batch_shape = jnp.broadcast_shapes(jnp.shape(log_prob), shape[: len(shape) - fn.event_dim])
-    log_prob = jnp.broadcast_to(log_prob, batch_shape)
-    return log_prob if scale is None else scale * log_prob
+    batch_shape = static.shape[: len(static.shape) - fn.event_dim]
+    log_prob = jnp.broadcast_to(log_prob, jnp.broadcast_shapes(jnp.shape(log_prob), batch_shape))
+    return add(total, log_prob if scale is None else scale * log_prob)
 
 
-def observe(total: Array, fn: Any, value: Any, shape: StaticShape, mask: Any, scale: Any) -> Array:
-    return add(total, log_density(fn, value, shape, mask, scale))
+def _restore_validation(part: Any, validates: bool) -> None:
+    """Passing through a pytree switches validation off, and with it the zero outside the
+    support.
+    """
+    if isinstance(part, dist.Distribution):
+        if part._validate_args is None:
+            part._validate_args = validates
+        part = list(vars(part).values())
+    if isinstance(part, list | tuple):
+        for child in part:
+            _restore_validation(child, validates)
 
 
 def add(total: Array, term: Any) -> Array:
@@ -87,7 +101,7 @@ def add(total: Array, term: Any) -> Array:
 
 def _nan_unless_valid(fn: Any) -> Any:
     """A transport would happily use a negative scale, where the density is undefined."""
-    total = 0.0
+    total: Any = 0.0
     for name, constraint in fn.arg_constraints.items():
         value = fn.__dict__.get(name)
         checkable = not constraints.is_dependent(constraint) and constraint.event_dim == 0

@@ -63,12 +63,13 @@ def find_start(
             with_nan = x
     if with_nan is not None:
         raise ModelError(
-            f"No start was found: the log weight is NaN or +inf at site {target.rerun(with_nan).nan_site!r}. "
-            "Check that site's data for NaN, and that its parameters are valid."
+            "No start was found: the log weight is NaN or +inf at site "
+            f"{target.rerun(with_nan).nan_site!r}. Check that site's data for NaN, and that its "
+            "parameters are valid."
         )
     raise ModelError(
-        f"No trace with positive weight was found in {attempt} attempts. Check that the data lie in "
-        "the support and that the constraints can be met, or give a start that meets them with "
+        f"No trace with positive weight was found in {attempt} attempts. Check that the data lie "
+        "in the support and that the constraints can be met, or give a start that meets them with "
         "`init_strategy=init_to_value(values=...)`."
     )
 
@@ -132,8 +133,8 @@ class _Choosing(Run):
                 ) from None
             if not jnp.all(support(value)):
                 raise ModelError(
-                    f"The initial value of site {name!r} is outside its support. Change it, or also "
-                    "give initial values to the sites that set the support."
+                    f"The initial value of site {name!r} is outside its support. Change it, or "
+                    "also give initial values to the sites that set the support."
                 )
             self.chosen.add(name)
             z = sites.coordinates_of(fn, value)

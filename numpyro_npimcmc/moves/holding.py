@@ -13,17 +13,20 @@ from typing import Any
 from numpyro_npimcmc.moves.core import Move, Outcome, Point
 from numpyro_npimcmc.moves.leaps import truncated_normal
 from numpyro_npimcmc.moves.tuning import PROBING_ENDS
-from numpyro_npimcmc.target import Address, Reweighted, Supply, Target
+from numpyro_npimcmc.target import Address, Path, Reweighted, Supply, Target
 
 
 class HoldingDiscrete(Move):
-    """Starts to hold once warm-up sees a cell move. ``move`` must leave discrete coordinates alone."""
+    """Starts to hold once warm-up sees a cell move. ``move`` must leave discrete coordinates
+    alone.
+    """
 
     def __init__(self, move: Move) -> None:
         self.move = move
 
     def prepare(self, point: Point, saved: Any) -> None:
-        self._template, self._hint = self.move, None
+        self._template = self.move
+        self._hint: Path | None = None
         self._held: Target | None = None
         self._discrete: Sequence[Address] = ()
         holding, inner = saved or (self._cells_move(point), None)

@@ -127,7 +127,9 @@ class Planner:
         return coarse(rate), 0.0, 0.0, 0.0
 
     def _discrete_rates(self, family: Family, variance: float) -> Rates:
-        """Enough attempts to cross the posterior in a transition or two, mostly of the best kind."""
+        """Enough attempts to cross the posterior in a transition or two, mostly of the best
+        kind.
+        """
         kinds = KINDS if family in self._members else KINDS[:SPLICE]
         progress = [self._progress(family, kind) for kind in kinds]
         total = clip(2 * max(variance, 0.1) / max(progress), 0.5, MAX_RATE)

@@ -1,10 +1,10 @@
 """A Hamiltonian trajectory that gains coordinates as the model reads them.
 
 Smooth coordinates have Gaussian momentum. They are kicked by the gradient of the log weight, and
-between kicks (x, p) rotates, which is the exact flow of the stock measure. Discontinuous coordinates
-have Laplace momentum and move one at a time, conserving energy exactly (Nishimura, Dunson and Lu,
-2020). The flow of an unread coordinate keeps its distribution and its energy, so the paper's
-extension with slice functions comes down to a fresh (x, p) at the first read.
+between kicks (x, p) rotates, which is the exact flow of the stock measure. Discontinuous
+coordinates have Laplace momentum and move one at a time, conserving energy exactly (Nishimura,
+Dunson and Lu, 2020). The flow of an unread coordinate keeps its distribution and its energy, so the
+paper's extension with slice functions comes down to a fresh (x, p) at the first read.
 """
 
 import math

@@ -25,10 +25,11 @@ def to_arviz(
 ) -> Any:
     """The posterior, sample statistics, observed data and log likelihood of a run.
 
-    It returns an ``InferenceData`` with ArviZ 0.x and a ``DataTree`` with 1.x. Absent values are NaN.
-    The sample statistics are the extra fields that the run collected.
+    It returns an ``InferenceData`` with ArviZ 0.x and a ``DataTree`` with 1.x. Absent values are
+    NaN. The sample statistics are the extra fields that the run collected.
 
-    :param log_likelihood: whether to compute it, which takes a number for each draw and observation.
+    :param log_likelihood: whether to compute it, which takes a number for each draw and
+        observation.
     :param coords: as in ArviZ, and so is ``dims``.
     """
     arviz = optional_import("arviz", "to_arviz")

@@ -82,7 +82,7 @@ class _Forward(Run):
             if self._infer_discrete:
                 from numpyro.contrib import funsor
 
-                model = funsor.config_enumerate(model)
+                model = enumeration.CountingFromZero(funsor.config_enumerate(model))
                 model = funsor.infer_discrete(model, -1 - enumeration.MAX_PLATES, rng_key=other_key)
         with self:
             model()
@@ -101,7 +101,7 @@ class _Forward(Run):
 
     def postprocess_message(self, msg: Any) -> None:
         if msg["type"] in ("sample", "deterministic"):
-            value = self._select(msg)
+            value = self._select(msg | {"value": enumeration.true_value(msg)})
             if value is not None:
                 self.report(msg["name"], value, latent=False)
 
@@ -136,6 +136,11 @@ def fit_to_site(value: Any, msg: Any) -> Any:
     return value.reshape(value.shape[extra:]) if extra else value
 
 
+def _has_one_value(msg: Any) -> bool:
+    free = msg["type"] == "sample" and msg["value"] is None and msg["fn"].has_enumerate_support
+    return free and len(msg["fn"].enumerate_support(False)) == 1
+
+
 def _to_integers(x: Any) -> Any:
     return x.astype(int)
 
@@ -151,7 +156,9 @@ class Substituting(handlers.substitute):
     def __init__(self, fn: Any, look_up: Callable[[Any], Any], as_observed: bool = False) -> None:
         def stored(msg: Any) -> Any:
             value = look_up(msg) if msg["type"] in ("sample", "deterministic") else None
-            if value is not None and as_observed:
+            if as_observed and value is None and _has_one_value(msg):  # funsor cannot sample that
+                value = jnp.broadcast_to(msg["fn"].enumerate_support(False)[0], msg["fn"].shape())
+            if as_observed and value is not None:
                 msg["is_observed"] = True  # or funsor would enumerate it again
             return value
 

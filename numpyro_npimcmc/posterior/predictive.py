@@ -16,8 +16,8 @@ from numpyro_npimcmc.posterior.stored import read_padded
 class Predictive(numpyro.infer.Predictive):
     """:class:`numpyro.infer.Predictive` for dynamic models, with the same arguments.
 
-    Each draw loses its padding before the model sees it, and the results are padded with NaN in turn.
-    A site that a draw lacks is sampled from its prior. ``parallel`` has no effect.
+    Each draw loses its padding before the model sees it, and the results are padded with NaN in
+    turn. A site that a draw lacks is sampled from its prior. ``parallel`` has no effect.
     """
 
     def __call__(self, rng_key: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:

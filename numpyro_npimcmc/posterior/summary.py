@@ -34,8 +34,8 @@ class Summary(NamedTuple):
     counts: dict[str, dict[int, float]]
     """The posterior of each scalar site with a few integer values, where it is present."""
     paths: dict[Shapes, float]
-    """The posterior over which sites are present in which shapes, most probable first. It lists only
-    the sites that differ between draws."""
+    """The posterior over which sites are present in which shapes, most probable first. It lists
+    only the sites that differ between draws."""
     warnings: list[str]
     """Reasons to distrust the run."""
 
@@ -124,8 +124,9 @@ def _concerns(mcmc: Any, dimension: Any, r_hat: float) -> list[str]:
     if stuck and (dimension.min() < dimension.max() or _can_change(mcmc, int(dimension[0, 0]))):
         which = f"Chain {', '.join(map(str, stuck))}" if len(dimension) > 1 else "The chain"
         concerns.append(
-            f"{which} never changed dimension, although the model can. Either the posterior has one "
-            "dimension, or the chain is stuck. Run several longer chains and see whether they agree."
+            f"{which} never changed dimension, although the model can. Either the posterior has "
+            "one dimension, or the chain is stuck. Run several longer chains and see whether they "
+            "agree."
         )
     if r_hat > MAX_R_HAT:
         who = "The chains" if len(dimension) > 1 else "The two halves of the chain"

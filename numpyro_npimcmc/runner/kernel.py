@@ -37,7 +37,7 @@ class Kernel(MCMCKernel):
         arguments.function("init_strategy", init_strategy)
         arguments.integer("max_dim", max_dim, minimum=1, optional=True)
         arguments.flag("jit", jit)
-        self._arguments = options | {
+        self._arguments: dict[str, Any] = options | {
             "model": model,
             "init_strategy": init_strategy,
             "max_dim": max_dim,
@@ -66,7 +66,8 @@ class Kernel(MCMCKernel):
 
     def get_diagnostics_str(self, state: NPState) -> str:
         state = state._replace(integers=np.asarray(state.integers), reals=np.asarray(state.reals))
-        return f"{state.num_steps} steps, dimension {state.dimension}. acc. prob={state.mean_accept_prob:.2f}"
+        sizes = f"{state.num_steps} steps, dimension {state.dimension}"
+        return f"{sizes}. acc. prob={state.mean_accept_prob:.2f}"
 
     def init(
         self,
@@ -137,8 +138,8 @@ class Kernel(MCMCKernel):
     def _bind(self, key: Any, args: tuple[Any, ...], kwargs: Mapping[str, Any] | None) -> None:
         if _is_traced((args, kwargs)):
             raise TypeError(
-                "The model's arguments are JAX tracers, but the model runs in Python and needs their "
-                "values. Call `mcmc.run` outside `jit`, `vmap` and `grad`."
+                "The model's arguments are JAX tracers, but the model runs in Python and needs "
+                "their values. Call `mcmc.run` outside `jit`, `vmap` and `grad`."
             )
         jax.block_until_ready((args, kwargs))  # a callback cannot wait for its own client
         model = functools.partial(self.model, *args, **(kwargs or {}))

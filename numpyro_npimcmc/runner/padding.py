@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from numpyro_npimcmc.model.replay import ReplayTarget
-from numpyro_npimcmc.target import Coordinates, Site
+from numpyro_npimcmc.target import Coordinates, Path, Site
 
 Piece = tuple[Site, list[int], Any]
 """A site on one path, the numbers of the draws on that path, and their values."""
@@ -37,7 +37,8 @@ def unpack(
 
 def _evaluate(target: ReplayTarget, numbered: Iterable[tuple[int, Coordinates]]) -> list[Piece]:
     groups: dict[tuple[Site, ...], tuple[list[int], list[list[float]]]] = {}
-    path, last = None, None
+    path: Path | None = None
+    last = None
     for number, x in numbered:
         if x != last or type(x) is not dict:  # after a rejection, the row is the same
             before = path
@@ -68,5 +69,6 @@ def pad(parts: Sequence[Piece], count: int) -> tuple[Any, bool]:
     dtype = jax.numpy.result_type(*{site.dtype for site, _, _ in parts}, *[float] * padded)
     array = np.full((count, *largest), np.nan if padded else 0, dtype)
     for shape, (_, draws, values) in zip(shapes, parts, strict=True):
-        array[(draws, *map(slice, shape))] = values.reshape(len(draws), *shape)
+        where: Any = draws, *map(slice, shape)
+        array[where] = values.reshape(len(draws), *shape)
     return array, padded

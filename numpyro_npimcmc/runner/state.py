@@ -10,7 +10,6 @@ import numpy as np
 from numpyro_npimcmc.runner import storage
 from numpyro_npimcmc.runner.archive import Archive, Values
 
-
 INTEGERS = ("i", "dimension", "diverging", "num_steps", "chance")
 REALS = ("potential_energy", "accept_prob", "mean_accept_prob", "step_size")
 
@@ -73,7 +72,8 @@ def load_state(version: int, z: Any, rng_key: Any, statistics: dict[str, Any]) -
 
 @jax.tree_util.register_pytree_node_class
 class Draws(dict[str, Any]):
-    """Stands for site values while their names and shapes are unknown: a pytree of one handle array.
+    """Stands for site values while their names and shapes are unknown: a pytree of one handle
+    array.
 
     `MCMC` calls nothing of ours when a run ends, but it does rebuild its pytrees. So rebuilding
     is where a chain's error is raised, and where handles with axes for chains and draws become a
@@ -104,8 +104,9 @@ class Draws(dict[str, Any]):
     def _fill(self) -> None:
         if isinstance(self.handles, jax.core.Tracer):
             raise TypeError(
-                "The sites of a dynamic model are not known while `MCMC` runs, so `postprocess_fn` and "
-                "extra fields such as 'z.x' cannot read them. Use `mcmc.get_samples()` afterwards."
+                "The sites of a dynamic model are not known while `MCMC` runs, so `postprocess_fn` "
+                "and extra fields such as 'z.x' cannot read them. Use `mcmc.get_samples()` "
+                "afterwards."
             )
         if not self._filled:
             self._filled = True
@@ -152,9 +153,18 @@ def _filling(name: str) -> Callable[..., Any]:
     return method
 
 
-for (
-    _name
-) in "__contains__ __getitem__ __iter__ __len__ __repr__ __or__ get items keys values".split():
+for _name in [
+    "__contains__",
+    "__getitem__",
+    "__iter__",
+    "__len__",
+    "__repr__",
+    "__or__",
+    "get",
+    "items",
+    "keys",
+    "values",
+]:
     setattr(Draws, _name, _filling(_name))
 
 
@@ -171,7 +181,9 @@ def _wait(archive: Archive, handles: jax.Array) -> None:
 
 
 def _is_finished_table(archive: Archive, table: Any) -> bool:
-    """While vectorized chains run, their table has draws along its first axis and chains along the second."""
+    """While vectorized chains run, their table has draws along its first axis and chains along the
+    second.
+    """
     first = [archive.snapshots.get(handle) for handle in table[0, :2].tolist()]
     iterations = [snapshot.iteration for snapshot in first if snapshot is not None]
     return len(set(iterations)) == len(first)

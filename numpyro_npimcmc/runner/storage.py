@@ -26,4 +26,4 @@ def dump(snapshot: Snapshot) -> dict[str, Any]:
 
 
 def load(fields: dict[str, Any]) -> Snapshot:
-    return Snapshot(**fields | {"coordinates": array("d", fields["coordinates"]).tobytes()})
+    return Snapshot(**fields)._replace(coordinates=array("d", fields["coordinates"]).tobytes())

@@ -93,8 +93,8 @@ class Given:
                     v = sample(*map(jnp.asarray, args))
             if not jnp.issubdtype(v.dtype, jnp.floating):
                 raise TypeError(
-                    "Auxiliary variables must be continuous. For a random choice, compare one with a "
-                    "threshold, or use `Mixture`."
+                    "Auxiliary variables must be continuous. For a random choice, compare one with "
+                    "a threshold, or use `Mixture`."
                 )
             self._shapes[dimension] = v.shape
         return self._shapes[dimension]
@@ -119,9 +119,10 @@ class Given:
 class Side:
     """A proposal restricted to the side where η rises, or to the side where it falls.
 
-    The mass of a side has no closed form in general. So the draw is one of many candidates that fell
-    on the side, and their share stands in for the mass. On the way back the old state counts as one of
-    the candidates. That is multiple-try Metropolis, and exact for any number of candidates.
+    The mass of a side has no closed form in general. So the draw is one of many candidates that
+    fell on the side, and their share stands in for the mass. On the way back the old state counts
+    as one of the candidates. That is multiple-try Metropolis, and exact for any number of
+    candidates.
     """
 
     def __init__(self, proposal: Given, eta: Callable[[Any], Any], rises: bool) -> None:

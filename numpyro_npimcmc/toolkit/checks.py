@@ -16,7 +16,9 @@ TOLERANCE = 1e-3
 
 
 def check(flight: VectorFlight) -> None:
-    """Checks a flight that has advanced. It has its own random numbers, so the draws stay the same."""
+    """Checks a flight that has advanced. It has its own random numbers, so the draws stay the
+    same.
+    """
     context = dataclasses.replace(flight.context, rng=random.Random(flight.context.iteration))
     _check_steps(flight, context.rng)
     if len(flight.dimensions) <= len(flight.there.steps):  # it ended early, at zero weight
@@ -26,7 +28,8 @@ def check(flight: VectorFlight) -> None:
     _check_steps(back, context.rng)
     start = flight.states[0]
     _compare(
-        "The round trip failed: the maps, applied again or inverted, must give back the first state.",
+        "The round trip failed: the maps, applied again or inverted, must give back the first "
+        "state.",
         ("first state", start),
         ("after the round trip", _project(back.states[-1], start)),
     )
@@ -61,7 +64,8 @@ def _check_steps(flight: VectorFlight, rng: random.Random) -> None:
         )
         if math.isfinite(derived):
             _compare(
-                f"The Jacobian given for the map {step.name} differs from autodiff at {_show(state)}.",
+                f"The Jacobian given for the map {step.name} differs from autodiff at "
+                f"{_show(state)}.",
                 ("log_det", given),
                 ("autodiff", derived),
             )

@@ -88,7 +88,9 @@ class VectorFlight(Flight):
             )
 
     def log_auxiliary_ratio(self) -> float:
-        """Each end's kernel scores the part of v that belongs to its trace, in place of the stock."""
+        """Each end's kernel scores the part of v that belongs to its trace, in place of the
+        stock.
+        """
         first, last = self.states[0], self.states[-1]
         drawn = first.v[: self.there.auxiliary.size(self.dimensions[0])]
         x, v = (
@@ -103,7 +105,7 @@ class VectorFlight(Flight):
 
     def log_det(self) -> float:
         legs = zip(self.there.steps, self.states, self.gradients, self.states[1:], strict=False)
-        return sum(step.log_det(self.context.jit, *leg) for step, *leg in legs)
+        return sum(step.log_det(self.context.jit, a, g, b) for step, a, g, b in legs)
 
 
 def _log_stock(z: Vector) -> float:

@@ -30,7 +30,8 @@ class Function:
         return jax.tree.leaves(self.function(*map(jnp.asarray, args)))
 
     def _compile(self, args: Sequence[Vector]) -> Callable[..., Sequence[Any]]:
-        # A function that branches on its input runs eagerly. So does a faulty one, to raise its error.
+        # A function that branches on its input runs eagerly. So does a faulty one, to raise its
+        # error.
         with suppress(Exception):
             from numpyro_npimcmc.compiler.operation import Operation
 

@@ -22,8 +22,9 @@ class Map:
 
     :param forward: takes and returns ``(x, v)``.
     :param inverse: undoes ``forward``. :class:`Directed` and :class:`Persistent` need it.
-    :param slice: takes ``(x, v)`` and returns only what ``forward`` gives for the last dimension: one
-        element of x, and the elements of v that came with it. It saves work when the state grows.
+    :param slice: takes ``(x, v)`` and returns only what ``forward`` gives for the last dimension:
+        one element of x, and the elements of v that came with it. It saves work when the state
+        grows.
     :param inverse_slice: the same for ``inverse``.
     :param log_det: takes ``(x, v)`` and returns the log of the absolute Jacobian determinant of
         ``forward``. By default it comes from autodiff, at a cost cubic in the dimension.
@@ -75,13 +76,14 @@ class Step:
         results = self._function(jit, *self._arguments(state, gradient))
         if [y.shape for y in results] != [state.x.shape, state.v.shape]:
             raise MoveError(
-                f"The map {self.name} must return vectors x and v of the lengths that it was given, "
-                f"{len(state.x)} and {len(state.v)}, but it returned shapes {[y.shape for y in results]}."
+                f"The map {self.name} must return vectors x and v of the lengths that it was "
+                f"given, {len(state.x)} and {len(state.v)}, but it returned shapes "
+                f"{[y.shape for y in results]}."
             )
         if self.uses_gradient and not np.allclose(results[0], state.x, rtol=1e-6, equal_nan=True):
             raise MoveError(
-                f"The map {self.name} uses the gradient, so it must leave x as it is. Split it into "
-                "one map that changes v and one that changes x."
+                f"The map {self.name} uses the gradient, so it must leave x as it is. Split it "
+                "into one map that changes v and one that changes x."
             )
         return State(state.x if self.uses_gradient else results[0], results[1])
 

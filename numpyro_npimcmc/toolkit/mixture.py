@@ -74,8 +74,8 @@ class Mixture(Move):
             min(values) >= 0 and 0 < sum(values) < math.inf
         ):
             raise MoveError(
-                f"`weights` must give {len(self.moves)} finite numbers, one for each move, none negative "
-                f"and not all zero, but it gave {values}."
+                f"`weights` must give {len(self.moves)} finite numbers, one for each move, none "
+                f"negative and not all zero, but it gave {values}."
             )
         return [value / sum(values) for value in values]
 

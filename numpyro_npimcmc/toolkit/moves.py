@@ -32,16 +32,17 @@ class _TwoWay(Move):
 class Involutive(_TwoWay):
     """The paper's basic move: draw v given x, apply an involution, and accept or reject.
 
-    x is the vector of the trace's coordinates, which are standard normal under the prior. If the new
-    x is too short for the model, x and v gain standard normal elements and the maps are extended.
+    x is the vector of the trace's coordinates, which are standard normal under the prior. If the
+    new x is too short for the model, x and v gain standard normal elements and the maps are
+    extended.
 
     :param auxiliary: the distribution of v. A function from x to a NumPyro distribution; a pair of
         functions ``(sample(key, x), log_density(x, v))``; a distribution, which if scalar is drawn
         once for each coordinate; or None. The length of v may depend on that of x, but must not
         fall as x grows. Densities are ordinary ones, not relative to the stock measure.
     :param involution: a function of ``(x, v)`` or a :class:`Map`. A list of them is a Multiple Step
-        move, in which the state is extended after each. Only the whole need be an involution, but its
-        way back must pass through the same values of x.
+        move, in which the state is extended after each. Only the whole need be an involution, but
+        its way back must pass through the same values of x.
     """
 
     def __init__(self, auxiliary: Any, involution: Maps) -> None:

@@ -1,7 +1,5 @@
 """What warm-up finds out."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +19,6 @@ def settings_of(mcmc):
     return Settings(*z.archive.snapshots[int(z.handles)].saved[0])
 
 
-@pytest.mark.filterwarnings("ignore:At test_adaptation.py")
 def test_it_tells_jumps_from_comparisons():
     uses = {
         "branch": lambda x: 1.0 if x > 0 else 0.0,
@@ -29,7 +26,6 @@ def test_it_tells_jumps_from_comparisons():
         "floor": lambda x: -jnp.floor(x),
         "search": lambda x: -1.0 * jnp.searchsorted(np.linspace(-2, 2, 9), x),
         "wall": lambda x: jnp.where(x > 0, 0.0, -jnp.inf),
-        "escape": lambda x: -math.cosh(x),
         "smooth ndtr": special.log_ndtr,
         "smooth logsumexp": lambda x: -special.logsumexp(jnp.array([x, -x])),
         "smooth relu": lambda x: -jax.nn.relu(x),
@@ -41,6 +37,12 @@ def test_it_tells_jumps_from_comparisons():
 
     found = settings_of(run(NPDHMC(model, num_steps=1), num_warmup=300, num_samples=1)).jumpy
     assert {name for name, _ in found} == {name for name in uses if "smooth" not in name}
+
+
+@pytest.mark.filterwarnings("ignore:At known.py")
+def test_a_site_without_a_gradient_counts_as_discontinuous():
+    mcmc = run(NPDHMC(known.value_escapes_to_python), num_warmup=0, num_samples=1)
+    assert settings_of(mcmc).jumpy == {("x", False)}
 
 
 def test_scales_span_many_orders_of_magnitude():

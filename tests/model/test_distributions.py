@@ -1,6 +1,7 @@
 """Every distribution of NumPyro, as a latent site."""
 
 import inspect
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -174,6 +175,20 @@ def test_weighted_coordinates_follow_the_prior(name):
         errors = weights[:, None] * ((values < threshold) - share)
         tolerance = MAX_Z * np.sqrt((errors.var(0) + share * (1 - share) + 1e-3) / count)
         np.testing.assert_array_less(np.abs(errors.mean(0)), tolerance)
+
+
+@pytest.mark.filterwarnings("ignore:Out-of-support")
+@pytest.mark.parametrize("name", [*ARGUMENTS, *REFUSED])
+def test_an_observation_has_numpyros_density_inside_and_outside_the_support(name):
+    fn = make(name)
+    inside = np.asarray(fn.support.feasible_like(np.zeros(fn.shape(), np.float32)))
+    values = np.stack([inside, inside - 3, inside + 7])
+    for value, expected in zip(values, jax.jit(lambda v: fn.log_prob(v))(values), strict=True):
+        _, (log_weight,) = target_of(partial(sample, "y", fn, obs=value)).evaluate(
+            "weight", {}, None
+        )
+        if not np.isnan(expected).any():
+            np.testing.assert_allclose(log_weight, expected.sum(), rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", REFUSED)

@@ -21,7 +21,10 @@ from tests.compiler.tiers import assert_tiers_agree
 
 Y = np.array([0.3, -1.2, 2.0], np.float32)
 SEEN = np.array([True, False, True])
-ENUMERATE = {"enumerate": "parallel"}
+
+
+def enumerated():
+    return {"enumerate": "parallel"}  # NumPyro writes into it, so sites cannot share one
 
 
 def unit():
@@ -86,7 +89,7 @@ def mixture():
     with plate("components", 2):
         means = sample("means", dist.Normal())
     with plate("data", 3):
-        z = sample("z", dist.Categorical(np.array([0.3, 0.7])), infer=ENUMERATE)
+        z = sample("z", dist.Categorical(np.array([0.3, 0.7])), infer=enumerated())
         sample("y", dist.Normal(means[z]), obs=Y)
 
 
@@ -95,7 +98,9 @@ def hidden_markov():
 
     def step(state, y):
         state = sample(
-            "state", dist.Categorical(jnp.array([[0.9, 0.1], [0.3, 0.7]])[state]), infer=ENUMERATE
+            "state",
+            dist.Categorical(jnp.array([[0.9, 0.1], [0.3, 0.7]])[state]),
+            infer=enumerated(),
         )
         sample("y", dist.Normal(slope * state), obs=y)
         return state, None
@@ -141,7 +146,7 @@ def test_the_density_is_numpyros(name):
     else:
         expected, _ = log_density(model, (), {}, latents)
     assert log_weight + stats.norm.logpdf(list(x.values())).sum() == pytest.approx(
-        expected, rel=1e-5
+        float(expected), rel=1e-5
     )
 
 
@@ -191,10 +196,13 @@ def test_control_flow_inside_a_scan_is_refused_by_name():
 
 def test_a_latent_site_may_depend_on_an_enumerated_one():
     def model():
-        level = sample("level", dist.DiscreteUniform(2, 3), infer=ENUMERATE)
+        level = sample("level", dist.DiscreteUniform(2, 3), infer=enumerated())
         sample("x", dist.Normal(1.0 * level))
 
-    assert_mean(run(NPHMC(model)).get_samples()["x"], 2.5)
+    samples = run(NPHMC(model)).get_samples()
+    assert_mean(samples["x"], 2.5)
+    level = Predictive(model, samples, infer_discrete=True)(jax.random.key(1))["level"]
+    assert_mean(level * samples["x"], 6.5)
 
 
 def test_assignments_in_a_mixture_of_unknown_size_are_summed_out_and_recovered():
@@ -205,7 +213,7 @@ def test_assignments_in_a_mixture_of_unknown_size_are_summed_out_and_recovered()
         with plate("components", k):
             means = sample("means", dist.Normal(0, 2))
         with plate("data", len(data)):
-            z = sample("z", dist.Categorical(jnp.ones(k) / k), infer=ENUMERATE)
+            z = sample("z", dist.Categorical(jnp.ones(k) / k), infer=enumerated())
             sample("y", dist.Normal(means[z], 1), obs=data)
 
     rows = [(k, np.array(z)) for k in (1, 2, 3) for z in np.ndindex((k,) * 4)]

@@ -1,7 +1,7 @@
 """Starts from exact posterior draws, applies transitions, and compares the distributions.
 
-The differences are paired and independent, so their standard error is exact, and no effective sample
-size has to be estimated. A minimum number of draws must change.
+The differences are paired and independent, so their standard error is exact, and no effective
+sample size has to be estimated. A minimum number of draws must change.
 """
 
 import functools
@@ -79,7 +79,7 @@ def assert_invariant(model, move, count=4000, transitions=1, num_warmup=0):
     if num_warmup:
         point = points[-1]
         tuned = move.for_chain(context, point)
-        for context.iteration in range(num_warmup):  # noqa: B020
+        for context.iteration in range(num_warmup):
             point = tuned.step(point).point
         context.iteration, saved = num_warmup, tuned.save()
     changes = []

@@ -77,8 +77,8 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 def model(interrupt):
     numpyro.sample("x", dist.Normal())
-    if interrupt:
-        threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start() if interrupt.pop() else None
+    if interrupt and interrupt.pop():
+        threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
 
 for bar in (True, False):
     mcmc = numpyro.infer.MCMC(NPHMC(model), num_warmup=0, num_samples=5, progress_bar=bar)

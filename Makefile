@@ -1,0 +1,20 @@
+PYTHON ?= python3
+# One environment for each Python version.
+VENV := .venv-$(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info[:2])")
+BIN := $(VENV)/bin
+
+.PHONY: demo test
+
+demo: $(VENV)/examples.installed
+	$(BIN)/python examples/coal_mining.py
+
+test: $(VENV)/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+$(VENV)/%.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
