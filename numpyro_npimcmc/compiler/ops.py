@@ -144,7 +144,7 @@ TO_SINGLE = _each(
     lambda x: np.asarray(x, np.float32).astype(FLOAT),
     # Veltkamp's splitting, with 2**29 + 1
     "{0} * 536870913.0 - ({0} * 536870913.0 - {0}) if 1e-37 < abs({0}) < 1e38 or not {0} else "
-    f"{slow}",
+    "{slow}",
     lambda x: lax.reduce_precision(x, exponent_bits=8, mantissa_bits=23),
 )
 LOG_NDTR = _each(

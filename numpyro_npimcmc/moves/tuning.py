@@ -76,7 +76,7 @@ class Tuner:
         for address, counts in trajectory.bounces.items():
             self._strides.observe(address, *counts)
         probing = context.iteration < PROBING_ENDS * context.num_warmup
-        if probing and context.iteration % 4 == 0:
+        if probing and context.iteration % 2 == 0:
             self._probe(point, most=2)
         if not self._rounds.ends():
             return False
@@ -89,7 +89,7 @@ class Tuner:
             self._has_discrete,
         )
         self._log_scales.fade(self._rounds.fade)
-        self._jumps.fade(self._rounds.fade**0.5 if probing else 1.0)
+        self._jumps.fade(self._rounds.fade**0.3 if probing else 1.0)
         self._acceptance, self._travel, self._sweeps = [0.0, 0], [0.0, 0.0], False
         self._secants.clear()
         return True

@@ -160,6 +160,7 @@ class Substituting(handlers.substitute):
                 value = jnp.broadcast_to(msg["fn"].enumerate_support(False)[0], msg["fn"].shape())
             if as_observed and value is not None:
                 msg["is_observed"] = True  # or funsor would enumerate it again
+                msg["infer"] = msg.get("infer", {}) | {"enumerate": None}
             return value
 
         super().__init__(fn, substitute_fn=stored)
