@@ -4,8 +4,10 @@ Graphs compute in 64 bits whatever the model declares. Static arguments are boun
 factories, so two equal instructions are normally one object.
 """
 
+import bisect
 import enum
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -46,6 +48,7 @@ class Op:
     jax: Callable[..., Any]
     scalar: str | None = None
     axes: Shape = ()
+    lists: Callable[..., list[Any]] | None = None  # on short vectors, as Python sequences
 
 
 SCALAR_NAMESPACE = {name: getattr(math, name) for name in dir(math) if not name.startswith("_")}
@@ -224,7 +227,16 @@ def put(how: str) -> Op:
         at(result, indices, updates)
         return result
 
-    return Op("put", Kind.DENSE, numpy, lambda x, i, u: getattr(x.at[i], how)(u))
+    def lists(x: Any, indices: Any, updates: Any) -> list[Any]:
+        result = list(x)
+        for index, update in zip(indices, updates, strict=True):
+            result[index] = update if how == "set" else result[index] + update
+        return result
+
+    def jax(x: Any, indices: Any, updates: Any) -> Any:
+        return getattr(x.at[indices], how)(updates)
+
+    return Op("put", Kind.DENSE, numpy, jax, lists=lists if how in ("set", "add") else None)
 
 
 REDUCERS: dict[str, tuple[Any, Any, str | None]] = {
@@ -248,7 +260,10 @@ def reduce(how: str, axes: Shape) -> Op:
 def accumulate(how: str, axis: int) -> Op:
     ufunc = np.logaddexp if how == "logsumexp" else REDUCERS[how][0]
     jax = functools.partial(getattr(lax, "cum" + how), axis=axis)
-    return Op("cum" + how, Kind.DENSE, functools.partial(ufunc.accumulate, axis=axis), jax)
+    lists = (lambda x: list(itertools.accumulate(x))) if how == "sum" else None
+    return Op(
+        "cum" + how, Kind.DENSE, functools.partial(ufunc.accumulate, axis=axis), jax, lists=lists
+    )
 
 
 @_factory
@@ -260,16 +275,31 @@ def arg_extreme(name: str, axis: int) -> Op:
 @_factory
 def argsort(axis: int) -> Op:
     numpy = operator.methodcaller("argsort", axis, "stable")
-    return Op("argsort", Kind.DENSE, numpy, lambda x: jnp.argsort(x, axis).astype(INT))
+
+    def lists(x: Any) -> list[Any]:
+        if math.isnan(sum(x)):  # Python cannot sort NaN
+            return numpy(np.array(x)).tolist()
+        return sorted(range(len(x)), key=x.__getitem__)
+
+    return Op("argsort", Kind.DENSE, numpy, lambda x: jnp.argsort(x, axis).astype(INT), lists=lists)
 
 
 @_factory
-def searchsorted(side: str) -> Op:
+def searchsorted(side: Any) -> Op:
     def jax(table: Any, x: Any) -> Any:
         method = "compare_all" if table.size * x.size < 10_000 else "scan"
         return jnp.searchsorted(table, x, side, method=method).astype(INT)
 
-    return Op("searchsorted", Kind.DENSE, lambda table, x: table.searchsorted(x, side), jax)
+    find = bisect.bisect_left if side == "left" else bisect.bisect_right
+
+    def lists(table: Any, xs: Any) -> list[Any]:
+        if math.isnan(sum(xs, table[-1])):
+            return np.searchsorted(table, xs, side).tolist()
+        return [find(table, x) for x in xs]
+
+    return Op(
+        "searchsorted", Kind.DENSE, lambda table, x: table.searchsorted(x, side), jax, lists=lists
+    )
 
 
 MATMUL = Op("matmul", Kind.DENSE, np.matmul, jnp.matmul)

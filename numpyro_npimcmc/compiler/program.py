@@ -21,7 +21,7 @@ CALLS_BEFORE_PYTHON = 100
 PROGRAMS_BEFORE_SPECIALISING = 6
 
 # Rough costs in microseconds.
-XLA_CALL_COST, XLA_COMPILE_COST, XLA_COMPILE_COST_PER_NODE = 20.0, 40_000.0, 500.0
+XLA_CALL_COST, XLA_COMPILE_COST, XLA_COMPILE_COST_PER_NODE = 15.0, 40_000.0, 1200.0
 
 
 class Detour(NamedTuple):
@@ -96,7 +96,7 @@ class Program:
     def use_python(self) -> None:
         graph = FlatTape(self._tape, self._outputs, self._checks)
         self.run, cost = graph.generate(graph.outputs)
-        saving = 0.7 * cost - XLA_CALL_COST
+        saving = 0.6 * cost - XLA_CALL_COST
         if saving > 0:
             price = XLA_COMPILE_COST + XLA_COMPILE_COST_PER_NODE * len(ancestors(graph.outputs))
             self._run_until(round(price / saving), self.run, self.use_xla)

@@ -16,10 +16,10 @@ from numpyro_npimcmc.compiler import ops
 from numpyro_npimcmc.compiler.graph import Node, ancestors
 from numpyro_npimcmc.compiler.ops import FLOAT, INT, PLAIN, Kind, Op
 
-MAX_UNROLLED = 12
+MAX_UNROLLED, MAX_LISTED = 12, 1000
 
 # Rough costs in microseconds. They only decide when XLA is worth its compile time.
-SCALAR_COST, NUMPY_COST, ELEMENT_COST, JAX_COST = 0.03, 0.7, 0.0015, 25.0
+SCALAR_COST, NUMPY_COST, ELEMENT_COST, ROW_COST, JAX_COST = 0.03, 0.6, 0.0004, 0.01, 25.0
 
 _LOCAL = re.compile(r"\bv\d+\b")
 
@@ -119,6 +119,8 @@ class Source:
             return None
         if op is ops.TAKE:
             return self._take(*node.inputs)
+        if op.lists and all(map(_fits_list, node.inputs)):
+            return self._call_on_lists(node, op)
         if op.kind in (Kind.DENSE, Kind.OPAQUE) or any(x.size > MAX_UNROLLED for x in node.inputs):
             return None
         inputs = [self._unrolled(x) for x in node.inputs]
@@ -133,15 +135,23 @@ class Source:
         return [self._assign(op.scalar.join(row)) for row in rows]
 
     def _take(self, table: Node, indices: Node) -> Any:
-        if table.value is not None and table.size <= 1000:
-            row = self.constant(table.value.tolist())
-        elif table.size > MAX_UNROLLED:
-            return None
-        elif indices.value is not None:
+        if indices.value is not None and table.size <= MAX_UNROLLED:
             return self._unrolled(table).take(indices.value)
-        else:
-            row = self._assign(_tuple(self._unrolled(table)))
+        if not _fits_list(table):
+            return None
+        row = self._list(table)
         return [self._assign(f"{row}[{i}]") for i in self._unrolled(indices).flat]
+
+    def _call_on_lists(self, node: Node, op: Op) -> list[str]:
+        names = [self._local() for _ in range(node.size)]
+        call = f"{self.constant(op.lists)}({', '.join(map(self._list, node.inputs))})"
+        self._lines.append(Line(names, f"[{', '.join(names)}] = {call}", NUMPY_COST))
+        return names
+
+    def _list(self, node: Node) -> str:
+        if node.value is not None:
+            return self.constant(node.value.ravel().tolist())
+        return self._assign(_tuple(self._unrolled(node).flat))
 
     def _scalar(self, op: Op, *args: str) -> str:
         assert op.scalar is not None
@@ -154,8 +164,14 @@ class Source:
         form = self._operand if op.kind is Kind.ELEMENTWISE else self._array
         text = f"{self.constant(op.numpy)}({', '.join(map(form, node.inputs))})"
         cost = JAX_COST if op.kind is Kind.OPAQUE else NUMPY_COST + SCALAR_COST
-        size = 0 if op.kind is Kind.REARRANGE else max(x.size for x in (node, *node.inputs))
-        self._arrays[node] = self._assign(text, cost + ELEMENT_COST * size)
+        if op.kind is not Kind.REARRANGE:
+            largest = max((node, *node.inputs), key=lambda x: x.size)
+            cost += ELEMENT_COST * largest.size
+            if op is not ops.MATMUL and len({x.shape for x in (node, *node.inputs)} - {()}) > 1:
+                cost += (
+                    ROW_COST * largest.size / max(largest.shape[-1], 1)
+                )  # NumPy loops row by row
+        self._arrays[node] = self._assign(text, cost)
 
     def _operand(self, node: Node) -> str:
         if node.shape == () and node.dtype in PLAIN:
@@ -197,6 +213,11 @@ class Source:
     def _local(self) -> str:
         self._locals += 1
         return f"v{self._locals}"
+
+
+def _fits_list(node: Node) -> bool:
+    longest = MAX_UNROLLED if node.value is None else MAX_LISTED
+    return len(node.shape) <= 1 and 0 < node.size <= longest
 
 
 def _tuple(elements: Iterable[str]) -> str:

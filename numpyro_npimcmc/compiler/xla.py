@@ -43,7 +43,7 @@ def compile_graph(inputs: Sequence[Node], outputs: Sequence[Node]) -> Callable[[
         arrays = [jax.device_put(x.value, host_device()) for x in data]
         if key not in _executables:
             example = np.zeros(sum(x.size for x in inputs))
-            _executables[key] = jax.jit(function).lower(example, *arrays).compile()
+            _executables[key] = _compile(jax.jit(function).lower(example, *arrays))
         executable = _executables[key]
 
     def run(vector: Any) -> list[float]:
@@ -51,6 +51,13 @@ def compile_graph(inputs: Sequence[Node], outputs: Sequence[Node]) -> Callable[[
             return np.asarray(executable(vector, *arrays)).tolist()
 
     return run
+
+
+def _compile(lowered: Any) -> Any:
+    try:  # the older code generator takes half the time, and its code is as fast
+        return lowered.compile({"xla_cpu_use_fusion_emitters": False})
+    except jax.errors.JaxRuntimeError:  # this XLA no longer has the option
+        return lowered.compile()
 
 
 def _structure(

@@ -18,7 +18,8 @@ class NPiMCMC(Kernel):
         one, or a :class:`Mixture` or :class:`InSequence` of any of these.
     :param check: whether to test, at every transition, the round trip, projection commutation,
         slices and given Jacobians. It is slow, and does not change the draws.
-    :param init_strategy: as for :class:`NPHMC`, and so are ``max_dim`` and ``jit``.
+    :param temperatures: as for :class:`NPHMC`, and so are ``init_strategy``, ``max_dim`` and
+        ``jit``.
     """
 
     def __init__(
@@ -27,11 +28,12 @@ class NPiMCMC(Kernel):
         move: Move,
         *,
         check: bool = False,
+        temperatures: int = 1,
         init_strategy: Callable[..., Any] = init_to_sample,
         max_dim: int | None = None,
         jit: bool = True,
     ) -> None:
-        super().__init__(model, init_strategy, max_dim, jit, move=move, check=check)
+        super().__init__(model, init_strategy, max_dim, jit, temperatures, move=move, check=check)
 
     def _make_move(self, move: Move, check: bool) -> Move:
         arguments.flag("check", check)

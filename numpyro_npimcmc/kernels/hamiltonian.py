@@ -36,6 +36,8 @@ class NPHMC(Kernel):
     :param momentum_refresh: how much of the momentum is renewed for each trajectory, in (0, 1]. It
         is the paper's α. Below 1, the chain keeps its direction.
     :param lookahead: how many more times a refused trajectory may go on. It is the paper's K.
+    :param temperatures: more than 1 gives parallel tempering, for modes that a chain cannot cross.
+        That many replicas run on an adapted ladder from the posterior to the prior.
     :param init_strategy: one of NumPyro's. Sites for which it gives no value start from their
         prior.
     :param max_dim: the most latent scalars in one run of the model; passing it is an error. None
@@ -54,6 +56,7 @@ class NPHMC(Kernel):
         jumps: bool = True,
         momentum_refresh: float = 1.0,
         lookahead: int = 0,
+        temperatures: int = 1,
         init_strategy: Callable[..., Any] = init_to_sample,
         max_dim: int | None = None,
         jit: bool = True,
@@ -63,6 +66,7 @@ class NPHMC(Kernel):
             init_strategy,
             max_dim,
             jit,
+            temperatures,
             step_size=step_size,
             num_steps=num_steps,
             target_accept_prob=target_accept_prob,
@@ -97,6 +101,7 @@ class NPDHMC(Kernel):
         discontinuous: Literal["auto"] | Sequence[str] = "auto",
         momentum_refresh: float = 1.0,
         lookahead: int = 0,
+        temperatures: int = 1,
         init_strategy: Callable[..., Any] = init_to_sample,
         max_dim: int | None = None,
         jit: bool = True,
@@ -106,6 +111,7 @@ class NPDHMC(Kernel):
             init_strategy,
             max_dim,
             jit,
+            temperatures,
             step_size=step_size,
             num_steps=num_steps,
             target_accept_prob=target_accept_prob,

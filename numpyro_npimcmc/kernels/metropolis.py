@@ -21,7 +21,8 @@ class NPMH(Kernel):
         turns the chain around. It is the paper's lifted sampler.
     :param eta: the paper's η, a function from x to a number. By default it is the first coordinate
         for a given ``proposal``, and otherwise the coordinate that is about to change.
-    :param init_strategy: as for :class:`NPHMC`, and so are ``max_dim`` and ``jit``.
+    :param temperatures: as for :class:`NPHMC`, and so are ``init_strategy``, ``max_dim`` and
+        ``jit``.
     """
 
     def __init__(
@@ -31,12 +32,20 @@ class NPMH(Kernel):
         *,
         persistent: bool = False,
         eta: Callable[[Any], Any] | None = None,
+        temperatures: int = 1,
         init_strategy: Callable[..., Any] = init_to_sample,
         max_dim: int | None = None,
         jit: bool = True,
     ) -> None:
         super().__init__(
-            model, init_strategy, max_dim, jit, proposal=proposal, persistent=persistent, eta=eta
+            model,
+            init_strategy,
+            max_dim,
+            jit,
+            temperatures,
+            proposal=proposal,
+            persistent=persistent,
+            eta=eta,
         )
 
     def _make_move(self, proposal: Any, persistent: bool, eta: Any) -> Move:

@@ -10,7 +10,7 @@ import functools
 import math
 import random
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 from numpyro_npimcmc.target import Address, Coordinates, Path, Supply, Target
@@ -41,6 +41,15 @@ class Outcome(NamedTuple):
 
 
 @dataclass
+class Effort:
+    """Work is counted in evaluations of the weight, never in seconds, so that draws are
+    reproducible.
+    """
+
+    evaluations: int = 0
+
+
+@dataclass
 class Context:
     """What the moves of one chain share."""
 
@@ -50,6 +59,7 @@ class Context:
     iteration: int = 0
     jit: bool = True  # whether to compile users' functions
     check: bool = False  # whether to test users' moves
+    effort: Effort = field(default_factory=Effort)
 
     @property
     def warming_up(self) -> bool:
@@ -64,6 +74,7 @@ class Flight(ABC):
 
     def __init__(self, context: Context, start: Point) -> None:
         self.target, self.rng, self.start = context.target, context.rng, start
+        self.effort = context.effort
         self.x = Supply(self.extend, start.x)
         self.path, self.log_weight, self.gradient = start.path, start.log_weight, start.gradient
 
@@ -80,12 +91,18 @@ class Flight(ABC):
     def evaluate(self) -> None:
         self.path, self.log_weight = self.target.weight(self.x, self.path)
         self.gradient = None
+        self.effort.evaluations += 1
 
     def differentiate(self) -> None:
         self.path, self.log_weight, self.gradient = self.target.gradient(self.x, self.path)
+        self.effort.evaluations += 2
 
     def land(self) -> Point:
         return Point.of(self.x, self.path, self.log_weight, self.gradient)
+
+
+def accept_probability(log_ratio: float) -> float:
+    return math.exp(log_ratio) if log_ratio < 0 else 1.0
 
 
 def involutive_step(flight: Flight, chances: int = 1) -> Outcome:
@@ -95,7 +112,7 @@ def involutive_step(flight: Flight, chances: int = 1) -> Outcome:
         log_ratio = flight.advance() + flight.log_weight - flight.start.log_weight
         if not -math.inf < log_ratio < math.inf:  # NaN too
             break
-        accept_prob = math.exp(log_ratio) if log_ratio < 0 else 1.0
+        accept_prob = accept_probability(log_ratio)
         first = accept_prob if chance == 1 else first
         if threshold < accept_prob:
             return Outcome(flight.land(), first, chance)

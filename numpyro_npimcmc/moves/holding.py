@@ -10,8 +10,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from numpyro_npimcmc.moves.cells import draw_within
 from numpyro_npimcmc.moves.core import Move, Outcome, Point
-from numpyro_npimcmc.moves.leaps import truncated_normal
 from numpyro_npimcmc.moves.tuning import PROBING_ENDS
 from numpyro_npimcmc.target import Address, Path, Reweighted, Supply, Target
 
@@ -88,6 +88,6 @@ class HoldingDiscrete(Move):
         rng, edges = self.context.rng, self._held.cells(held.x, held.path)
         cells = zip(held.path.discrete, edges[1::4], edges[2::4], strict=True)
         x = Supply(lambda _: rng.gauss(), held.x)
-        x.update({a: truncated_normal(low, high, rng.random())[0] for a, low, high in cells})
+        x.update({a: draw_within(low, high, rng) for a, low, high in cells})
         point = Point.of(x, *self.context.target.weight(x, before.path))
         return point if math.isfinite(point.log_weight) else before  # a cell too thin for a float

@@ -6,10 +6,10 @@ import itertools
 import math
 from typing import Any
 
-from numpyro_npimcmc.moves import rows
 from numpyro_npimcmc.moves.births import Births
+from numpyro_npimcmc.moves.cells import step_to_neighbour
 from numpyro_npimcmc.moves.core import Move, Outcome, Point, involutive_step
-from numpyro_npimcmc.moves.leaps import Leap, step_to_neighbour
+from numpyro_npimcmc.moves.leaps import Leap, Splicer
 from numpyro_npimcmc.moves.planning import KINDS, REDRAW, SPLICE, STEP, WALK, Plan, Planner
 from numpyro_npimcmc.moves.warmup import width_of
 from numpyro_npimcmc.target import Address, Coordinates, Path
@@ -23,7 +23,7 @@ class Jumps(Move):
     """
 
     alone = False  # whether nothing else moves the continuous coordinates
-    persistent = False  # whether a coordinate keeps its direction until a rejection
+    persistent = False  # whether every coordinate keeps its direction until a rejection
 
     def prepare(self, point: Point, saved: Any) -> None:
         self._planner = Planner(self.context, Plan(*saved[0]) if saved else Plan(), self.alone)
@@ -41,9 +41,13 @@ class Jumps(Move):
     def _adopt(self, plan: Plan) -> None:
         self._plan, self._saved_plan, self._births = plan, tuple(plan), Births(plan.births)
         self._cumulative_rates = functools.lru_cache(maxsize=256)(self._accumulate)
-        self._renaming = functools.lru_cache(maxsize=1024)(rows.renaming)
-        self._read_before = functools.lru_cache(maxsize=1024)(rows.read_before)
-        self._count_rows = functools.lru_cache(maxsize=1024)(rows.count_rows)
+        self._log_choice = functools.lru_cache(maxsize=256)(
+            lambda path: -math.log(self._cumulative_rates(path)[-1])
+        )
+        self._splicers = {
+            family: Splicer(members, plan.components.get(family))
+            for family, members in plan.members.items()
+        }
 
     def _accumulate(self, path: Path) -> list[float]:
         return list(itertools.accumulate(r for a in path.addresses for r in self._plan.rates_of(a)))
@@ -60,7 +64,8 @@ class Jumps(Move):
                 bisect.bisect(cumulative, rng.random() * cumulative[-1]), len(KINDS)
             )
             address = point.path.addresses[index]
-            lifted = self.persistent and kind != REDRAW
+            # A count that keeps its direction crosses its range in about half the attempts.
+            lifted = kind == SPLICE or (self.persistent and kind != REDRAW)
             direction = directions.setdefault(address, rng.random() < 0.5) if lifted else None
             leap = self._leap(point, address, kind, direction)
             outcome = Outcome(point, 0.0) if leap is None else involutive_step(leap)
@@ -80,7 +85,7 @@ class Jumps(Move):
         self, point: Point, address: Address, kind: int, direction: bool | None
     ) -> Leap | None:
         """None for a proposal that is known to be refused."""
-        rng, old = self.context.rng, point.x[address]
+        rng, births, old = self.context.rng, self._births, point.x[address]
         edges = self._edges(point, address) if address.discrete else None
         up = None if direction is None else direction == self.rises(point.x, point.path, address)
         if edges and kind in (STEP, SPLICE):
@@ -93,39 +98,20 @@ class Jumps(Move):
             value = old + (noise if up is None else abs(noise) if up else -abs(noise))
             log_ratio = 0.5 * (old * old - value * value)
         else:
-            value, log_ratio = rng.gauss(), 0.0
-        reweighs = not (edges and edges[1] < value < edges[2])
-        members = self._plan.members[address.family] if kind == SPLICE else ()
-        grow, renaming = value > old, dict[Address, Address | None]()
-        counts = [self._count_rows(point.path, member) for member in members]
-        if members:
-            places = min(counts) + grow  # the same on the way back
-            if not places or self._read_before(point.path, members, address):
+            value = births.draw(address, rng)
+            log_ratio = births.log_density(address, old) - births.log_density(address, value)
+        leap = Leap(self.context, point, address, value, log_ratio, births, self._log_choice)
+        if kind == SPLICE:
+            if not self._splicers[address.family].splice(leap, address):
                 return None
-            renaming = self._renaming(point.path, members, rng.randrange(places), grow)
-
-        def log_choice_ratio(leap: Leap) -> float:
-            path = leap.path
-            if up is not None and up != (direction == self.rises(leap.x, path, address)):
-                return -math.inf
-            expected = [count + (1 if grow else -1) for count in counts]
-            if [self._count_rows(path, member) for member in members] != expected:
-                return -math.inf
-            return math.log(
-                self._cumulative_rates(point.path)[-1] / self._cumulative_rates(path)[-1]
+        elif edges and edges[1] < value < edges[2]:
+            leap.reweighs = False
+        if up is not None:
+            fits = leap.can_return or (lambda _: True)
+            leap.can_return = lambda it: (
+                fits(it) and up == (direction == self.rises(it.x, it.path, address))
             )
-
-        return Leap(
-            self.context,
-            point,
-            self._births,
-            address,
-            value,
-            log_ratio,
-            renaming,
-            log_choice_ratio,
-            reweighs,
-        )
+        return leap
 
     def _edges(self, point: Point, address: Address) -> list[float]:
         if self._cells[0] is not point:

@@ -7,9 +7,10 @@ costs acceptance and never exactness.
 
 import functools
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
-from numpyro_npimcmc.target import Address, Path, address
+from numpyro_npimcmc.target import Address, Coordinates, Path, address
 
 NUMBERED = -1
 _LAST_NUMBER = re.compile(r"(\d+)(?=\D*$)")
@@ -38,26 +39,58 @@ def count_rows(path: Path, member: Member) -> int:
     return 1 + max(rows, default=-1)
 
 
-def read_before(path: Path, members: Collection[Member], count: Address) -> bool:
-    """Whether a member precedes the count, whose cells could then change as the rows move."""
+class Gap(NamedTuple):
+    """How to insert or remove one row in each member."""
+
+    renaming: dict[Address, Address | None]  # removed coordinates map to None
+    rows: dict[str, int]  # where the gap is, in each member
+    counts: list[int]  # the rows that each member must have afterwards
+
+
+def count_places(path: Path, members: Collection[Member], count: Address, grow: bool) -> int:
+    """The places for a gap. There are as many on the way back."""
     names = {name for name, _ in members}
-    return any(a.family[0] in names for a in path.addresses[: path.addresses.index(count)])
+    if any(a.family[0] in names for a in path.addresses[: path.addresses.index(count)]):
+        return 0  # the count's cells might depend on a member, and change as its rows move
+    return min(count_each(path, members)) + grow
 
 
-def renaming(
-    path: Path, members: Collection[Member], depth: int, grow: bool
-) -> dict[Address, Address | None]:
-    """Opens or closes a gap that has ``depth`` rows behind it. Removed coordinates map to None."""
-    names: dict[Address, Address | None] = {}
-    for name, axis in members:
-        first_moved = count_rows(path, (name, axis)) - depth
+def count_each(path: Path, members: Collection[Member]) -> list[int]:
+    return [count_rows(path, member) for member in members]
+
+
+def make_gap(path: Path, members: Collection[Member], depth: int, grow: bool) -> Gap:
+    """The gap that has ``depth`` rows behind it."""
+    counts = count_each(path, members)
+    shift = 1 if grow else -1
+    gap = Gap({}, {}, [count + shift for count in counts])
+    for (name, axis), count in zip(members, counts, strict=True):
+        first_moved = count - depth
+        gap.rows[name] = first_moved if grow else first_moved - 1
         for old in path.addresses:
-            if old.family[0] == name and (row := _row(old, axis)) >= 0:
-                if row >= first_moved:
-                    names[old] = _in_row(old, axis, row + (1 if grow else -1))
-                elif row == first_moved - 1 and not grow:
-                    names[old] = None
-    return names
+            if old.family[0] == name and (row := _row(old, axis)) >= gap.rows[name]:
+                gap.renaming[old] = _in_row(old, axis, row + shift) if row >= first_moved else None
+    return gap
+
+
+def component(
+    x: Coordinates, members: Collection[Member], rows: Mapping[str, int]
+) -> dict[Address, float]:
+    """The continuous coordinates in the given rows, under the addresses of row zero."""
+    axes = dict(members)
+    return {
+        _in_row(a, axes[name], 0): value
+        for a, value in x.items()
+        if (name := a.family[0]) in axes and not a.discrete and _row(a, axes[name]) == rows[name]
+    }
+
+
+def place(
+    layout: Sequence[Address], members: Collection[Member], rows: Mapping[str, int]
+) -> list[Address]:
+    """The addresses that a component has in the given rows."""
+    axes = dict(members)
+    return [_in_row(a, axes[a.family[0]], rows[a.family[0]]) for a in layout]
 
 
 def _row(of: Address, axis: int) -> int:

@@ -18,7 +18,7 @@ MAX_ENERGY_ERROR = 1000.0
 # A kick may be any function of the position without harm to exactness. Capping it keeps a wild
 # gradient from throwing a count so far out that the model passes `max_dim`. Rounding it to 2**-10
 # hides that the compiler's tiers differ in their last bits, which a chain would amplify.
-MAX_KICK = 10.0
+MAX_KICK = 20.0
 _ROUNDER = 1.5 * 2.0**42
 
 Motion = tuple[float, bool]
@@ -57,6 +57,7 @@ class Trajectory(Flight):
         self._initial_energy = 0.0
         self._queue: list[Address] = []  # the rest of the current sweep, last first
         self._swept = 0
+        self.began_at = context.effort.evaluations
         for address, value in start.x.items():
             self._launch(address, value, momentum.get(address), refresh)
         self.initial_momentum = self.p.copy()
@@ -78,19 +79,24 @@ class Trajectory(Flight):
 
     def advance(self) -> float:
         lowest = self.start.log_weight - MAX_ENERGY_ERROR
-        for _ in range(self.length if self.p else 0):
+        for left in reversed(range(self.length if self.p else 0)):
+            if left == self.length - 1:
+                self._kick(0.5)
             self.num_steps += 1
-            if not self._step() or not self.log_weight > lowest - self._initial_energy:
+            if not self._drift_and_sweep() or not self.log_weight > lowest - self._initial_energy:
                 self.diverging = (
                     self.log_weight != -math.inf
-                )  # a wall is no failure of the integrator
+                )  # a wall is not the integrator's fault
                 return -math.inf
+            self._kick(1.0 if left else 0.5)
             if self._watched and self.num_steps == 1 and self.gradient is not None:
                 same_path = self.path.addresses == self.start.path.addresses
                 self.first_step = (dict(self.x), self.gradient) if same_path else None
             if self._watched and self.num_steps == self.length // 2:
                 self.halfway = dict(self.x), self.num_steps
-        gain = self._initial_energy - sum(map(self._energy, self.p))
+        x, p = self.x, self.p
+        squares = math.hypot(*map(x.__getitem__, p), *map(p.__getitem__, self.smooth)) ** 2
+        gain = self._initial_energy - 0.5 * squares - sum(abs(p[a]) for a in self.jumpy)
         self.diverging = not gain + self.log_weight > lowest
         return gain
 
@@ -107,18 +113,14 @@ class Trajectory(Flight):
             self.jumpy[address] = step
             self._initial_energy += 0.5 * x * x + abs(p)
         else:
-            p = rng.gauss() if p is None else math.sqrt(1 - refresh**2) * p + refresh * rng.gauss()
+            noise = rng.gauss()
+            p = noise if p is None else math.sqrt(1 - refresh**2) * p + refresh * noise
             angle = step / 2 if self._sweeps else step
             self.smooth[address] = step, math.cos(angle), math.sin(angle)
             self._initial_energy += 0.5 * (x * x + p * p)
         self.p[address] = p
 
-    def _energy(self, address: Address) -> float:
-        x, p = self.x[address], self.p[address]
-        return 0.5 * x * x + (abs(p) if address in self.jumpy else 0.5 * p * p)
-
-    def _step(self) -> bool:
-        self._kick()
+    def _drift_and_sweep(self) -> bool:
         if self._sweeps:
             if self.smooth:
                 self._drift()
@@ -129,20 +131,19 @@ class Trajectory(Flight):
         if self.smooth:
             self._drift()
             self.differentiate()
-            self._kick()
         return True
 
-    def _kick(self) -> None:
+    def _kick(self, share: float) -> None:
         if self.gradient is None:
             return
         p, smooth = self.p, self.smooth
         for address, slope in zip(self.path.addresses, self.gradient):  # noqa: B905
             if slope and address in smooth:
-                kick = 0.5 * smooth[address][0] * slope
+                kick = smooth[address][0] * slope
                 if -MAX_KICK < kick < MAX_KICK:
-                    p[address] += (kick + _ROUNDER) - _ROUNDER
+                    p[address] += share * ((kick + _ROUNDER) - _ROUNDER)
                 elif kick == kick:  # not NaN
-                    p[address] += math.copysign(MAX_KICK, kick)
+                    p[address] += share * math.copysign(MAX_KICK, kick)
 
     def _drift(self) -> None:
         x, p = self.x, self.p
@@ -155,6 +156,7 @@ class Trajectory(Flight):
         x, p, weight = self.x, self.p, self.target.weight
         queue = self._queue = sorted(self.jumpy, key=lambda _: self.rng.random())
         self.gradient = None
+        self.effort.evaluations += len(self.path.reads.intersection(queue))
         while queue:
             address = queue.pop()
             self._swept += 1

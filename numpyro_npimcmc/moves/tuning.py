@@ -55,6 +55,11 @@ class Tuner:
         self._jumps: Sums[Family] = Sums(1)
         self._has_discrete = settings.has_discrete
         self._sweeps = False
+        self._effort = context.effort.evaluations  # when the last trajectory ended
+        self._costs = [
+            0.0,
+            0.0,
+        ]  # fading sums of the evaluations between trajectories, and in a step
 
     def begin(self, point: Point) -> None:
         for _ in range(4):
@@ -71,6 +76,7 @@ class Tuner:
             self._acceptance[1] += 1
         self._has_discrete |= bool(point.path.discrete)
         self._sweeps |= bool(trajectory.jumpy)
+        self._note_costs(trajectory)
         self._note_curvature(trajectory)
         self._note_travel(trajectory, accept_prob)
         for address, counts in trajectory.bounces.items():
@@ -114,6 +120,13 @@ class Tuner:
 
     def _jumpy(self) -> frozenset[Family]:
         return frozenset(family for family, (found,) in self._jumps.items() if found > 0.3)
+
+    def _note_costs(self, trajectory: Trajectory) -> None:
+        between, self._effort = trajectory.began_at - self._effort, self.context.effort.evaluations
+        step = (self._effort - trajectory.began_at) / max(trajectory.num_steps, 1)
+        self._costs = [
+            0.98 * total + cost for total, cost in zip(self._costs, (between, step), strict=True)
+        ]
 
     def _note_curvature(self, trajectory: Trajectory) -> None:
         start = trajectory.start
@@ -164,9 +177,13 @@ class Tuner:
         kept = [
             address for address in start if address in steps and address in trajectory.path.reads
         ]
-        for i, (x, cost) in enumerate([trajectory.halfway, (trajectory.x, trajectory.num_steps)]):
+        # The more the other moves cost, the less an extra step matters.
+        overhead = self._costs[0] / max(self._costs[1], 1.0)
+        for i, (x, taken) in enumerate([trajectory.halfway, (trajectory.x, trajectory.num_steps)]):
             self._travel[i] += (
-                accept_prob * sum(((x[a] - start[a]) / steps[a]) ** 2 for a in kept) / cost
+                accept_prob
+                * sum(((x[a] - start[a]) / steps[a]) ** 2 for a in kept)
+                / (taken + overhead)
             )
 
     def _length(self) -> float:

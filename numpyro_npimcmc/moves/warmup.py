@@ -39,6 +39,23 @@ class Rounds:
         return max(0.25, 1 - 1.5 * self._context.iteration / self._context.num_warmup)
 
 
+class Elsewhere:
+    """Counts the evaluations that other moves make between a move's turns."""
+
+    def __init__(self, context: Context) -> None:
+        self._effort, self._total, self._left_at = context.effort, 0, context.effort.evaluations
+
+    def arrive(self) -> None:
+        self._total += self._effort.evaluations - self._left_at
+
+    def leave(self) -> None:
+        self._left_at = self._effort.evaluations
+
+    def take(self) -> int:
+        total, self._total = self._total, 0
+        return total
+
+
 class Sums(defaultdict[Key, list[float]], Generic[Key]):
     """A few running sums for each key."""
 

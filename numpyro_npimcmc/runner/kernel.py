@@ -15,6 +15,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro_npimcmc import arguments
 from numpyro_npimcmc.model import make_target
 from numpyro_npimcmc.moves.core import Move
+from numpyro_npimcmc.moves.tempering import Tempering
 from numpyro_npimcmc.runner import storage
 from numpyro_npimcmc.runner.archive import Archive, Snapshot
 from numpyro_npimcmc.runner.chain import Chain
@@ -31,19 +32,24 @@ class Kernel(MCMCKernel):
         init_strategy: Callable[..., Any],
         max_dim: int | None,
         jit: bool,
+        temperatures: int,
         **options: Any,
     ) -> None:
         arguments.function("model", model)
         arguments.function("init_strategy", init_strategy)
         arguments.integer("max_dim", max_dim, minimum=1, optional=True)
         arguments.flag("jit", jit)
+        arguments.integer("temperatures", temperatures, minimum=1)
         self._arguments: dict[str, Any] = options | {
             "model": model,
             "init_strategy": init_strategy,
             "max_dim": max_dim,
             "jit": jit,
+            "temperatures": temperatures,
         }
         self._move = self._make_move(**options)
+        if temperatures > 1:
+            self._move = Tempering(self._move, int(temperatures))
         self._archive = Archive()
         self._host: Host | None = None
         self._warnings: set[str] = set()

@@ -53,7 +53,7 @@ def test_a_heavy_path_moves_to_xla_and_a_light_one_does_not(monkeypatch):
 
     calls(3)
     assert not compiled
-    np.testing.assert_allclose(calls(100_000), 0, atol=1e-6)
+    np.testing.assert_allclose(calls(300_000), 0, atol=1e-6)
     assert len(compiled) == 1
 
 

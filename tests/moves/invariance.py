@@ -72,6 +72,13 @@ def statistics(point):
     ]
 
 
+def _without_directions(saved):
+    """Directions that persist belong to the state, and must be drawn afresh like the rest of it."""
+    if isinstance(saved, dict) and set(map(type, saved.values())) == {bool}:
+        return {}
+    return type(saved)(map(_without_directions, saved)) if type(saved) in (list, tuple) else saved
+
+
 def assert_invariant(model, move, count=4000, transitions=1, num_warmup=0):
     """With ``num_warmup``, every draw starts from the settings that one chain has adapted."""
     target, points = exact_draws(model, 10_000)
@@ -81,7 +88,7 @@ def assert_invariant(model, move, count=4000, transitions=1, num_warmup=0):
         tuned = move.for_chain(context, point)
         for context.iteration in range(num_warmup):
             point = tuned.step(point).point
-        context.iteration, saved = num_warmup, tuned.save()
+        context.iteration, saved = num_warmup, _without_directions(tuned.save())
     changes = []
     for start in points[:count]:
         chain, point = move.for_chain(context, start, saved), start

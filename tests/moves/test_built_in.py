@@ -5,7 +5,7 @@ import math
 import pytest
 
 from numpyro_npimcmc import Hamiltonian, InSequence, Jumps, Metropolis
-from numpyro_npimcmc.moves import births, holding, jumps, leaps, trajectory
+from numpyro_npimcmc.moves import births, cells, holding, jumps, trajectory
 from tests.checks import Biased
 from tests.moves.invariance import assert_invariant, hybrid, loop, rows
 
@@ -47,15 +47,21 @@ def test_persistent_transitions_keep_the_posterior(move, model):
     assert_invariant(model, move(), count=2500, transitions=4)
 
 
-def test_it_notices_births_that_are_not_scored(monkeypatch):
-    monkeypatch.setattr(births.Births, "log_density", lambda *_: 0.0)
+def test_it_notices_rows_that_are_not_scored(monkeypatch):
+    monkeypatch.setattr(births.Components, "log_density", lambda *_: 0.0)
     with pytest.raises(Biased):
         assert_invariant(rows, Jumps(), num_warmup=200, transitions=2)
 
 
+def test_it_notices_births_that_are_not_scored(monkeypatch):
+    monkeypatch.setattr(births.Births, "log_density", lambda *_: 0.0)
+    with pytest.raises(Biased):
+        assert_invariant(loop, Metropolis(), num_warmup=200, transitions=2)
+
+
 def test_it_notices_a_step_that_ignores_the_cells_masses(monkeypatch):
     def step(*args):
-        result = leaps.step_to_neighbour(*args)
+        result = cells.step_to_neighbour(*args)
         return result and (result[0], 0.0)
 
     monkeypatch.setattr(jumps, "step_to_neighbour", step)

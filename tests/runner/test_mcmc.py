@@ -133,7 +133,8 @@ def test_adaptation_is_frozen_after_warmup():
     first, last = (
         s.z.archive.snapshots[int(s.z.handles)] for s in (mcmc.post_warmup_state, mcmc.last_state)
     )
-    assert first.saved == last.saved
+    assert first.saved[0] == last.saved[0]
+    assert first.saved[1][0] == last.saved[1][0]  # the jumps also remember their direction
     assert first.x != last.x
 
 

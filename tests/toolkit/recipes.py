@@ -51,7 +51,7 @@ LEAPFROG = [KICK, DRIFT, KICK] * 2
 
 
 def by_state(x):
-    return jnp.array([1.0, len(x) * (1.1 + jnp.tanh(2 * x[0]))])
+    return jnp.array([1.0, 0.05 + (len(x) - 1) * (2 + jnp.tanh(x[-1]))])
 
 
 RECIPES = {

@@ -43,7 +43,7 @@ def test_it_notices_a_split_without_the_masses_of_its_sides(monkeypatch):
 def test_it_notices_persistence_that_does_not_turn_around(monkeypatch):
     monkeypatch.setattr(Persistent, "step", lambda self, point: self.fly(point, self._forward))
     with pytest.raises(Biased):
-        assert_invariant(loop, RECIPES["persistence"](), count=3000, transitions=3)
+        assert_invariant(loop, RECIPES["persistence"](), count=3000, transitions=8)
 
 
 def no_tilt(patch):
@@ -61,7 +61,7 @@ BREAKAGES = {
     "multiple steps": without("log_stock_ratio"),
     "direction": without("log_det"),
     "direction over steps": without("log_det"),
-    "persistence": without("log_auxiliary_ratio"),
+    "persistence": without("log_det"),
     "persistence over steps": without("log_auxiliary_ratio"),
     "mixture": no_tilt,
     "mixture over steps": no_tilt,
@@ -74,7 +74,9 @@ def test_a_known_posterior_holds_with_the_correction_and_fails_without(recipe, m
     case = known.CASES["branch_on_a_draw"]
 
     def check():
-        assert_case(case, NPiMCMC(case.model, RECIPES[recipe]()), num_warmup=100, num_samples=6000)
+        assert_case(
+            case, NPiMCMC(case.model, RECIPES[recipe]()), num_warmup=100, num_samples=10_000
+        )
 
     check()
     BREAKAGES[recipe](monkeypatch)

@@ -1,0 +1,1 @@
+"""Our kernels beside the tools that users would pick instead."""

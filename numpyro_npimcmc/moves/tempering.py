@@ -1,0 +1,128 @@
+"""Parallel tempering: replicas on flatter posteriors carry the chain between modes.
+
+A replica targets the stock measure times the weight to the power β. Swaps alternate between even
+and odd pairs, and warm-up spaces the ladder so that all pairs refuse equally often (Syed,
+Bouchard-Côté, Deligiannidis and Doucet, 2022).
+"""
+
+import dataclasses
+import math
+from array import array
+from typing import Any
+
+import numpy as np
+
+from numpyro_npimcmc.moves.core import Effort, Move, Outcome, Point, accept_probability
+from numpyro_npimcmc.moves.warmup import Rounds, coarse
+from numpyro_npimcmc.target import Coordinates, Path, Supply, Target
+
+FLOOR = 1e-8
+"""The ladder is spaced in log(β + FLOOR), as its hot end is β = 0."""
+
+LADDER_ENDS = 0.7  # as a share of warm-up; the rest lets the moves settle on the final ladder
+
+
+class Tempering(Move):
+    """Runs a copy of ``move`` at each of ``count`` temperatures, and reports the coldest."""
+
+    def __init__(self, move: Move, count: int) -> None:
+        self.move, self.count = move, count
+
+    def prepare(self, point: Point, saved: Any) -> None:
+        context = self.context
+        betas, parts, states = saved or (
+            [*np.geomspace(1, 0.01, self.count - 1).tolist(), 0.0],
+            None,
+            None,
+        )
+        self._betas: list[float] = betas
+        self._targets = [_Tempered(context.target, beta) for beta in betas]
+        self._hot = (
+            [self._restore(point, *state) for state in states]
+            if states
+            else [point] * (self.count - 1)
+        )
+        self._moves = [
+            self.move.for_chain(
+                dataclasses.replace(context, target=target, effort=Effort()) if i else context,
+                target.heat(start),
+                parts and parts[i],
+            )
+            for i, (target, start) in enumerate(
+                zip(self._targets, [point, *self._hot], strict=True)
+            )
+        ]
+        self._rounds = Rounds(context)
+        self._refusals, self._tries = np.zeros(self.count - 1), 0.0
+
+    def _restore(self, cold: Point, addresses: Any, coordinates: list[float]) -> Point:
+        x = Supply(
+            lambda _: self.context.rng.gauss(), dict(zip(addresses, coordinates, strict=True))
+        )
+        point = Point.of(x, *self.context.target.weight(x))
+        return point if math.isfinite(point.log_weight) else cold
+
+    def save(self) -> Any:
+        states = [(point.path.addresses, array("d", point.x.values())) for point in self._hot]
+        return self._betas, [move.save() for move in self._moves], states
+
+    def step(self, point: Point) -> Outcome:
+        outcome = self._moves[0].step(point)
+        points = [outcome.point]
+        for move, target, hot in zip(self._moves[1:], self._targets[1:], self._hot, strict=True):
+            move.context.iteration = self.context.iteration
+            points.append(target.cool(move.step(target.heat(hot)).point))
+        swaps = [self._swap_probability(points, i) for i in range(self.count - 1)]
+        for i in range(self.context.iteration % 2, self.count - 1, 2):
+            if self.context.rng.random() < swaps[i]:
+                points[i], points[i + 1] = points[i + 1], points[i]
+        self._hot = points[1:]
+        if self.context.iteration < LADDER_ENDS * self.context.num_warmup:
+            self._learn(swaps)
+        return outcome._replace(point=points[0])
+
+    def _swap_probability(self, points: list[Point], i: int) -> float:
+        gap = self._betas[i] - self._betas[i + 1]
+        return accept_probability(gap * (points[i + 1].log_weight - points[i].log_weight))
+
+    def _learn(self, swaps: list[float]) -> None:
+        self._refusals += 1 - np.array(swaps)
+        self._tries += 1
+        if self._rounds.ends():
+            barrier = np.cumsum([0, *(self._refusals / self._tries + 0.01)])
+            old = np.log(np.array(self._betas) + FLOOR)
+            even = np.interp(np.linspace(0, barrier[-1], self.count), barrier, old)
+            new = np.exp(old + 0.5 * (even - old))
+            self._betas = [1.0, *map(coarse, new[1:-1].tolist()), 0.0]
+            for target, beta in zip(self._targets, self._betas, strict=True):
+                target.beta = beta
+            self._refusals, self._tries = np.zeros(self.count - 1), 0.0
+
+
+class _Tempered:
+    """A target with its weight raised to the power ``beta``. A weight of zero stays zero."""
+
+    def __init__(self, target: Target, beta: float) -> None:
+        self._target, self.beta = target, beta
+        self.cells, self.integers = target.cells, target.integers
+
+    def weight(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float]:
+        path, log_weight = self._target.weight(x, hint)
+        return path, self._power * log_weight
+
+    def gradient(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float, list[float]]:
+        path, log_weight, gradient = self._target.gradient(x, hint)
+        return path, self._power * log_weight, [self._power * slope for slope in gradient]
+
+    def held(self) -> None:
+        return None
+
+    @property
+    def _power(self) -> float:
+        return self.beta or 1e-100  # as good as zero, but it can be undone
+
+    def heat(self, point: Point) -> Point:
+        return Point(point.x, point.path, point.log_weight * self._power)
+
+    def cool(self, point: Point) -> Point:
+        return Point(point.x, point.path, point.log_weight / self._power)
