@@ -67,14 +67,17 @@ class Supply(dict[Address, float]):
     This is the paper's extend step, for every move.
     """
 
+    __slots__ = ("extend",)
+
     def __init__(
         self, extend: Callable[[Address], float], known: Coordinates | None = None
     ) -> None:
-        super().__init__(known or ())
-        self._extend = extend
+        if known:
+            self.update(known)
+        self.extend = extend
 
     def __missing__(self, key: Address) -> float:
-        value = self[key] = self._extend(key)
+        value = self[key] = self.extend(key)
         return value
 
 

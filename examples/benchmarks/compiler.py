@@ -7,6 +7,7 @@ ratios hold on a noisy machine.
 import functools
 import inspect
 import resource
+import statistics
 import subprocess
 import sys
 import time
@@ -24,6 +25,7 @@ from numpyro_npimcmc.runner.padding import unpack
 from numpyro_npimcmc.target import Address, Supply, address
 
 COLD_RUN = """
+import time
 import jax
 from numpyro.infer import MCMC
 from numpyro_npimcmc import NPHMC
@@ -33,6 +35,7 @@ import jax.numpy as jnp, numpyro.distributions as dist
 mcmc = MCMC(NPHMC(model), num_warmup=1000, num_samples=10_000, progress_bar=False)
 mcmc.run(jax.random.key(0))
 mcmc.get_samples()["start"].block_until_ready()
+print(time.time())
 """
 
 
@@ -41,7 +44,7 @@ def seconds_per_call(function: Callable[[], Any], warm_calls: int) -> float:
         function()
     timer = timeit.Timer(function)
     number, _ = timer.autorange()
-    return min(timer.repeat(5, number)) / number
+    return statistics.median(timer.repeat(7, number)) / number
 
 
 def compare(name: str, model: Callable[[], None], x: dict[Address, float], gradient: bool) -> float:
@@ -66,6 +69,12 @@ def compare(name: str, model: Callable[[], None], x: dict[Address, float], gradi
     return eager
 
 
+def cold_seconds() -> float:
+    """From launching Python until the draws are there."""
+    script, start = COLD_RUN.format(model=inspect.getsource(random_walk.model)), time.time()
+    return float(subprocess.check_output([sys.executable, "-c", script])) - start
+
+
 def main() -> None:
     walk = {address("start"): -0.6} | {address(f"step_{i}"): -0.31 for i in range(4)}
     eager = compare("density of the random walk", random_walk.model, walk, gradient=False)
@@ -76,12 +85,7 @@ def main() -> None:
     make_target(model, True, print).weight(mixture)
     compare("gradient of the Poisson mixture", model, dict(mixture), gradient=True)
 
-    start = time.perf_counter()
-    subprocess.run(
-        [sys.executable, "-c", COLD_RUN.format(model=inspect.getsource(random_walk.model))],
-        check=True,
-    )
-    seconds = time.perf_counter() - start
+    seconds = statistics.median(cold_seconds() for _ in range(3))
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
     megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
     print(

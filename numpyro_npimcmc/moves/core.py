@@ -107,7 +107,7 @@ def accept_probability(log_ratio: float) -> float:
 
 def involutive_step(flight: Flight, chances: int = 1) -> Outcome:
     """Accepts or rejects. With more than one chance, a refused flight goes on (look-ahead)."""
-    threshold, first = flight.rng.random(), 0.0
+    threshold, first, point, accepted = flight.rng.random(), 0.0, flight.start, 0
     for chance in range(1, chances + 1):
         log_ratio = flight.advance() + flight.log_weight - flight.start.log_weight
         if not -math.inf < log_ratio < math.inf:  # NaN too
@@ -115,8 +115,10 @@ def involutive_step(flight: Flight, chances: int = 1) -> Outcome:
         accept_prob = accept_probability(log_ratio)
         first = accept_prob if chance == 1 else first
         if threshold < accept_prob:
-            return Outcome(flight.land(), first, chance)
-    return Outcome(flight.start, first)
+            point, accepted = flight.land(), chance
+            break
+    del flight.x.extend  # a reference cycle, which would cost a tenth of the time in collections
+    return Outcome(point, first, accepted)
 
 
 class Move(ABC):

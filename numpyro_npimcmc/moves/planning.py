@@ -73,9 +73,7 @@ class Planner:
             change = self._change(address, leap) if address.discrete and kind < STEP else 1.0
         self._results.add((family, kind), 1, accept_prob * change**2)
         if kind == WALK:
-            self._walks.observe(
-                address, (1 - accept_prob) * (leap is not None and leap.reweighs), 1
-            )
+            self._walks.observe(address, (1 - accept_prob) * (leap is not None and leap.reweighs))
         if leap is not None and leap.gap and self._context.rng.random() < accept_prob:
             x = leap.x if len(leap.path.addresses) > len(leap.start.x) else leap.start.x
             self._rows[family][1].append(

@@ -50,7 +50,7 @@ class Trajectory(Flight):
         self.p: dict[Address, float] = {}
         self.smooth: dict[Address, tuple[float, float, float]] = {}  # step; cosine, sine of a drift
         self.jumpy: dict[Address, float] = {}  # step
-        self.bounces: dict[Address, list[int]] = {}  # how often it was stopped, how often it tried
+        self.bounces: list[tuple[Address, bool]] = []  # each try, and whether it was stopped
         self.first_step: tuple[dict[Address, float], list[float]] | None = None  # x, gradient
         self.halfway: tuple[dict[Address, float], int] | None = None  # x, steps
         self._watched = context.warming_up
@@ -153,29 +153,25 @@ class Trajectory(Flight):
             p[address] = cos * momentum - sin * position
 
     def _sweep(self) -> None:
-        x, p, weight = self.x, self.p, self.target.weight
-        queue = self._queue = sorted(self.jumpy, key=lambda _: self.rng.random())
+        x, p, weight, random = self.x, self.p, self.target.weight, self.rng.random
+        queue = self._queue = sorted(self.jumpy, key=lambda _: random())
         self.gradient = None
-        self.effort.evaluations += len(self.path.reads.intersection(queue))
         while queue:
             address = queue.pop()
             self._swept += 1
+            if address not in self.path.reads:  # that does not depend on its value, so it may rest
+                continue
             old, momentum = x[address], p[address]
             new = x[address] = old + math.copysign(self.jumpy[address], momentum)
-            read = address in self.path.reads
-            path, log_weight = weight(x, self.path) if read else (self.path, self.log_weight)
+            path, log_weight = weight(x, self.path)
+            self.effort.evaluations += 1
             left = abs(momentum) - 0.5 * (new * new - old * old) + (log_weight - self.log_weight)
             moves = 0 < left < math.inf
             if moves:
-                p[address], self.path, self.log_weight = (
-                    math.copysign(left, momentum),
-                    path,
-                    log_weight,
-                )
+                p[address] = math.copysign(left, momentum)
+                self.path, self.log_weight = path, log_weight
             else:
                 x[address], p[address] = old, -momentum
-            if self._watched and read:
-                counts = self.bounces.setdefault(address, [0, 0])
-                counts[0] += not moves
-                counts[1] += 1
+            if self._watched:
+                self.bounces.append((address, not moves))
         self._swept = 0

@@ -11,7 +11,7 @@ from numpyro_npimcmc.moves.warmup import Rounds, Sums, Widths, clip, coarse
 from numpyro_npimcmc.target import Address, Family
 
 TARGET_BOUNCE_RATE = 0.45
-TRAVEL_RATIO, TRAVEL_RATIO_WITH_SWEEPS = 1.15, 1.35
+TRAVEL_RATIO, TRAVEL_RATIO_WITH_SWEEPS = 1.15, 1.45
 """Squared distance per step, at the end over halfway. It is 2 in free flight and 1 in diffusion."""
 DIVERGENCE_PENALTY = (
     8.0  # curvature often grows with the dimension, which the mean acceptance hides
@@ -79,8 +79,8 @@ class Tuner:
         self._note_costs(trajectory)
         self._note_curvature(trajectory)
         self._note_travel(trajectory, accept_prob)
-        for address, counts in trajectory.bounces.items():
-            self._strides.observe(address, *counts)
+        for address, stopped in trajectory.bounces:
+            self._strides.observe(address, stopped)
         probing = context.iteration < PROBING_ENDS * context.num_warmup
         if probing and context.iteration % 2 == 0:
             self._probe(point, most=2)
@@ -109,7 +109,7 @@ class Tuner:
                 continue
             if address in point.path.blind:
                 self._jumps[address.family] = [1.0]
-            else:
+            elif self._jumps[address.family][0] < 1.5:  # above that, there is no doubt
                 families.setdefault(address.family, []).append(address)
         for family in rng.sample(list(families), min(most, len(families))):
             address = rng.choice(families[family])

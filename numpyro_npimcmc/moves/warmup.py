@@ -96,8 +96,8 @@ class Widths:
         self._refusal_rate, self._largest = refusal_rate, largest
         self._counts: Sums[Address] = Sums(2)
 
-    def observe(self, address: Address, refusals: float, tries: float) -> None:
-        self._counts.add(address, refusals, tries)
+    def observe(self, address: Address, refusal: float) -> None:
+        self._counts.add(address, refusal, 1)
 
     def retune(self, old: Mapping[Any, float], rounds: Rounds) -> dict[Any, float]:
         new = {key: width for key, width in old.items() if not isinstance(key, Address)}

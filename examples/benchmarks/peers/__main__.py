@@ -90,7 +90,7 @@ def make_problems(data: dict[str, np.ndarray]) -> dict[str, Problem]:
         "coal_mining": Problem(
             120, numpyro("coal_mining", "NPHMC") | reversible_jump, coal_mining.REFERENCE_MEAN, 1e-3
         ),
-        "galaxies": Problem(300, numpyro("galaxies", "NPHMC"), galaxies.REFERENCE_MEAN, 0.01),
+        "galaxies": Problem(150, numpyro("galaxies", "NPHMC"), galaxies.REFERENCE_MEAN, 0.01),
     }
 
 
@@ -133,7 +133,8 @@ def measure(
         )
         right, note = z.max() < MAX_Z, f"z {z.max():.1f}"
     if name == "galaxies":
-        note += f", P(k) within {max(abs(np.mean(draws == k) - p) for k, p in galaxies.REFERENCE.items()):.3f}"
+        errors = [np.mean(draws == k) - p for k, p in galaxies.REFERENCE.items()]
+        note += f", P(k) within {np.abs(errors).max():.3f}"
     warm = (
         effective_draws(draws[first:]).min() / (times[-1] - times[0]) if len(times) > 1 else np.nan
     )

@@ -3,7 +3,9 @@
 import json
 import subprocess
 import tempfile
+import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -32,16 +34,23 @@ loop();
 
 
 def _run(model: str, seed: int) -> Iterator[Any]:
-    with tempfile.NamedTemporaryFile("w", suffix=".wppl") as source:
-        source.write(model + LOOP)
-        source.flush()
-        command = ["webppl", source.name, "--random-seed", str(seed)]
-        with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+    # Node holds back what it writes to a pipe until it is idle, but writes to a file at once.
+    with tempfile.TemporaryDirectory() as folder:
+        source, output = Path(folder, "model.wppl"), Path(folder, "draws")
+        source.write_text(model + LOOP)
+        with output.open("w") as sink, output.open() as lines:
+            process = subprocess.Popen(["webppl", source, "--random-seed", str(seed)], stdout=sink)
             try:
-                for line in process.stdout:
-                    yield np.reshape(json.loads(line), (-1, 1, 1))
+                line = ""
+                while process.poll() is None:
+                    line += lines.readline()
+                    if line.endswith("\n"):
+                        yield np.reshape(json.loads(line), (-1, 1, 1))
+                        line = ""
+                    time.sleep(0.01)
             finally:
                 process.kill()
+                process.wait()
 
 
 def geometric(data: Any, seed: int, deadline: float) -> Iterator[Any]:
