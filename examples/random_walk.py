@@ -18,11 +18,16 @@ from numpyro import sample
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
 
-from numpyro_npimcmc import NPDHMC
+from numpyro_npimcmc import NPDHMC, NPHMC
 
-# Momentum refresh and look-ahead, with the paper's effective sample size where its authors give
-# one.
-PAPER = {(1.0, 0): 962, (0.5, 0): 2792, (0.5, 1): 3334, (0.1, 0): None, (0.1, 1): None}
+# The kernel, momentum refresh and look-ahead, with the figure of the paper's authors.
+SETTINGS = [
+    (NPDHMC, 1.0, 0, 962),
+    (NPDHMC, 0.5, 0, 2792),
+    (NPDHMC, 0.5, 1, 3334),
+    (NPDHMC, 0.5, 2, None),
+    (NPHMC, 0.5, 2, None),
+]
 
 
 def model() -> None:
@@ -36,17 +41,19 @@ def model() -> None:
 def main(args: argparse.Namespace) -> None:
     chains, draws = (2, 50) if args.quick else (10, 1000)
     plt.figure(figsize=(7, 4), layout="tight")
-    print("refresh  look-ahead  effective draws  the paper's")
-    for (refresh, lookahead), paper in PAPER.items():
-        kernel = NPDHMC(model, num_steps=5, momentum_refresh=refresh, lookahead=lookahead)
+    print("kernel  refresh  look-ahead  effective draws  the paper's")
+    for make, refresh, lookahead, paper in SETTINGS:
+        kernel = make(
+            model, step_size=0.35, num_steps=5, momentum_refresh=refresh, lookahead=lookahead
+        )
         options = {"num_chains": chains, "chain_method": "vectorized", "progress_bar": False}
         mcmc = MCMC(kernel, num_warmup=draws // 2, num_samples=draws, **options)
         mcmc.run(jax.random.key(0))
         start = np.asarray(mcmc.get_samples(group_by_chain=True)["start"])
         lengths = np.linspace(0, draws, 11, dtype=int)[1:]
         sizes = [effective_sample_size(start[:, :length]) for length in lengths]
-        print(f"{refresh:7} {lookahead:11} {sizes[-1]:16.0f} {paper or '':12}")
-        plt.plot(lengths, sizes, label=f"α = {refresh}, K = {lookahead}")
+        print(f"{make.__name__:7} {refresh:7} {lookahead:11} {sizes[-1]:16.0f} {paper or '':12}")
+        plt.plot(lengths, sizes, label=f"{make.__name__}, α = {refresh}, K = {lookahead}")
     plt.gca().set(xlabel="draws in each chain", ylabel="effective sample size of the start")
     plt.legend()
     plt.savefig(args.figure)

@@ -47,8 +47,10 @@ def seconds_per_call(function: Callable[[], Any], warm_calls: int) -> float:
     return statistics.median(timer.repeat(7, number)) / number
 
 
-def compare(name: str, model: Callable[[], None], x: dict[Address, float], gradient: bool) -> float:
-    """Prints both speeds at the coordinates ``x``. Returns the seconds of an eager evaluation."""
+def compare(
+    name: str, model: Callable[[], None], x: dict[Address, float], gradient: bool
+) -> Callable[[], Any]:
+    """Prints both speeds at the coordinates ``x``. Returns the eager evaluation."""
     target = make_target(model, True, print)
     path, _ = target.weight(x)
     values, latent = unpack(target, [x], ())
@@ -59,14 +61,18 @@ def compare(name: str, model: Callable[[], None], x: dict[Address, float], gradi
         return log_density(model, (), {}, continuous | discrete)[0]
 
     function = jax.grad(density) if gradient else density
-    eager = seconds_per_call(lambda: jax.block_until_ready(function(continuous)), 2)
+
+    def evaluate() -> Any:
+        return jax.block_until_ready(function(continuous))
+
+    eager = seconds_per_call(evaluate, 2)
     method = target.gradient if gradient else target.weight
     compiled = seconds_per_call(functools.partial(method, x, path), 20_000)
     print(
         f"{name} ({len(path.addresses)} scalars): eager {1e6 * eager:,.0f} µs, "
         f"compiled {1e6 * compiled:.1f} µs, {eager / compiled:,.0f} times faster"
     )
-    return eager
+    return evaluate
 
 
 def cold_seconds() -> float:
@@ -85,12 +91,13 @@ def main() -> None:
     make_target(model, True, print).weight(mixture)
     compare("gradient of the Poisson mixture", model, dict(mixture), gradient=True)
 
-    seconds = statistics.median(cold_seconds() for _ in range(3))
+    pairs = [(cold_seconds(), timeit.timeit(eager, number=4000) / 4000) for _ in range(3)]
+    seconds, eager_seconds = map(statistics.median, zip(*pairs, strict=True))
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
     megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
     print(
         f"11,000 draws of the random walk from a cold process: {seconds:.1f} s, "
-        f"as long as {seconds / eager:,.0f} eager runs, in {megabytes:.0f} MB"
+        f"as long as {seconds / eager_seconds:,.0f} eager runs, in {megabytes:.0f} MB"
     )
 
 

@@ -35,7 +35,8 @@ class NPHMC(Kernel):
         named in ``discontinuous``.
     :param momentum_refresh: how much of the momentum is renewed for each trajectory, in (0, 1]. It
         is the paper's α. Below 1, the chain keeps its direction.
-    :param lookahead: how many more times a refused trajectory may go on. It is the paper's K.
+    :param lookahead: how many more times a refused trajectory may go on, and how many
+        more strides a discontinuous coordinate tries before it turns around. It is the paper's K.
     :param temperatures: more than 1 gives parallel tempering, for modes that a chain cannot cross.
         That many replicas run on an adapted ladder from the posterior to the prior.
     :param init_strategy: one of NumPyro's. Sites for which it gives no value start from their

@@ -68,8 +68,7 @@ class Hamiltonian(Move):
     def step(self, point: Point) -> Outcome:
         rng = self.context.rng
         num_steps = self.num_steps or max(1, round(self._settings.length * rng.uniform(0.5, 1.5)))
-        # A fixed step would confine discontinuous coordinates to a grid, and let smooth ones cycle.
-        stretch = rng.uniform(0.7, 1.3)
+        stretch = rng.uniform(0.7, 1.3)  # with a fixed step, a trajectory might return to its start
         trajectory = Trajectory(
             self.context,
             point,
@@ -79,6 +78,7 @@ class Hamiltonian(Move):
             stretch,
             self._momentum,
             self.momentum_refresh,
+            1 + self.lookahead,
         )
         point, accept_prob, chance, *_ = involutive_step(trajectory, 1 + self.lookahead)
         if self.momentum_refresh < 1:

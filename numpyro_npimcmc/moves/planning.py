@@ -160,7 +160,7 @@ class Planner:
             return coarse(share), coarse(1 - share), 0.0, 0.0
         moved, spread = self._drift[family]
         undone = max(0.0, 1 - moved / spread) if spread else 1.0
-        rate = 0.2 / max(count, 1) + undone * min(1.0, 3 * self._progress(family, REDRAW))
+        rate = 0.2 / max(count, 1) + undone * min(1.0, 1.5 * self._progress(family, REDRAW))
         return coarse(rate), 0.0, 0.0, 0.0
 
     def _discrete_rates(self, family: Family, variance: float) -> Rates:

@@ -28,9 +28,10 @@ Motion = tuple[float, bool]
 class Trajectory(Flight):
     """:param motion: must depend on the address alone, never on the state.
     :param sweeps: whether any coordinate, even one never seen, may be discontinuous.
-    :param stretch: a factor on all step sizes.
+    :param stretch: a factor on the steps of smooth coordinates.
     :param momentum: what persists from the last trajectory.
     :param refresh: how much of that to renew; the paper's α.
+    :param chances: how many strides ahead a discontinuous coordinate looks before it turns around.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class Trajectory(Flight):
         stretch: float,
         momentum: Mapping[Address, float],
         refresh: float,
+        chances: int,
     ) -> None:
         super().__init__(context, start)
         self._motion, self._sweeps, self._stretch = motion, sweeps, stretch
@@ -54,6 +56,7 @@ class Trajectory(Flight):
         self.first_step: tuple[dict[Address, float], list[float]] | None = None  # x, gradient
         self.halfway: tuple[dict[Address, float], int] | None = None  # x, steps
         self._watched = context.warming_up
+        self._reaches = range(1, chances + 1)
         self._initial_energy = 0.0
         self._queue: list[Address] = []  # the rest of the current sweep, last first
         self._swept = 0
@@ -104,7 +107,7 @@ class Trajectory(Flight):
         step, jumpy = self._motion(address)
         if not step:
             return
-        rng, step = self.rng, step * self._stretch
+        rng = self.rng
         if jumpy:
             # A weighted sum of Laplace variates is not Laplace. But the sign alone sets the motion,
             # and is independent of the size. So the sign persists, and the size is always new.
@@ -113,7 +116,7 @@ class Trajectory(Flight):
             self.jumpy[address] = step
             self._initial_energy += 0.5 * x * x + abs(p)
         else:
-            noise = rng.gauss()
+            noise, step = rng.gauss(), step * self._stretch
             p = noise if p is None else math.sqrt(1 - refresh**2) * p + refresh * noise
             angle = step / 2 if self._sweeps else step
             self.smooth[address] = step, math.cos(angle), math.sin(angle)
@@ -162,16 +165,19 @@ class Trajectory(Flight):
             if address not in self.path.reads:  # that does not depend on its value, so it may rest
                 continue
             old, momentum = x[address], p[address]
-            new = x[address] = old + math.copysign(self.jumpy[address], momentum)
-            path, log_weight = weight(x, self.path)
-            self.effort.evaluations += 1
-            left = abs(momentum) - 0.5 * (new * new - old * old) + (log_weight - self.log_weight)
-            moves = 0 < left < math.inf
-            if moves:
-                p[address] = math.copysign(left, momentum)
-                self.path, self.log_weight = path, log_weight
+            # Steps of many lengths cross both the narrow and the wide features of the posterior.
+            stride = math.copysign(self.jumpy[address] * (0.3 + 1.4 * random()), momentum)
+            for reach in self._reaches:
+                new = x[address] = old + reach * stride
+                path, log_weight = weight(x, self.path)
+                self.effort.evaluations += 1
+                rise = 0.5 * (new * new - old * old) + (self.log_weight - log_weight)
+                if moves := -math.inf < rise < abs(momentum):
+                    p[address] = math.copysign(abs(momentum) - rise, momentum)
+                    self.path, self.log_weight = path, log_weight
+                    break
             else:
                 x[address], p[address] = old, -momentum
             if self._watched:
-                self.bounces.append((address, not moves))
+                self.bounces.append((address, not moves or reach > 1))
         self._swept = 0

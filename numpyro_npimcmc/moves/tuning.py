@@ -11,13 +11,13 @@ from numpyro_npimcmc.moves.warmup import Rounds, Sums, Widths, clip, coarse
 from numpyro_npimcmc.target import Address, Family
 
 TARGET_BOUNCE_RATE = 0.45
-TRAVEL_RATIO, TRAVEL_RATIO_WITH_SWEEPS = 1.15, 1.45
+TRAVEL_RATIO, TRAVEL_RATIO_WITH_SWEEPS = 1.15, 1.6
 """Squared distance per step, at the end over halfway. It is 2 in free flight and 1 in diffusion."""
 DIVERGENCE_PENALTY = (
     8.0  # curvature often grows with the dimension, which the mean acceptance hides
 )
 MAX_STRIDE = 1.2
-LENGTHS, LENGTHS_WITH_SWEEPS = (1.3, 100.0), (2.5, 10.0)
+LENGTHS, LENGTHS_WITH_SWEEPS = (1.3, 100.0), (2.2, 10.0)
 PROBING_ENDS = 0.6  # as a share of warm-up; the rest tunes the coordinates as they were sorted
 FAMILY_WEIGHT = 10.0  # in observations: how strongly a coordinate's scale leans on its family's
 

@@ -52,7 +52,7 @@ def run_forward(
     target = make_target(model, True, warn, functools.partial(_Forward, *options))
     inputs = (Supply(functools.partial(look_up, draw)) for draw in range(math.prod(batch_shape)))
     arrays, _ = padding.unpack(target, inputs, batch_shape)
-    return {name: jnp.asarray(array) for name, array in arrays.items()}
+    return {name: jax.device_put(array) for name, array in arrays.items()}
 
 
 class _Forward(Run):

@@ -98,7 +98,9 @@ class Draws(dict[str, Any]):
             _wait(archive, handles)
             if handles.ndim == 2 and _is_finished_table(archive, table := np.asarray(handles)):
                 arrays = _unpack(archive, table)
-                return {name: jnp.asarray(a) for name, a in arrays.items() if name not in omitted}
+                return {
+                    name: jax.device_put(a) for name, a in arrays.items() if name not in omitted
+                }
         return cls(archive, handles, omitted)
 
     def _fill(self) -> None:
