@@ -12,6 +12,7 @@ from numpyro_npimcmc.posterior.plots import plot_dimension, plot_site
 from numpyro_npimcmc.posterior.predictive import Predictive, log_likelihood
 from numpyro_npimcmc.posterior.report import print_summary
 from numpyro_npimcmc.posterior.summary import summary
+from numpyro_npimcmc.runner.workers import processes
 from numpyro_npimcmc.toolkit.maps import Map
 from numpyro_npimcmc.toolkit.metropolis import Metropolis
 from numpyro_npimcmc.toolkit.mixture import Mixture
@@ -37,6 +38,7 @@ __all__ = [
     "plot_dimension",
     "plot_site",
     "print_summary",
+    "processes",
     "summary",
     "to_arviz",
 ]

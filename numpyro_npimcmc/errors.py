@@ -5,12 +5,19 @@ class ModelError(ValueError):
     """The model cannot be sampled as it is written."""
 
 
-class TooManyLatents(ModelError):
-    """A run of the model passed ``max_dim``."""
+class RunTooLong(ModelError):
+    """A run of the model passed ``max_dim``, or a limit that follows from it."""
 
 
 class MoveError(ValueError):
     """A user's move breaks one of its obligations."""
+
+
+def too_long(where: str, limit: str) -> RunTooLong:
+    return RunTooLong(
+        f"{where}, one run of the model passed {limit}. If the model can run forever, make it stop "
+        "with probability one. Otherwise give the kernel a larger `max_dim`."
+    )
 
 
 def unrepeatable() -> ModelError:

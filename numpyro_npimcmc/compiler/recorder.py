@@ -21,6 +21,7 @@ from numpyro_npimcmc.compiler.operation import Operation, Signature
 from numpyro_npimcmc.compiler.program import look_up
 from numpyro_npimcmc.compiler.tape import Guard, Read, Tape, scalar_or_array
 from numpyro_npimcmc.compiler.translate import widen
+from numpyro_npimcmc.errors import too_long
 
 _operations: LRUCache[Any, Operation | None] = LRUCache(maxsize=8192)
 _stores: WeakKeyDictionary[Operation, Any] = WeakKeyDictionary()
@@ -166,7 +167,7 @@ class Recorder(jax.core.Trace):
     so from there on the tape holds for this input alone.
     """
 
-    def __init__(self, x: Mapping[Any, float]) -> None:
+    def __init__(self, x: Mapping[Any, float], max_guards: int) -> None:
         super().__init__()
         self.tape = Tape()
         self.values: list[Any] = []  # of all slots
@@ -174,7 +175,7 @@ class Recorder(jax.core.Trace):
         self.lost_gradients: list[int] = []
         self.coins: set[int] = set()  # slots of integers that are known from their truth value
         self.finished = False
-        self._x = x
+        self._x, self._max_guards, self._guards = x, max_guards, 0
         self._real = jnp.result_type(float)
 
     @contextmanager
@@ -228,6 +229,9 @@ class Recorder(jax.core.Trace):
         return self._constant(aval, scalar_or_array(_shared(widen(x, aval.dtype))))
 
     def reveal(self, x: Traced, keeps_gradient: bool) -> None:
+        self._guards += 1
+        if self._guards > self._max_guards:
+            raise too_long(f"At {_users_line()}", f"{self._max_guards} decisions on its draws")
         if x.constant:
             return
         if not x.smooth:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from numpyro_npimcmc.compiler.operation import Operation, addition
-from numpyro_npimcmc.compiler.ops import Shape
+from numpyro_npimcmc.compiler.ops import PLAIN, Shape
 
 
 class Read(NamedTuple):
@@ -41,10 +41,7 @@ def outcome(value: Any) -> Any:
 
 def scalar_or_array(value: Any) -> Any:
     """The form in which a slot holds a NumPy array."""
-    return value.item() if value.shape == () and value.dtype.name in _SCALAR_TYPES else value
-
-
-_SCALAR_TYPES = ("float64", "int64", "bool")
+    return value.item() if value.shape == () and value.dtype in PLAIN else value
 
 
 @dataclass

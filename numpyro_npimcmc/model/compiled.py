@@ -1,13 +1,16 @@
 """The target that runs the model once for each path, and from then on runs the recording."""
 
+import random
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from numpyro_npimcmc.compiler.blame import is_undefined
 from numpyro_npimcmc.compiler.recorder import Recorder
 from numpyro_npimcmc.compiler.tree import PathTree, TapedPath
 from numpyro_npimcmc.errors import ModelError, MoveError
-from numpyro_npimcmc.model.handler import Backend, Run
+from numpyro_npimcmc.model.handler import Backend, Run, step_limit
 from numpyro_npimcmc.model.replay import ReplayTarget, RunFactory, is_invalid_parameter
 from numpyro_npimcmc.target import Coordinates, Path
 
@@ -40,7 +43,7 @@ class CompiledTarget(ReplayTarget):
         return isinstance(path, TapedPath) and is_undefined(path.tape, path.outputs["weight"][0], x)
 
     def backend(self, x: Coordinates) -> Backend:
-        return super().backend(x) if self.tree is None else Recorder(x)
+        return super().backend(x) if self.tree is None else Recorder(x, step_limit(self.max_dim))
 
     def _start_summing_out(self) -> None:
         super()._start_summing_out()
@@ -48,7 +51,10 @@ class CompiledTarget(ReplayTarget):
             self.tree.clear()  # under funsor the same path has other guards
 
     def _record(self, x: Coordinates) -> tuple[TapedPath, list[Any]]:
+        before = _global_random_state()
         run = self.rerun(x)
+        if _global_random_state() != before:  # a recording would freeze what was drawn
+            self.check_repeatable(x)
         recorder = run.backend
         assert isinstance(recorder, Recorder)
         outputs = {what: [recorder.lift(y).slot for y in ys] for what, ys in run.results.items()}
@@ -63,3 +69,8 @@ class CompiledTarget(ReplayTarget):
         path = TapedPath(recorder.tape, outputs, run.sites, holds_for, recorder.lost_gradients)
         path.reusable &= not run.stopped
         return path, recorder.values
+
+
+def _global_random_state() -> tuple[Any, ...]:
+    state: Any = np.random.get_state(legacy=False)["state"]
+    return state.get("pos"), state.get("key", [0])[0], random.getstate()

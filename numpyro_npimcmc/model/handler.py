@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from numpyro.distributions.distribution import Unit
 from numpyro.primitives import Messenger
 
-from numpyro_npimcmc.errors import ModelError, TooManyLatents
+from numpyro_npimcmc.errors import ModelError, too_long
 from numpyro_npimcmc.model import control_flow, discrete, enumeration, sites
 from numpyro_npimcmc.model.sites import Static
 from numpyro_npimcmc.model.wrappers import unwrap
@@ -207,6 +207,8 @@ class Run(Messenger):
         self._names.add(name)
         if len(self._names) % 256 == 0 and self.has_zero_weight:
             raise ZeroWeight
+        if len(self._names) > step_limit(self.max_dim):
+            raise too_long(f"At site {name!r}", f"{step_limit(self.max_dim)} sites")
 
     def _check_size(self, name: str, dimension: int) -> None:
         if self.max_dim is not None and dimension > self.max_dim:
@@ -219,10 +221,12 @@ class Run(Messenger):
             )
         else:
             return
-        raise TooManyLatents(
-            f"At site {name!r}, one run of the model passed {limit}. If the model can run forever, "
-            "make it stop with probability one. Otherwise give the kernel a larger `max_dim`."
-        )
+        raise too_long(f"At site {name!r}", limit)
+
+
+def step_limit(max_dim: int | None) -> int:
+    """The most sites, and the most decisions, in one run. It ends loops that draw nothing new."""
+    return 5 * max(max_dim or 0, MAX_SITES_AT_START)
 
 
 def as_array(name: str, value: Any) -> Any:

@@ -1,6 +1,7 @@
 """The target that runs the model afresh for every evaluation. It is the oracle for the compiler."""
 
 import math
+import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -9,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_npimcmc.errors import ModelError
+from numpyro_npimcmc.errors import ModelError, unrepeatable
 from numpyro_npimcmc.model import enumeration
 from numpyro_npimcmc.model.handler import Backend, Run
-from numpyro_npimcmc.target import Address, Coordinates, Path
+from numpyro_npimcmc.target import Address, Coordinates, Path, Supply
 
 RunFactory = Callable[[Backend, int | None, bool, bool], Run]
 
@@ -140,6 +141,18 @@ class ReplayTarget:
     def rerun(self, x: Coordinates) -> Run:
         """Runs the model itself, whatever is known about the path."""
         return self.execute(lambda: self.backend(x))
+
+    def check_repeatable(self, x: Coordinates) -> None:
+        """Reruns the model as often as a moment allows. The time changes no draw."""
+        x, results, start = Supply(lambda _: 0.0, x), set(), time.monotonic()
+        for attempt in range(20):
+            run = self.rerun(x)
+            values = map(run.backend.peek, [run.log_weight, *run.values])
+            results.add((*run.sites, *(np.asarray(value).tobytes() for value in values)))
+            if len(results) > 1:
+                raise unrepeatable()
+            if attempt > 2 and time.monotonic() > start + 0.05:
+                return
 
     def execute(
         self, make_backend: Callable[[], Backend], make_run: RunFactory | None = None

@@ -13,7 +13,7 @@ import numpy as np
 from numpyro.distributions import biject_to
 from numpyro.infer import init_to_sample, init_to_value
 
-from numpyro_npimcmc.errors import ModelError, TooManyLatents, unrepeatable
+from numpyro_npimcmc.errors import ModelError, RunTooLong
 from numpyro_npimcmc.model import sites
 from numpyro_npimcmc.model.handler import Run
 from numpyro_npimcmc.model.replay import Eager, ReplayTarget
@@ -45,7 +45,7 @@ def find_start(
                 run: Any = target.execute(functools.partial(Eager, x), make_run)
                 unused = {*init_params, *_given_values(strategy)} - run.chosen
             path, log_weight = target.weight(x)
-        except TooManyLatents:
+        except RunTooLong:
             if width == 1.0:
                 raise
             continue
@@ -100,9 +100,7 @@ def _check(target: ReplayTarget, x: Supply, path: Path) -> None:
             "The model has no latent sites, so there is nothing to sample. Add a `numpyro.sample` "
             "without `obs`."
         )
-    runs = [target.rerun(x) for _ in range(4)]
-    if len({(tuple(run.sites), float(run.backend.peek(run.log_weight))) for run in runs}) > 1:
-        raise unrepeatable()
+    target.check_repeatable(x)
 
 
 class _Choosing(Run):

@@ -22,6 +22,7 @@ CONTINUOUS_RATES: Rates = (0.1, 0.1, 0.0, 0.0)
 PREFERENCE: Rates = (0.5, 0.5, 1.0, 3.0)
 """A step that drops the row just added only looks like progress; a splice renews any row."""
 POOL, KERNELS = 600, (30, 90)  # from the states, and from rows that came or went
+MAX_NEW_PATHS = 2.0  # in a transition; recording one costs as much as a hundred evaluations
 MIN_BUDGET = 12.0
 """The evaluations that a site may get in a transition, unless the other moves use more."""
 
@@ -53,6 +54,8 @@ class Planner:
         self._values: Moments[Address] = Moments()  # continuous coordinates, discrete values
         self._drift: Sums[Family] = Sums(2)  # the squared move between our turns, and the variance
         self._last: Coordinates = {}
+        self._paths: set[int] = set()
+        self._novelty: Sums[None] = Sums(2)  # leaps, and those onto a path never seen before
         self._others = Elsewhere(context)
         # Recent rows of the states, and recent rows that came or went.
         self._rows: dict[Family, list[deque[Any]]] = defaultdict(
@@ -72,6 +75,10 @@ class Planner:
         if leap is not None and leap.reweighs and accept_prob > 1e-4:
             change = self._change(address, leap) if address.discrete and kind < STEP else 1.0
         self._results.add((family, kind), 1, accept_prob * change**2)
+        known = len(self._paths)
+        if leap is not None and leap.path is not leap.start.path:
+            self._paths.add(hash(tuple([site[:2] for site in leap.path.sites])))
+        self._novelty.add(None, 1, len(self._paths) - known)
         if kind == WALK:
             self._walks.observe(address, (1 - accept_prob) * (leap is not None and leap.reweighs))
         if leap is not None and leap.gap and self._context.rng.random() < accept_prob:
@@ -121,6 +128,8 @@ class Planner:
         }
         wanted = sum(n * sum(rates[family]) for family, n in counts.items())
         discrete = sum(n for (_, is_discrete), n in counts.items() if is_discrete)
+        leaps, novel = self._novelty[None]
+        wanted = min(wanted, MAX_NEW_PATHS * leaps / novel) if novel else wanted
         attempts = coarse(
             clip(
                 wanted,
@@ -133,7 +142,7 @@ class Planner:
         self.plan = Plan(
             attempts, rates, widths, growing, fit_births(self._values), self._components()
         )
-        for sums in (self._results, self._drift, self._values):
+        for sums in (self._results, self._novelty, self._drift, self._values):
             sums.fade(self._rounds.fade)
         self._presence.clear()
         return True

@@ -11,7 +11,7 @@ import numpy as np
 from numpyro import diagnostics
 
 from numpyro_npimcmc import arguments
-from numpyro_npimcmc.errors import TooManyLatents
+from numpyro_npimcmc.errors import RunTooLong
 from numpyro_npimcmc.model import make_target
 from numpyro_npimcmc.posterior.stored import Padded, dimension_of, model_of, read_padded
 from numpyro_npimcmc.target import Supply
@@ -145,7 +145,7 @@ def _can_change(mcmc: Any, dimension: int) -> bool:
     for _ in range(1000):
         try:
             path, _ = target.evaluate("weight", Supply(lambda _: rng.gauss()), path)
-        except TooManyLatents:
+        except RunTooLong:
             return True
         except Exception:  # the posterior may be far from where the model fails
             continue

@@ -52,6 +52,7 @@ class Kernel(MCMCKernel):
             self._move = Tempering(self._move, int(temperatures))
         self._archive = Archive()
         self._host: Host | None = None
+        self._transitions = 0  # for reports of progress
         self._warnings: set[str] = set()
 
     @abstractmethod
@@ -139,6 +140,7 @@ class Kernel(MCMCKernel):
 
     def _callback(self, archive: Archive, context: Any, outputs: Any, *inputs: Any) -> None:
         assert self._host is not None
+        self._transitions += 1
         new_handles, integers, reals, new_keys, handles, keys = map(np.asarray, (*outputs, *inputs))
         for chain in np.ndindex(handles.shape) if handles.ndim else [()]:
             seed = int.from_bytes(keys[chain].tobytes())

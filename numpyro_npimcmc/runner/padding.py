@@ -30,7 +30,7 @@ def unpack(
     for name, parts in pieces.items():
         array, padded = pad(parts, count)
         arrays[name] = array.reshape(batch_shape + array.shape[1:])
-        if not padded and all(site.latent for site, _, _ in parts):
+        if array.size and not padded and all(site.latent for site, _, _ in parts):
             complete.append(name)
     return arrays, complete
 

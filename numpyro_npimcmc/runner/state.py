@@ -1,6 +1,6 @@
 """The state that `MCMC` carries, collects and pickles."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -130,13 +130,15 @@ class Draws(dict[str, Any]):
         self._omitted |= {name}
         return super().pop(name, None)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        handles = np.asarray(self.handles)
-        chains = [
+    def stored(self) -> list[Any]:
+        """Each chain's snapshot and latent values, as plain data."""
+        return [
             (storage.dump(self.archive.snapshots[h]), _latents(self.archive, h)) if h > 0 else None
-            for h in handles.ravel().tolist()
+            for h in np.ravel(self.handles).tolist()
         ]
-        return load_draws, (storage.FORMAT_VERSION, handles.shape, chains)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return load_draws, (storage.FORMAT_VERSION, np.shape(self.handles), self.stored())
 
 
 def load_draws(version: int, shape: tuple[int, ...], chains: list[Any]) -> Draws:
@@ -145,6 +147,14 @@ def load_draws(version: int, shape: tuple[int, ...], chains: list[Any]) -> Draws
     handles = [archive.add(storage.load(chain[0])) if chain else 0 for chain in chains]
     archive.latents = {h: chain[1] for h, chain in zip(handles, chains, strict=True) if chain}
     return Draws(archive, jnp.asarray(np.reshape(handles, shape), np.int32))
+
+
+def stack_states(states: Sequence[Any]) -> Any:
+    """The state of several chains, from states that may each have an archive of their own."""
+    if isinstance(states[0], NPState):
+        z = load_draws(storage.FORMAT_VERSION, (len(states),), [s.z.stored()[0] for s in states])
+        return NPState(z, *stack_states([state[1:] for state in states]))
+    return jax.tree.map(lambda *xs: jnp.stack(xs), *states)
 
 
 def _filling(name: str) -> Callable[..., Any]:

@@ -1,8 +1,8 @@
 """The format of pickled kernels and states.
 
 A pickle names only these things of ours: the public classes, the ``load_*`` functions of
-``state``, and ``target.address``. All else is built-in or NumPy data. A change to
-its layout raises the version, and adds a migration to the loader.
+``state``, ``workers.in_workers``, and ``target.address``. All else is built-in or NumPy data. A
+change to its layout raises the version, and adds a migration to the loader.
 """
 
 from array import array

@@ -29,6 +29,12 @@ def endless_recursion(i=0):
     return normal(f"x_{i}") + endless_recursion(i + 1)
 
 
+def loop_without_draws():
+    x = normal()
+    while x < 10:
+        x = x - 1
+
+
 def subsampling():
     with plate("data", 10, subsample_size=3):
         normal()
@@ -36,6 +42,11 @@ def subsampling():
 
 BAD = {
     "loop": (endless_loop, "x_10001.*run forever.*max_dim"),
+    "loop without draws": (loop_without_draws, r"test_bad_input.py:\d+.*run forever"),
+    "np.random on a rare path": (
+        lambda: factor("f", np.random.rand() if normal() > 2.5 else 0.0),
+        "random by other means",
+    ),
     "recursion": (endless_recursion, "recurse forever.*setrecursionlimit"),
     "no weight": (
         lambda: sample("y", dist.Uniform(0, jnp.tanh(normal()) + 1.5), obs=3.0),

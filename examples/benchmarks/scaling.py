@@ -1,0 +1,92 @@
+"""How time and memory grow: python -m examples.benchmarks.scaling [sizes] [paths] [workers]
+
+Each run is a fresh process. Its time and memory count from after the imports.
+"""
+
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from numpyro import sample
+from numpyro.infer import MCMC
+
+from examples import coal_mining
+from numpyro_npimcmc import NPHMC, processes
+
+
+def regression(rows: int, sites: int) -> None:
+    """A polynomial of unknown degree, beside some unrelated sites."""
+    grid = np.linspace(-1, 1, rows)
+    degree = int(sample("degree", dist.DiscreteUniform(0, 2)))
+    weights = sample("weights", dist.Normal().expand([degree + 1]))
+    sample("y", dist.Normal(np.vander(grid, degree + 1) @ weights, rows**0.5 / 10), obs=grid)
+    for i in range(sites):
+        sample(f"seen_{i}", dist.Normal(sample(f"level_{i}", dist.Normal())), obs=1.0)
+
+
+def branches() -> None:
+    """Twenty independent branches, so 2**20 paths, nearly all of them plausible."""
+    total = 0.0
+    for i in range(20):
+        if sample(f"use_{i}", dist.Bernoulli(0.5)):
+            total += sample(f"x_{i}", dist.Normal())
+    sample("y", dist.Normal(total), obs=2.0)
+
+
+def megabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def fit(model: Callable[..., None], draws: int, *args: Any, **options: Any) -> tuple[float, ...]:
+    """Seconds, megabytes added, and megabytes in all."""
+    start, before = time.perf_counter(), megabytes()
+    mcmc = MCMC(NPHMC(model), num_warmup=1000, num_samples=draws, progress_bar=False, **options)
+    mcmc.run(jax.random.key(0), *args)
+    mcmc.get_samples()
+    return time.perf_counter() - start, megabytes() - before, megabytes()
+
+
+def fit_apart(*args: Any) -> tuple[float, ...]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(fit, *args).result()
+
+
+def sizes() -> None:
+    base = {"draws": 5000, "rows": 5000, "sites": 20}
+    seconds, added, _ = fit_apart(regression, *base.values())
+    print(f"{base}: {seconds:.1f} s, {added:.0f} MB")
+    for name, size in base.items():
+        larger = fit_apart(regression, *(base | {name: 10 * size}).values())
+        print(
+            f"10 times the {name}: {larger[0] / seconds:.1f} times the time, "
+            f"{larger[1] / added:.1f} times the memory"
+        )
+
+
+def paths() -> None:
+    seconds, _, peak = fit_apart(branches, 20_000)
+    print(f"20,000 draws among a million paths: {seconds:.0f} s, {peak:.0f} MB at the peak")
+
+
+def workers() -> None:
+    run = coal_mining.model, 75_000, coal_mining.load_days()
+    apart = fit(*run, num_chains=2, chain_method=processes(2, progress=False))[0]
+    together = fit(*run, num_chains=2, chain_method="sequential")[0]
+    print(
+        f"two chains: {together:.0f} s in sequence, {apart:.0f} s in workers, "
+        f"{together / apart:.2f} times sooner"
+    )
+
+
+if __name__ == "__main__":
+    for part in (sizes, paths, workers):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()
