@@ -2,11 +2,13 @@
 
 import copy
 import functools
+import io
+import marshal
 import sys
 import threading
+import types
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
@@ -51,13 +53,12 @@ def in_workers(n_jobs: int, progress: bool, run_chain: Any) -> Callable[[Any], A
         mcmc = copy.copy(run_chain.func.__self__)
         mcmc._states = mcmc._states_flat = mcmc._last_state = mcmc._warmup_state = None
         run = functools.partial(mcmc._single_chain_mcmc, **run_chain.keywords)
-        count, model = mcmc.num_chains, cloudpickle.dumps((mcmc, run))
-        jobs = (
-            joblib.delayed(
-                _Job(i, model, cloudpickle.dumps(_row(inputs, i)), progress, _Settings())
-            )()
-            for i in range(count)
-        )
+        count, model = mcmc.num_chains, _dumps((mcmc, run))
+        x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        options = progress, x64, numpyro.distributions.Distribution._validate_args
+        jobs = [
+            joblib.delayed(_work)(i, model, _dumps(_row(inputs, i)), *options) for i in range(count)
+        ]
         workers = min(joblib.effective_n_jobs(n_jobs), count)
         results = []
         for result in joblib.Parallel(workers, batch_size=1, return_as="generator")(jobs):
@@ -74,47 +75,48 @@ def in_workers(n_jobs: int, progress: bool, run_chain: Any) -> Callable[[Any], A
     return run_chains
 
 
-class _Settings:
-    """The global settings that change a model's meaning."""
+def _work(
+    number: int, model: bytes, inputs: bytes, progress: bool, x64: bool, validates: bool
+) -> bytes:
+    """Runs one chain. Arrays travel as bytes, for unpickling outside 64-bit mode would round
+    them.
+    """
+    with (
+        jax.enable_x64(x64),
+        numpyro.validation_enabled(validates),
+        warnings.catch_warnings(record=True) as caught,
+    ):
+        (mcmc, run), done = cloudpickle.loads(model), threading.Event()
+        if progress and isinstance(mcmc.sampler, Kernel):
+            threading.Thread(target=_watch, args=(number, mcmc, done), daemon=True).start()
+        try:
+            fields, state = run(cloudpickle.loads(inputs))
+        finally:
+            done.set()
+        fields = jax.tree.map(lambda x: x[None], fields)  # a chain axis unpacks the draws
+        fields = {name: {} if isinstance(x, Draws) else x for name, x in fields.items()}
+        return _dumps((fields, state, [(str(w.message), w.category) for w in caught]))
 
-    def __init__(self) -> None:
-        self.x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-        self.validates = numpyro.distributions.Distribution._validate_args
+
+def _watch(number: int, mcmc: Any, done: threading.Event) -> None:
+    total = mcmc._collection_params["upper"]
+    while not done.wait(SECONDS_BETWEEN_REPORTS):
+        _report(f"chain {number}: {mcmc.sampler._transitions} of {total} transitions")
 
 
-@dataclass
-class _Job:
-    """Arrays travel as bytes, for unpickling them outside 64-bit mode would round them."""
+class _Pickler(cloudpickle.Pickler):
+    """Keeps the file names in code, which tracebacks need and cloudpickle drops."""
 
-    number: int
-    model: bytes
-    inputs: bytes
-    progress: bool
-    settings: _Settings
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, types.CodeType):
+            return marshal.loads, (marshal.dumps(value),)
+        return super().reducer_override(value)
 
-    def __call__(self) -> bytes:
-        with (
-            jax.enable_x64(self.settings.x64),
-            numpyro.validation_enabled(self.settings.validates),
-            warnings.catch_warnings(record=True) as caught,
-        ):
-            (mcmc, run), done = cloudpickle.loads(self.model), threading.Event()
-            if self.progress and isinstance(mcmc.sampler, Kernel):
-                threading.Thread(target=self._watch, args=(mcmc, done), daemon=True).start()
-            try:
-                fields, state = run(cloudpickle.loads(self.inputs))
-            finally:
-                done.set()
-            fields = jax.tree.map(lambda x: x[None], fields)  # a chain axis unpacks the draws
-            fields = {name: {} if isinstance(x, Draws) else x for name, x in fields.items()}
-            return cloudpickle.dumps(
-                (fields, state, [(str(w.message), w.category) for w in caught])
-            )
 
-    def _watch(self, mcmc: Any, done: threading.Event) -> None:
-        total = mcmc._collection_params["upper"]
-        while not done.wait(SECONDS_BETWEEN_REPORTS):
-            _report(f"chain {self.number}: {mcmc.sampler._transitions} of {total} transitions")
+def _dumps(value: Any) -> bytes:
+    buffer = io.BytesIO()
+    _Pickler(buffer).dump(value)
+    return buffer.getvalue()
 
 
 def _report(message: str) -> None:

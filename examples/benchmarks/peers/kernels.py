@@ -75,8 +75,8 @@ def dcc(data: dict[str, np.ndarray], seed: int, deadline: float) -> Iterator[Any
 class _Limited(handlers.Messenger):
     def process_message(self, msg: Any) -> None:
         if msg.get("name") == "k":
-            logits = dist.Poisson(3.0).log_prob(np.arange(7)).at[0].set(-np.inf)
-            msg["fn"] = dist.Categorical(logits=logits)
+            prior = np.exp(dist.Poisson(3.0).log_prob(np.arange(7))) * (np.arange(7) > 0)
+            msg["fn"] = dist.Categorical(prior / prior.sum())
 
 
 def __getattr__(name: str) -> Any:
