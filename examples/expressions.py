@@ -46,9 +46,7 @@ def model(x: np.ndarray, y: np.ndarray) -> str:
 def main(args: argparse.Namespace) -> None:
     x = np.linspace(-2, 2, 12)
     y = x**2 + 1 + np.random.default_rng(0).normal(0, 0.7, len(x))
-    kernel = NPHMC(
-        model, temperatures=3
-    )  # changing a rule redraws all below it, so modes are far apart
+    kernel = NPHMC(model, temperatures=3)  # good formulas lie far apart
     mcmc = MCMC(kernel, num_warmup=args.draws // 4, num_samples=args.draws, thinning=10)
     mcmc.run(jax.random.key(0), x, y)
 

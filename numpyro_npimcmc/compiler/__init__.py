@@ -4,5 +4,6 @@
 ``tree`` keeps one tape per control-flow path. ``program`` runs a tape: first call by call, then as
 one ``graph`` turned into ``python`` source, and through ``xla`` once that repays the compile time.
 
-Only ``recorder``, ``rehoming`` and ``translate`` know about JAX's internals.
+Only ``recorder`` and ``rehoming`` use JAX's tracer interface. ``translate`` and ``rules`` read
+jaxprs.
 """

@@ -168,9 +168,7 @@ class Source:
             largest = max((node, *node.inputs), key=lambda x: x.size)
             cost += ELEMENT_COST * largest.size
             if op is not ops.MATMUL and len({x.shape for x in (node, *node.inputs)} - {()}) > 1:
-                cost += (
-                    ROW_COST * largest.size / max(largest.shape[-1], 1)
-                )  # NumPy loops row by row
+                cost += ROW_COST * largest.size / max(largest.shape[-1], 1)  # a loop for each row
         self._arrays[node] = self._assign(text, cost)
 
     def _operand(self, node: Node) -> str:

@@ -79,9 +79,7 @@ class Traced(jax.core.Tracer):
 
     def __hash__(self) -> int:  # type: ignore[override]
         if sys._getframe(1).f_globals.get("__name__", "").startswith(("funsor", "weakref")):
-            return id(
-                self
-            )  # funsor interns terms by their arrays, which it expects to be unhashable
+            return id(self)  # funsor interns terms by the identity of their arrays
         if self.shape:
             raise TypeError("unhashable type: an array with axes")
         return hash(self.item())
@@ -111,6 +109,10 @@ def _nonzero(x: Any) -> Any:
     return x != 0
 
 
+def _without_pandas(x: Any) -> Any:
+    return x.to_numpy() if hasattr(type(x), "to_numpy") else x
+
+
 def _reflected(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lambda a, b: function(b, a)
 
@@ -120,9 +122,7 @@ def _add_operator(name: str, function: Callable[..., Any]) -> None:
     inherited = getattr(jax.core.Tracer, name)
 
     def method(self: Traced, *others: Any) -> Any:
-        others = tuple(
-            x.to_numpy() if hasattr(type(x), "to_numpy") else x for x in others
-        )  # pandas
+        others = tuple(map(_without_pandas, others))
         simple = all(type(x) in (Traced, float, int, np.ndarray) for x in others)
         if simple and isinstance(trace := find_top_trace(()), Recorder):
             return trace.call(function, self, *others)
@@ -150,9 +150,8 @@ def _jax_needs_value() -> bool:
     while frame.f_code.co_name in ("to_concrete_value", "is_concrete"):
         frame = frame.f_back
     code = frame.f_code
-    return code.co_name in ("concrete_or_error", "fori_loop") or code.co_filename.endswith(
-        "indexing.py"
-    )
+    indexing = code.co_filename.endswith("indexing.py")
+    return indexing or code.co_name in ("concrete_or_error", "fori_loop")
 
 
 def _is_library(frame: types.FrameType) -> bool:
@@ -229,6 +228,8 @@ class Recorder(jax.core.Trace):
         return self._constant(aval, scalar_or_array(_shared(widen(x, aval.dtype))))
 
     def reveal(self, x: Traced, keeps_gradient: bool) -> None:
+        if self.finished:  # the user has kept the tracer, and looks at it now
+            return
         self._guards += 1
         if self._guards > self._max_guards:
             raise too_long(f"At {_users_line()}", f"{self._max_guards} decisions on its draws")

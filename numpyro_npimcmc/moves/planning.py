@@ -1,13 +1,12 @@
 """Warm-up for jump moves: how many to try, on which sites, and of which kind."""
 
-import math
-from collections import defaultdict, deque
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from numpyro_npimcmc.moves import rows
-from numpyro_npimcmc.moves.births import fit_births, fit_components
+from numpyro_npimcmc.moves.births import fit_births
 from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.moves.growth import Growth
 from numpyro_npimcmc.moves.leaps import Leap
 from numpyro_npimcmc.moves.warmup import Elsewhere, Moments, Rounds, Sums, Widths, clip, coarse
 from numpyro_npimcmc.target import Address, Coordinates, Family
@@ -21,7 +20,6 @@ DISCRETE_RATES: Rates = (0.15, 0.05, 0.5, 0.0)
 CONTINUOUS_RATES: Rates = (0.1, 0.1, 0.0, 0.0)
 PREFERENCE: Rates = (0.5, 0.5, 1.0, 3.0)
 """A step that drops the row just added only looks like progress; a splice renews any row."""
-POOL, KERNELS = 600, (30, 90)  # from the states, and from rows that came or went
 MAX_NEW_PATHS = 2.0  # in a transition; recording one costs as much as a hundred evaluations
 MIN_BUDGET = 12.0
 """The evaluations that a site may get in a transition, unless the other moves use more."""
@@ -42,7 +40,10 @@ class Plan(NamedTuple):
 
 
 class Planner:
-    """:param alone: whether there are no trajectories to move the continuous coordinates."""
+    """Gathers statistics over a round of transitions, and then changes the plan.
+
+    :param alone: whether there are no trajectories to move the continuous coordinates.
+    """
 
     def __init__(self, context: Context, plan: Plan, alone: bool) -> None:
         self.plan, self._context, self._alone = plan, context, alone
@@ -50,17 +51,13 @@ class Planner:
         self._results: Sums[tuple[Family, int]] = Sums(2)  # tries, expected squared change
         self._walks = Widths(refusal_rate=0.5, largest=3.0)
         self._presence: Sums[Family] = Sums(1)  # this round's coordinates
-        self._members: dict[Family, dict[str, int]] = {f: dict(m) for f, m in plan.members.items()}
+        self._growth = Growth(context, plan.members)
         self._values: Moments[Address] = Moments()  # continuous coordinates, discrete values
         self._drift: Sums[Family] = Sums(2)  # the squared move between our turns, and the variance
         self._last: Coordinates = {}
         self._paths: set[int] = set()
         self._novelty: Sums[None] = Sums(2)  # leaps, and those onto a path never seen before
         self._others = Elsewhere(context)
-        # Recent rows of the states, and recent rows that came or went.
-        self._rows: dict[Family, list[deque[Any]]] = defaultdict(
-            lambda: [deque(maxlen=POOL) for _ in "ab"]
-        )
 
     def arrive(self, point: Point) -> None:
         """Takes in what the other moves have done since the last turn."""
@@ -71,29 +68,20 @@ class Planner:
                 self._drift.add(address.family, moved, self._values.variance(address))
 
     def observe(self, address: Address, kind: int, leap: Leap | None, accept_prob: float) -> None:
-        family, change = address.family, 0.0
-        if leap is not None and leap.reweighs and accept_prob > 1e-4:
-            change = self._change(address, leap) if address.discrete and kind < STEP else 1.0
-        self._results.add((family, kind), 1, accept_prob * change**2)
-        known = len(self._paths)
-        if leap is not None and leap.path is not leap.start.path:
-            self._paths.add(hash(tuple([site[:2] for site in leap.path.sites])))
+        change, known = 0.0, len(self._paths)
+        if leap is not None and leap.reweighs:
+            if accept_prob > 1e-4:
+                change = self._change(address, leap) if address.discrete and kind < STEP else 1.0
+            if leap.path is not leap.start.path:
+                self._paths.add(hash(tuple([site[:2] for site in leap.path.sites])))
+            if kind == SPLICE:
+                self._growth.observe_splice(address, leap, accept_prob)
+            elif kind == STEP:
+                self._growth.observe_step(address, leap)
+        self._results.add((address.family, kind), 1, accept_prob * change**2)
         self._novelty.add(None, 1, len(self._paths) - known)
         if kind == WALK:
             self._walks.observe(address, (1 - accept_prob) * (leap is not None and leap.reweighs))
-        if leap is not None and leap.gap and self._context.rng.random() < accept_prob:
-            x = leap.x if len(leap.path.addresses) > len(leap.start.x) else leap.start.x
-            self._rows[family][1].append(
-                rows.component(x, self.plan.members[family], leap.gap.rows)
-            )
-        lone = address.site == family[0] and not address.index
-        if leap is not None and kind == STEP and lone and math.isfinite(leap.log_weight):
-            paths = [leap.start.path, leap.path]
-            small, large = paths if leap.x[address] > leap.start.x[address] else paths[::-1]
-            if len(small.addresses) < len(large.addresses) and (
-                found := rows.growing(small, large)
-            ):
-                self._members[family] = found | self._members.get(family, {})
 
     def _change(self, address: Address, leap: Leap) -> float:
         integers, start = self._context.target.integers, leap.start
@@ -108,55 +96,35 @@ class Planner:
         for address, value in self._last.items():
             self._presence.add(address.family, 1)
             self._values.observe(address, value)
-        for family, members in self.plan.members.items():
-            if min(sizes := rows.count_each(point.path, members)):
-                depth = 1 + self._context.rng.randrange(min(sizes))
-                where = {name: n - depth for (name, _), n in zip(members, sizes, strict=True)}
-                self._rows[family][0].append(rows.component(point.x, members, where))
+        self._growth.observe_state(point)
         if not self._rounds.ends():
             return False
-        self._budget = max(MIN_BUDGET, 0.5 * self._others.take() / self._rounds.length)
-        counts = {family: n / self._rounds.length for family, (n,) in self._presence.items()}
-        variances: Sums[Family] = Sums(2)
-        for address, (n, *_) in self._values.items():
-            variances.add(address.family, n * self._values.variance(address), n)
-        rates = {
-            family: self._discrete_rates(family, total / n)
-            if family[1]
-            else self._continuous_rates(family, counts.get(family, 0.0))
-            for family, (total, n) in variances.items()
-        }
-        wanted = sum(n * sum(rates[family]) for family, n in counts.items())
-        discrete = sum(n for (_, is_discrete), n in counts.items() if is_discrete)
-        leaps, novel = self._novelty[None]
-        wanted = min(wanted, MAX_NEW_PATHS * leaps / novel) if novel else wanted
-        attempts = coarse(
-            clip(
-                wanted,
-                0.2,
-                max(2 * self._budget, sum(counts.values()) if self._alone else discrete),
-            )
-        )
-        growing = {family: tuple(found.items()) for family, found in self._members.items()}
-        widths = self._walks.retune(self.plan.widths, self._rounds)
-        self.plan = Plan(
-            attempts, rates, widths, growing, fit_births(self._values), self._components()
-        )
+        self.plan = self._replan()
         for sums in (self._results, self._novelty, self._drift, self._values):
             sums.fade(self._rounds.fade)
         self._presence.clear()
         return True
 
-    def _components(self) -> dict[Family, Any]:
-        recent = self._context.iteration // 2 + 1
-        fits = {}
-        for family, pools in self._rows.items():
-            sample: list[Any] = []
-            for pool, kernels in zip(pools, KERNELS, strict=True):
-                latest = list(pool)[-recent:]
-                sample += latest[:: len(latest) // kernels + 1]
-            fits[family] = fit_components(sample)
-        return fits
+    def _replan(self) -> Plan:
+        budget = max(MIN_BUDGET, 0.5 * self._others.take() / self._rounds.length)
+        members, components = self._growth.conclude()
+        counts = {family: n / self._rounds.length for family, (n,) in self._presence.items()}
+        variances: Sums[Family] = Sums(2)
+        for address, (n, *_) in self._values.items():
+            variances.add(address.family, n * self._values.variance(address), n)
+        rates = {
+            family: self._discrete_rates(family, total / n, budget, splices=family in members)
+            if family[1]
+            else self._continuous_rates(family, counts.get(family, 0.0))
+            for family, (total, n) in variances.items()
+        }
+        wanted = sum(n * sum(rates[family]) for family, n in counts.items())
+        leaps, novel = self._novelty[None]
+        wanted = min(wanted, MAX_NEW_PATHS * leaps / novel) if novel else wanted
+        left_to_us = sum(n for (_, discrete), n in counts.items() if discrete or self._alone)
+        attempts = coarse(clip(wanted, 0.2, max(2 * budget, left_to_us)))
+        widths = self._walks.retune(self.plan.widths, self._rounds)
+        return Plan(attempts, rates, widths, members, fit_births(self._values), components)
 
     def _progress(self, family: Family, kind: int) -> float:
         tries, total = self._results[family, kind]
@@ -172,11 +140,13 @@ class Planner:
         rate = 0.2 / max(count, 1) + undone * min(1.0, 1.5 * self._progress(family, REDRAW))
         return coarse(rate), 0.0, 0.0, 0.0
 
-    def _discrete_rates(self, family: Family, variance: float) -> Rates:
+    def _discrete_rates(
+        self, family: Family, variance: float, budget: float, splices: bool
+    ) -> Rates:
         """Enough attempts to cross the posterior in about a transition, most of the best kind."""
-        kinds = KINDS if family in self._members else KINDS[:SPLICE]
+        kinds = KINDS if splices else KINDS[:SPLICE]
         progress = [self._progress(family, kind) for kind in kinds]
-        total = clip(2 * max(variance, 0.1) / max(progress), 0.5, self._budget)
+        total = clip(2 * max(variance, 0.1) / max(progress), 0.5, budget)
         shares = [(PREFERENCE[kind] * progress[kind]) ** 2 for kind in kinds]
         shares = [share / sum(shares) + 0.04 for share in shares] + [0.0]
         redraw, walk, step, splice = (coarse(total * share / sum(shares)) for share in shares[:4])

@@ -26,7 +26,9 @@ Motion = tuple[float, bool]
 
 
 class Trajectory(Flight):
-    """:param motion: must depend on the address alone, never on the state.
+    """One flight of ``num_steps`` steps, and as many again for each further chance.
+
+    :param motion: must depend on the address alone, never on the state.
     :param sweeps: whether any coordinate, even one never seen, may be discontinuous.
     :param stretch: a factor on the steps of smooth coordinates.
     :param momentum: what persists from the last trajectory.
@@ -86,22 +88,26 @@ class Trajectory(Flight):
             if left == self.length - 1:
                 self._kick(0.5)
             self.num_steps += 1
-            if not self._drift_and_sweep() or not self.log_weight > lowest - self._initial_energy:
-                self.diverging = (
-                    self.log_weight != -math.inf
-                )  # a wall is not the integrator's fault
+            arrived = self._drift_and_sweep()
+            if self._watched and arrived:
+                self._leave_marks()
+            if not (arrived and self.log_weight > lowest - self._initial_energy):
+                self.diverging = self.log_weight != -math.inf  # a wall is no divergence
                 return -math.inf
             self._kick(1.0 if left else 0.5)
-            if self._watched and self.num_steps == 1 and self.gradient is not None:
-                same_path = self.path.addresses == self.start.path.addresses
-                self.first_step = (dict(self.x), self.gradient) if same_path else None
-            if self._watched and self.num_steps == self.length // 2:
-                self.halfway = dict(self.x), self.num_steps
         x, p = self.x, self.p
         squares = math.hypot(*map(x.__getitem__, p), *map(p.__getitem__, self.smooth)) ** 2
         gain = self._initial_energy - 0.5 * squares - sum(abs(p[a]) for a in self.jumpy)
         self.diverging = not gain + self.log_weight > lowest
         return gain
+
+    def _leave_marks(self) -> None:
+        """For warm-up, which learns the most from a first step that diverges."""
+        first = self.num_steps == 1 and self.path.addresses == self.start.path.addresses
+        if first and self.gradient is not None and math.isfinite(self.log_weight):
+            self.first_step = dict(self.x), self.gradient
+        if self.num_steps == self.length // 2:
+            self.halfway = dict(self.x), self.num_steps
 
     def _launch(self, address: Address, x: float, p: float | None, refresh: float) -> None:
         step, jumpy = self._motion(address)

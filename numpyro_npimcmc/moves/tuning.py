@@ -13,9 +13,7 @@ from numpyro_npimcmc.target import Address, Family
 TARGET_BOUNCE_RATE = 0.45
 TRAVEL_RATIO, TRAVEL_RATIO_WITH_SWEEPS = 1.15, 1.6
 """Squared distance per step, at the end over halfway. It is 2 in free flight and 1 in diffusion."""
-DIVERGENCE_PENALTY = (
-    8.0  # curvature often grows with the dimension, which the mean acceptance hides
-)
+DIVERGENCE_PENALTY = 8.0  # curvature often grows with the dimension, which a mean would hide
 MAX_STRIDE = 1.2
 LENGTHS, LENGTHS_WITH_SWEEPS = (1.3, 100.0), (2.2, 10.0)
 PROBING_ENDS = 0.6  # as a share of warm-up; the rest tunes the coordinates as they were sorted
@@ -37,7 +35,9 @@ class Settings(NamedTuple):
 
 
 class Tuner:
-    """:param target_accept_prob: None if the step size is given.
+    """Gathers statistics over a round of trajectories, and then changes the settings.
+
+    :param target_accept_prob: None if the step size is given.
     :param probes: whether to look for discontinuous coordinates.
     """
 
@@ -56,10 +56,7 @@ class Tuner:
         self._has_discrete = settings.has_discrete
         self._sweeps = False
         self._effort = context.effort.evaluations  # when the last trajectory ended
-        self._costs = [
-            0.0,
-            0.0,
-        ]  # fading sums of the evaluations between trajectories, and in a step
+        self._costs = [0.0, 0.0]  # fading sums: evaluations between trajectories, and in a step
 
     def begin(self, point: Point) -> None:
         for _ in range(4):
@@ -170,21 +167,14 @@ class Tuner:
     def _note_travel(self, trajectory: Trajectory, accept_prob: float) -> None:
         if not accept_prob or trajectory.halfway is None:
             return
-        steps = trajectory.jumpy | {
-            address: motion[0] for address, motion in trajectory.smooth.items()
-        }
-        start = trajectory.start.x
-        kept = [
-            address for address in start if address in steps and address in trajectory.path.reads
-        ]
+        start, reads = trajectory.start.x, trajectory.path.reads
+        steps = trajectory.jumpy | {a: motion[0] for a, motion in trajectory.smooth.items()}
+        kept = [address for address in start if address in steps and address in reads]
         # The more the other moves cost, the less an extra step matters.
         overhead = self._costs[0] / max(self._costs[1], 1.0)
         for i, (x, taken) in enumerate([trajectory.halfway, (trajectory.x, trajectory.num_steps)]):
-            self._travel[i] += (
-                accept_prob
-                * sum(((x[a] - start[a]) / steps[a]) ** 2 for a in kept)
-                / (taken + overhead)
-            )
+            squared_distance = sum(((x[a] - start[a]) / steps[a]) ** 2 for a in kept)
+            self._travel[i] += accept_prob * squared_distance / (taken + overhead)
 
     def _length(self) -> float:
         """Lengthens trajectories while their second half still adds more distance than it costs."""

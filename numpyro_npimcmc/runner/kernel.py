@@ -107,12 +107,7 @@ class Kernel(MCMCKernel):
             handles = register(params)
         integers = np.zeros((*batch, len(INTEGERS)), np.int32)
         reals = np.zeros((*batch, len(REALS)), jnp.result_type(float))
-        return NPState(
-            Draws(self._archive, jax.device_put(handles)),
-            rng_key,
-            integers,
-            reals,
-        )
+        return NPState(Draws(self._archive, jax.device_put(handles)), rng_key, integers, reals)
 
     def sample(
         self, state: NPState, model_args: tuple[Any, ...], model_kwargs: Mapping[str, Any] | None

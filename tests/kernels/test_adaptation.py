@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 import pytest
 from jax.scipy import special
 from numpyro import factor, sample
+from numpyro.infer import init_to_value
 
 from numpyro_npimcmc import NPDHMC, NPHMC
 from numpyro_npimcmc.moves.tuning import Settings
@@ -45,13 +46,18 @@ def test_a_site_without_a_gradient_counts_as_discontinuous():
     assert settings_of(mcmc).jumpy == {("x", False)}
 
 
-def test_scales_span_many_orders_of_magnitude():
+@pytest.mark.parametrize("start", [{}, {"x": 5.0}], ids=["from the prior", "from the mode"])
+def test_scales_span_many_orders_of_magnitude(start):
     widths = np.array([1e-3, 0.1, 10.0, 1e3])
 
     def model():
         sample("y", dist.Normal(sample("x", dist.Normal(0, 1e3).expand([4])), widths), obs=5.0)
 
-    mcmc = run(NPHMC(model), num_warmup=1000, extra_fields=("num_steps",))
+    mcmc = run(
+        NPHMC(model, init_strategy=init_to_value(values=start)),
+        num_warmup=1000,
+        extra_fields=("num_steps",),
+    )
     precision = 1e-6 + widths**-2
     standardised = (mcmc.get_samples()["x"] - 5 * widths**-2 / precision) * precision**0.5
     for column in standardised.T:

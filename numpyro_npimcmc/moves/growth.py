@@ -1,0 +1,64 @@
+"""Learns in warm-up which rows grow with a count, and what such rows look like."""
+
+import math
+from collections import defaultdict, deque
+from collections.abc import Mapping
+from typing import Any
+
+from numpyro_npimcmc.moves import rows
+from numpyro_npimcmc.moves.births import fit_components
+from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.moves.leaps import Leap
+from numpyro_npimcmc.target import Address, Family
+
+Members = Mapping[Family, tuple[rows.Member, ...]]
+
+POOL = 600
+# A good newborn looks like the rows that can also die, more than like a typical row.
+TYPICAL_KERNELS, TRANSIENT_KERNELS = 30, 90
+
+
+class Growth:
+    def __init__(self, context: Context, members: Members) -> None:
+        self._context, self._members = context, members
+        self._found = {family: dict(each) for family, each in members.items()}
+        self._typical: dict[Family, deque[Any]] = defaultdict(lambda: deque(maxlen=POOL))
+        self._transient: dict[Family, deque[Any]] = defaultdict(lambda: deque(maxlen=POOL))
+
+    def observe_step(self, count: Address, leap: Leap) -> None:
+        alone_in_family = count.site == count.family[0] and not count.index
+        if alone_in_family and math.isfinite(leap.log_weight):
+            paths = [leap.start.path, leap.path]
+            small, large = paths if leap.x[count] > leap.start.x[count] else paths[::-1]
+            if len(small.addresses) < len(large.addresses) and (new := rows.growing(small, large)):
+                self._found[count.family] = new | self._found.get(count.family, {})
+
+    def observe_splice(self, count: Address, leap: Leap, accept_prob: float) -> None:
+        if leap.gap and self._context.rng.random() < accept_prob:
+            x = leap.x if len(leap.path.addresses) > len(leap.start.x) else leap.start.x
+            row = rows.component(x, self._members[count.family], leap.gap.rows)
+            self._transient[count.family].append(row)
+
+    def observe_state(self, point: Point) -> None:
+        for family, members in self._members.items():
+            if min(sizes := rows.count_each(point.path, members)):
+                depth = 1 + self._context.rng.randrange(min(sizes))
+                where = {name: n - depth for (name, _), n in zip(members, sizes, strict=True)}
+                self._typical[family].append(rows.component(point.x, members, where))
+
+    def conclude(self) -> tuple[Members, dict[Family, Any]]:
+        """The members of each count, and the fit to their rows."""
+
+        def thin(pool: deque[Any], size: int) -> list[Any]:
+            recent = list(pool)[-(self._context.iteration // 2 + 1) :]
+            return recent[:: len(recent) // size + 1]
+
+        self._members = {family: tuple(found.items()) for family, found in self._found.items()}
+        samples = {
+            family: thin(self._typical[family], TYPICAL_KERNELS)
+            + thin(self._transient[family], TRANSIENT_KERNELS)
+            for family in self._members
+        }
+        return self._members, {
+            family: fit_components(seen) for family, seen in samples.items() if seen
+        }
