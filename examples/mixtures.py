@@ -70,6 +70,7 @@ def main(args: argparse.Namespace) -> None:
     _, axes = plt.subplots(1, 2, figsize=(10, 3.5), sharey=True, layout="tight")
     experiments = [(poisson_mixture, 25, 1000), (dirichlet_process_mixture, 20, 150)]
     for ax, (model, steps, draws) in zip(axes, experiments, strict=True):
+        steps = 1 if args.quick else steps
         kernels = {
             "NPDHMC": NPDHMC(model, num_steps=steps),
             "NPDHMC, α = 0.5, K = 1": NPDHMC(
@@ -77,7 +78,7 @@ def main(args: argparse.Namespace) -> None:
             ),
             "NPHMC": NPHMC(model, num_steps=steps),
         }
-        warmup, draws, runs = (2, 4, 1) if args.quick else (300, draws, args.runs)
+        warmup, draws, runs = (0, 2, 1) if args.quick else (300, draws, args.runs)
         for name, kernel in kernels.items():
             curves = []
             for run in range(runs):

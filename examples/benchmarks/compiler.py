@@ -6,7 +6,6 @@ ratios hold on a noisy machine.
 
 import functools
 import inspect
-import resource
 import statistics
 import subprocess
 import sys
@@ -27,6 +26,7 @@ from numpyro_npimcmc.target import Address, Supply, address
 COLD_RUN = """
 import time
 import jax
+from examples.benchmarks.peers.runs import peak_megabytes
 from numpyro.infer import MCMC
 from numpyro_npimcmc import NPHMC
 from numpyro import sample
@@ -35,7 +35,7 @@ import jax.numpy as jnp, numpyro.distributions as dist
 mcmc = MCMC(NPHMC(model), num_warmup=1000, num_samples=10_000, progress_bar=False)
 mcmc.run(jax.random.key(0))
 mcmc.get_samples()["start"].block_until_ready()
-print(time.time())
+print(time.time(), peak_megabytes())
 """
 
 
@@ -75,10 +75,11 @@ def compare(
     return evaluate
 
 
-def cold_seconds() -> float:
-    """From launching Python until the draws are there."""
+def cold_run() -> tuple[float, float]:
+    """The seconds from launching Python until the draws are there, and the peak megabytes."""
     script, start = COLD_RUN.format(model=inspect.getsource(random_walk.model)), time.time()
-    return float(subprocess.check_output([sys.executable, "-c", script])) - start
+    end, megabytes = map(float, subprocess.check_output([sys.executable, "-c", script]).split())
+    return end - start, megabytes
 
 
 def main() -> None:
@@ -91,10 +92,8 @@ def main() -> None:
     make_target(model, True, print).weight(mixture)
     compare("gradient of the Poisson mixture", model, dict(mixture), gradient=True)
 
-    pairs = [(cold_seconds(), timeit.timeit(eager, number=4000) / 4000) for _ in range(3)]
-    seconds, eager_seconds = map(statistics.median, zip(*pairs, strict=True))
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
+    runs = [(*cold_run(), timeit.timeit(eager, number=4000) / 4000) for _ in range(3)]
+    seconds, megabytes, eager_seconds = map(statistics.median, zip(*runs, strict=True))
     print(
         f"11,000 draws of the random walk from a cold process: {seconds:.1f} s, "
         f"as long as {seconds / eager_seconds:,.0f} eager runs, in {megabytes:.0f} MB"

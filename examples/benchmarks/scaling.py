@@ -1,10 +1,9 @@
 """How time and memory grow: python -m examples.benchmarks.scaling [sizes] [paths] [workers]
 
-Each run is a fresh process. Its time and memory count from after the imports.
+Each run is a fresh process. Its time and memory count from after the imports. It needs Linux.
 """
 
 import multiprocessing
-import resource
 import sys
 import time
 from collections.abc import Callable
@@ -18,6 +17,7 @@ from numpyro import sample
 from numpyro.infer import MCMC
 
 from examples import coal_mining
+from examples.benchmarks.peers.runs import peak_megabytes
 from numpyro_npimcmc import NPHMC, processes
 
 
@@ -40,18 +40,13 @@ def branches() -> None:
     sample("y", dist.Normal(total), obs=2.0)
 
 
-def megabytes() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e6 if sys.platform == "darwin" else 1e3)
-
-
 def fit(model: Callable[..., None], draws: int, *args: Any, **options: Any) -> tuple[float, ...]:
     """Seconds, megabytes added, and megabytes in all."""
-    start, before = time.perf_counter(), megabytes()
+    start, before = time.perf_counter(), peak_megabytes()
     mcmc = MCMC(NPHMC(model), num_warmup=1000, num_samples=draws, progress_bar=False, **options)
     mcmc.run(jax.random.key(0), *args)
     mcmc.get_samples()
-    return time.perf_counter() - start, megabytes() - before, megabytes()
+    return time.perf_counter() - start, peak_megabytes() - before, peak_megabytes()
 
 
 def fit_apart(*args: Any) -> tuple[float, ...]:

@@ -173,6 +173,8 @@ def _simplified(op: Op, inputs: Sequence[Node]) -> Node | None:
         a, b = inputs
         if op.name == "and" and a.dtype != BOOL:
             return None
+        if op.name == "and" and (a.equals(False) or b.equals(False)):
+            return a if a.equals(False) else b
         if b.equals(_RIGHT_IDENTITY[op.name]):
             return a
         if op.name in _IDENTITY and a.equals(_IDENTITY[op.name]):

@@ -5,6 +5,7 @@ arithmetic some twenty times faster than a NumPy call. Larger arrays stay with N
 """
 
 import functools
+import math
 import operator
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -168,7 +169,7 @@ class Source:
             largest = max((node, *node.inputs), key=lambda x: x.size)
             cost += ELEMENT_COST * largest.size
             if op is not ops.MATMUL and len({x.shape for x in (node, *node.inputs)} - {()}) > 1:
-                cost += ROW_COST * largest.size / max(largest.shape[-1], 1)  # a loop for each row
+                cost += ROW_COST * math.prod(largest.shape[:-1])  # a loop for each row
         self._arrays[node] = self._assign(text, cost)
 
     def _operand(self, node: Node) -> str:

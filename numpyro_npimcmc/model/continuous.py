@@ -213,6 +213,8 @@ def _locate(fn: Any, onto_support: Any) -> tuple[Any, Any]:
     width: Any = 1.0
     if isinstance(fn, dist.StudentT | dist.MultivariateStudentT):  # its moments may not exist
         return fn.loc, fn.scale if fn.event_dim == 0 else jnp.linalg.norm(fn.scale_tril, axis=-1)
+    if fn.support is constraints.circular:  # moments mean little on a circle that is cut open
+        return 0.0, 1.5
     estimates = [
         _by_moments if fn.event_dim == 0 or fn.support is constraints.real_vector else _by_mean
     ]
@@ -227,7 +229,7 @@ def _locate(fn: Any, onto_support: Any) -> tuple[Any, Any]:
 
 
 def _by_mean(fn: Any, onto_support: Any) -> tuple[Any, Any]:
-    return onto_support.inv(fn.mean), 0.6
+    return onto_support.inv(fn.mean), 0.6 if fn.event_dim > 1 else 1.5
 
 
 def _by_moments(fn: Any, onto_support: Any) -> tuple[Any, Any]:

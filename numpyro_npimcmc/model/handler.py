@@ -61,7 +61,7 @@ class Run(Messenger):
         self.values: list[Any] = []  # one for each of `sites`
         self.edges: list[Any] = []  # one for each discrete site
         self.integers: list[Any] = []  # likewise
-        self.nan_site: str | None = None
+        self.bad_site: str | None = None  # the first at which the log weight is not finite
         self.stopped = False  # before the end, with zero weight
         self._names: set[str] = set()
         self._addressed: set[str] = set()
@@ -85,7 +85,7 @@ class Run(Messenger):
                 model()
                 return
             self.add(enumeration.log_density(model))
-        self._watch_for_nan("one that depends on an enumerated site")
+        self._watch_weight("one that depends on an enumerated site")
 
     def nested(self, backend: Backend) -> "Run":
         """A run for one step of a loop that JAX traces."""
@@ -98,7 +98,7 @@ class Run(Messenger):
         if msg["type"] == "sample":
             self._claim(msg["name"])
             self._sample(msg)
-            self._watch_for_nan(msg["name"])
+            self._watch_weight(msg["name"])
         elif msg["type"] == "deterministic":
             self._claim(msg["name"])
             if not (self.sums_out and np.ndim(msg["value"]) > enumeration.MAX_PLATES):
@@ -188,9 +188,9 @@ class Run(Messenger):
             args = fn, value, Static(shape), mask, scale
             self.log_weight = self.backend.call(sites.observe, self.log_weight, *args)
 
-    def _watch_for_nan(self, name: str) -> None:
-        if self.nan_site is None and math.isnan(self.backend.peek(self.log_weight)):
-            self.nan_site = name
+    def _watch_weight(self, name: str) -> None:
+        if self.bad_site is None and not math.isfinite(self.backend.peek(self.log_weight)):
+            self.bad_site = name
 
     def report(self, name: str, value: Any, latent: bool) -> None:
         value = as_array(name, value)

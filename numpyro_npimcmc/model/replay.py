@@ -120,14 +120,14 @@ class ReplayTarget:
             return
         if self.is_undefined(x, path):
             raise ModelError(
-                f"The log weight is NaN at site {self.rerun(x).nan_site!r}: its data hold NaN, a "
+                f"The log weight is NaN at site {self.rerun(x).bad_site!r}: its data hold NaN, a "
                 "parameter is invalid, or a function such as `log` got an argument outside its "
                 "domain. Mask missing data, and give priors the support that the model needs. To "
                 "rule a trace out, add `numpyro.factor(name, -jnp.inf)` before that site."
             )
         if self._nans == 1:
             self.warn(
-                f"The log weight was NaN at site {self.rerun(x).nan_site!r}, and the proposal was "
+                f"The log weight was NaN at site {self.rerun(x).bad_site!r}, and the proposal was "
                 "rejected. That is harmless if it is overflow far out in the prior's tails."
             )
 
@@ -176,7 +176,7 @@ class ReplayTarget:
                 ) from error
             elif is_invalid_parameter(error) and isinstance(run.backend, Eager) and run.addresses:
                 # NumPyro validates only concrete parameters. Under the compiler this is a NaN.
-                run.log_weight, run.nan_site = math.nan, f"the one after {run.addresses[-1].site}"
+                run.log_weight, run.bad_site = math.nan, f"the one after {run.addresses[-1].site}"
             else:
                 raise
         return run

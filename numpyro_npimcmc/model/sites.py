@@ -76,6 +76,9 @@ def weigh_discrete(total: Array, fn: Any, value: Array) -> Array:
 def observe(total: Array, fn: Any, value: Any, static: Static, mask: Any, scale: Any) -> Array:
     _restore_validation(fn, static.validates)
     log_prob = (fn if mask is None else fn.mask(mask)).log_prob(value)
+    # Validation takes NaN for a value outside the support, which would silently rule out the path.
+    missing = jnp.isnan(value).any(tuple(range(-min(fn.event_dim, jnp.ndim(value)), 0)))
+    log_prob = jnp.where(missing & (log_prob == -jnp.inf), jnp.nan, log_prob)
     batch_shape = static.shape[: len(static.shape) - fn.event_dim]
     log_prob = jnp.broadcast_to(log_prob, jnp.broadcast_shapes(jnp.shape(log_prob), batch_shape))
     return add(total, log_prob if scale is None else scale * log_prob)

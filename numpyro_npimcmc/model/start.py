@@ -61,15 +61,17 @@ def find_start(
             return {address: x[address] for address in path.addresses}
         if log_weight != -math.inf:
             with_nan = x
+        last = x
     if with_nan is not None:
         raise ModelError(
             "No start was found: the log weight is NaN or +inf at site "
-            f"{target.rerun(with_nan).nan_site!r}. Check that site's data for NaN, and that its "
+            f"{target.rerun(with_nan).bad_site!r}. Check that site's data for NaN, and that its "
             "parameters are valid."
         )
     raise ModelError(
-        f"No trace with positive weight was found in {attempt} attempts. Check that the data lie "
-        "in the support and that the constraints can be met, or give a start that meets them with "
+        f"No trace with positive weight was found in {attempt} attempts; the last one lost it at "
+        f"site {target.rerun(last).bad_site!r}. Check that the data lie in the support and that "
+        "the constraints can be met, or give a start that meets them with "
         "`init_strategy=init_to_value(values=...)`."
     )
 

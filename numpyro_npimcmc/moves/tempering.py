@@ -16,9 +16,6 @@ from numpyro_npimcmc.moves.core import Effort, Move, Outcome, Point, accept_prob
 from numpyro_npimcmc.moves.warmup import Rounds, coarse
 from numpyro_npimcmc.target import Coordinates, Path, Supply, Target
 
-FLOOR = 1e-8
-"""The ladder is spaced in log(β + FLOOR), as its hot end is β = 0."""
-
 LADDER_ENDS = 0.7  # as a share of warm-up; the rest lets the moves settle on the final ladder
 
 
@@ -90,9 +87,10 @@ class Tempering(Move):
         self._tries += 1
         if self._rounds.ends():
             barrier = np.cumsum([0, *(self._refusals / self._tries + 0.01)])
-            old = np.log(np.array(self._betas) + FLOOR)
+            floor = self._betas[-2] / 2  # the ladder is spaced in logs, but ends at zero
+            old = np.log(np.array(self._betas) + floor)
             even = np.interp(np.linspace(0, barrier[-1], self.count), barrier, old)
-            new = np.exp(old + 0.5 * (even - old))
+            new = np.exp(old + 0.5 * (even - old)) - floor
             self._betas = [1.0, *map(coarse, new[1:-1].tolist()), 0.0]
             for target, beta in zip(self._targets, self._betas, strict=True):
                 target.beta = beta

@@ -10,7 +10,7 @@ import jax
 
 from numpyro_npimcmc.device import host_device
 from numpyro_npimcmc.model.replay import ReplayTarget
-from numpyro_npimcmc.runner import padding
+from numpyro_npimcmc.runner import interrupts, padding
 from numpyro_npimcmc.runner.archive import Archive, Snapshot, Values
 from numpyro_npimcmc.runner.chain import Chain
 from numpyro_npimcmc.runner.state import INTEGERS, REALS
@@ -65,6 +65,7 @@ class Host:
         chain = self._chains.pop((archive, handle), None)
         passes = None if chain is None else handle
         if chain is None:
+            interrupts.divert(archive)
             self._target, archive.unpack = self._make_target(), self.unpack
             chain = self._make_chain(archive.snapshots[handle], seed, self._target)
         (point, accept_prob, chance, diverging, num_steps, step_size), seed = chain.advance(seed)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_npimcmc.runner import storage
+from numpyro_npimcmc.runner import interrupts, storage
 from numpyro_npimcmc.runner.archive import Archive, Values
 
 INTEGERS = ("i", "dimension", "diverging", "num_steps", "chance")
@@ -189,6 +189,7 @@ def _wait(archive: Archive, handles: jax.Array) -> None:
     if archive.failure is not None:
         failure, archive.failure = archive.failure, None
         archive.release()
+        interrupts.release()
         raise failure
 
 
@@ -209,6 +210,7 @@ def _unpack(archive: Archive, table: Any) -> Values:
     for chain, handle in enumerate(table[:, -1].tolist()):
         archive.latents[handle] = {name: np.array(arrays[name][chain, -1]) for name in complete}
     archive.release()
+    interrupts.release()
     return arrays
 
 

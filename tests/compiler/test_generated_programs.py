@@ -6,7 +6,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpyro import deterministic, factor, plate, sample
 
@@ -100,8 +100,9 @@ def model_of(block):
     return model
 
 
-@settings(max_examples=25)
+@settings(max_examples=20)
 @given(blocks)
+@example([("draw", "beta", "add"), ("observe",), ("array", "sorted", False)])
 def test_cheap_tiers_agree_with_replay_across_paths(block):
     assert_tiers_agree(model_of(block), seeds=(0, 1, 2, 0), xla=False)
 

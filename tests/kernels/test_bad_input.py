@@ -50,7 +50,7 @@ BAD = {
     "recursion": (endless_recursion, "recurse forever.*setrecursionlimit"),
     "no weight": (
         lambda: sample("y", dist.Uniform(0, jnp.tanh(normal()) + 1.5), obs=3.0),
-        "No trace with positive",
+        "No trace with positive.*'y'",
     ),
     "NaN data": (lambda: sample("y", dist.Normal(normal()), obs=np.array([1, np.nan])), "'y'.*NaN"),
     "NaN weight": (lambda: factor("root", jnp.sqrt(normal() + 2)), "NaN at site 'root'"),

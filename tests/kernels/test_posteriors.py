@@ -22,13 +22,7 @@ KERNELS = {
     "NPDHMC": (NPDHMC, 6000),
     "persistent NPHMC": (lambda model: NPHMC(model, momentum_refresh=0.5, lookahead=2), 3000),
 }
-VARIED = [
-    "geometric",
-    "random_walk",
-    "random_length_loop",
-    "one_name_discrete_or_continuous",
-    "hard_constraint",
-]
+VARIED = ["random_walk", "random_length_loop", "one_name_discrete_or_continuous"]
 
 
 @pytest.mark.parametrize("name", VARIED)

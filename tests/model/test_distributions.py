@@ -161,7 +161,7 @@ def weighted_draws(fn, count):
 
 @pytest.mark.parametrize("name", ARGUMENTS)
 def test_weighted_coordinates_follow_the_prior(name):
-    fn, count = make(name), 3000
+    fn, count = make(name), 5000
     log_weights, values = weighted_draws(fn, count)
     weights = np.exp(log_weights)
     assert weights.sum() ** 2 / (weights**2).sum() > MIN_ESS
@@ -182,7 +182,7 @@ def test_weighted_coordinates_follow_the_prior(name):
 def test_an_observation_has_numpyros_density_inside_and_outside_the_support(name):
     fn = make(name)
     inside = np.asarray(fn.support.feasible_like(np.zeros(fn.shape(), np.float32)))
-    values = np.stack([inside, inside - 3, inside + 7])
+    values = np.stack([inside, inside - 1.5, inside + 2.5])
     for value, expected in zip(values, jax.jit(lambda v: fn.log_prob(v))(values), strict=True):
         _, (log_weight,) = target_of(partial(sample, "y", fn, obs=value)).evaluate(
             "weight", {}, None

@@ -25,7 +25,7 @@ def two_modes():
 
 def test_it_crosses_between_modes_that_trap_a_single_chain():
     assert len(set(run(NPHMC(two_modes)).get_samples()["q"].tolist())) == 1
-    mcmc = run(NPHMC(two_modes, temperatures=5), num_samples=4000)
+    mcmc = run(NPHMC(two_modes, temperatures=5), num_samples=10_000)
     assert_mean(mcmc.get_samples()["q"], SHARE)
     z = mcmc.last_state.z
     betas = z.archive.snapshots[int(z.handles)].saved[0]

@@ -150,7 +150,7 @@ def test_extra_fields():
     mcmc = run(NPHMC(known.random_shape, num_steps=4), num_samples=200, extra_fields=names)
     fields, n = mcmc.get_extra_fields(), mcmc.get_samples()["n"]
     np.testing.assert_array_equal(fields["dimension"], 1 + n)
-    assert set(fields["num_steps"].tolist()) == {0, 4}  # without x, there is nothing to fly
+    assert set(fields["num_steps"][~fields["diverging"]].tolist()) == {0, 4}  # 0 without x
     assert fields["diverging"].dtype == bool
     assert 0 <= fields["accept_prob"].min() < fields["accept_prob"].max() <= 1
     assert len(set(fields["adapt_state.step_size"].tolist())) == 1

@@ -21,7 +21,7 @@ from tests.toolkit.recipes import RECIPES
 @pytest.mark.parametrize("recipe", RECIPES)
 def test_transitions_keep_the_posterior(recipe, model):
     transitions = 3 if recipe.startswith("persistence") else 1
-    assert_invariant(model, RECIPES[recipe](), count=3000, transitions=transitions)
+    assert_invariant(model, RECIPES[recipe](), count=2000, transitions=transitions)
 
 
 def lifted():

@@ -1,8 +1,8 @@
 """Runs every contender in a fresh process on one core: python -m examples.benchmarks.peers
 
-The peers are optional: ``pip install bayesbay eryn`` and ``npm install -g webppl``. Eryn needs
-NumPy below 2.4, so it may live in an environment of its own. A speed counts only if the answer is
-right.
+It needs Linux. The peers are optional: ``pip install bayesbay eryn`` and ``npm install -g webppl``.
+Eryn needs NumPy below 2.4, so it may live in an environment of its own. A speed counts only if the
+answer is right.
 """
 
 import argparse
@@ -116,9 +116,7 @@ def measure(
     command = [python, "-m", f"{__package__}.runs", *map(str, arguments)]
     with (folder / "log").open("w+") as log:
         environment = os.environ | {"BENCHMARK_CORE": str(args.core)}
-        process = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
+        if subprocess.call(command, env=environment, stdout=log, stderr=log):
             print(f"{name:20} {tool:21} did not run: {Path(log.name).read_text().splitlines()[-1]}")
             return None
     result = np.load(output)
@@ -138,7 +136,7 @@ def measure(
     warm = (
         effective_draws(draws[first:]).min() / (times[-1] - times[0]) if len(times) > 1 else np.nan
     )
-    megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    megabytes = float(result["megabytes"])
     return Result(
         ess.min() / (times[-1] - start),
         warm,

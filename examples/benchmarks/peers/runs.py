@@ -8,23 +8,38 @@ draws in pieces with axes for draws, chains and quantities. All but the first pi
 
 import importlib
 import os
+import resource
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
 
 def main(module: str, function: str, seed: str, deadline: str, data: str, result: str) -> None:
-    if hasattr(os, "sched_setaffinity"):  # before any library sizes its thread pool
-        os.sched_setaffinity(0, {int(os.environ["BENCHMARK_CORE"])})
+    os.sched_setaffinity(0, {int(os.environ["BENCHMARK_CORE"])})  # before JAX sizes its thread pool
     contender = getattr(importlib.import_module(f"{__package__}.{module}"), function)
     pieces, times = [], []
-    for piece in contender(dict(np.load(data)), int(seed), float(deadline)):
+    draws = contender(dict(np.load(data)), int(seed), float(deadline))
+    for piece in draws:
         pieces.append(np.asarray(piece, float))
         times.append(time.time())
         if len(pieces) >= 2 and times[-1] > float(deadline) - 1:
             break
-    np.savez(result, draws=np.concatenate(pieces), lengths=list(map(len, pieces)), times=times)
+    draws.close()  # ends a peer that runs as a child process
+    lengths, megabytes = list(map(len, pieces)), peak_megabytes()
+    np.savez(
+        result, draws=np.concatenate(pieces), lengths=lengths, times=times, megabytes=megabytes
+    )
+
+
+def peak_megabytes() -> float:
+    """Of this process or its child. Our own `ru_maxrss` would include the parent's."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return (
+        max(int(status["VmHWM"].split()[0]), resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+        / 1e3
+    )
 
 
 if __name__ == "__main__":
