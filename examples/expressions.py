@@ -46,8 +46,9 @@ def model(x: np.ndarray, y: np.ndarray) -> str:
 def main(args: argparse.Namespace) -> None:
     x = np.linspace(-2, 2, 12)
     y = x**2 + 1 + np.random.default_rng(0).normal(0, 0.7, len(x))
-    kernel = NPHMC(model, temperatures=3)  # good formulas lie far apart
-    mcmc = MCMC(kernel, num_warmup=args.draws // 4, num_samples=args.draws, thinning=10)
+    mcmc = MCMC(
+        NPHMC(model, num_steps=4), num_warmup=args.draws // 4, num_samples=args.draws, thinning=5
+    )
     mcmc.run(jax.random.key(0), x, y)
 
     draws = get_draws(mcmc)
@@ -66,6 +67,6 @@ def main(args: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Fitting a formula")
-    parser.add_argument("--quick", dest="draws", action="store_const", const=20, default=4000)
+    parser.add_argument("--quick", dest="draws", action="store_const", const=20, default=1000)
     parser.add_argument("--figure", default="expressions.png")
     main(parser.parse_args())

@@ -33,11 +33,10 @@ def make_data() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def observe(data: np.ndarray, weights: jax.Array) -> None:
     means = sample("means", dist.Uniform(0, 100).expand([len(weights), 3]))
-    log_densities = dist.Normal(means, NOISE).log_prob(data[:, None]).sum(-1)
-    factor(
-        "data",
-        jax.nn.logsumexp(log_densities + jnp.log(deterministic("weights", weights)), 1).sum(),
-    )
+    # With the points along the last axis, this runs several times faster.
+    log_densities = dist.Normal(means[..., None], NOISE).log_prob(data.T).sum(1)
+    log_shares = jnp.log(deterministic("weights", weights))[:, None]
+    factor("data", jax.nn.logsumexp(log_densities + log_shares, 0).sum())
 
 
 def poisson_mixture(data: np.ndarray) -> None:
@@ -65,33 +64,33 @@ def main(args: argparse.Namespace) -> None:
     means, train, test = files or make_data()
     best = running_lppd(test, np.full((1, len(means)), 1 / len(means)), means[None])[0]
     print(
-        f"LPPD at the true means: {best:.2f}\n{'model':27} {'kernel':24} LPPD of {args.runs} runs"
+        f"LPPD at the true means: {best:.2f}\n{'model':27} {'kernel':16} LPPD of a run     pooled"
     )
     _, axes = plt.subplots(1, 2, figsize=(10, 3.5), sharey=True, layout="tight")
     experiments = [(poisson_mixture, 25, 1000), (dirichlet_process_mixture, 20, 150)]
     for ax, (model, steps, draws) in zip(axes, experiments, strict=True):
         steps = 1 if args.quick else steps
         kernels = {
-            "NPDHMC": NPDHMC(model, num_steps=steps),
-            "NPDHMC, α = 0.5, K = 1": NPDHMC(
-                model, num_steps=steps, momentum_refresh=0.5, lookahead=1
-            ),
+            "NPDHMC, α = 0.5": NPDHMC(model, num_steps=steps, momentum_refresh=0.5),
             "NPHMC": NPHMC(model, num_steps=steps),
         }
-        warmup, draws, runs = (0, 2, 1) if args.quick else (300, draws, args.runs)
+        warmup, draws, runs = (0, 2, 1) if args.quick else (200, draws, args.runs)
         for name, kernel in kernels.items():
-            curves = []
-            for run in range(runs):
-                mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False)
-                mcmc.run(jax.random.key(run), train)
-                samples = jax.device_get(mcmc.get_samples())
-                curves.append(running_lppd(test, samples["weights"], samples["means"]))
+            options = {"num_chains": runs, "chain_method": "sequential", "progress_bar": False}
+            mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, **options)
+            mcmc.run(jax.random.key(0), train)
+            by_run, pooled = (jax.device_get(mcmc.get_samples(split)) for split in (True, False))
+            pairs = zip(by_run["weights"], by_run["means"], strict=True)
+            curves = [running_lppd(test, *pair) for pair in pairs]
             mean, spread = np.mean(curves, 0), np.std(curves, 0)
-            print(f"{model.__name__:27} {name:24} {mean[-1]:.2f} ± {spread[-1]:.2f}", flush=True)
+            overall = running_lppd(test, pooled["weights"], pooled["means"])[-1]
+            figures = f"{mean[-1]:.2f} ± {spread[-1]:.2f} {overall:9.2f}"
+            print(f"{model.__name__:27} {name:16} {figures}", flush=True)
             ax.plot(mean, label=name)
             ax.fill_between(range(draws), mean - spread, mean + spread, alpha=0.2)
         ax.axhline(best, color="gray", linestyle=":", label="true means")
         ax.set(title=model.__name__.replace("_", " "), xlabel="draws", ylabel="test LPPD")
+    axes[0].set_ylim(best - 6, best + 1)
     axes[0].legend()
     plt.savefig(args.figure)
 
