@@ -3,7 +3,8 @@ Fitting a formula
 =================
 
 A recursive grammar generates expressions in x, and the data choose among them. The model returns
-the expression as text, which ``get_draws`` hands back. The data come from x² + 1.
+the expression as text, which ``get_draws`` hands back. The data come from 1.5 x². Changing a rule
+redraws everything below it, so for harder formulas compare several chains, or use ``temperatures``.
 """
 
 import argparse
@@ -45,7 +46,7 @@ def model(x: np.ndarray, y: np.ndarray) -> str:
 
 def main(args: argparse.Namespace) -> None:
     x = np.linspace(-2, 2, 12)
-    y = x**2 + 1 + np.random.default_rng(0).normal(0, 0.7, len(x))
+    y = 1.5 * x**2 + np.random.default_rng(0).normal(0, 0.7, len(x))
     mcmc = MCMC(
         NPHMC(model, num_steps=4), num_warmup=args.draws // 4, num_samples=args.draws, thinning=5
     )

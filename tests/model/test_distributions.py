@@ -182,7 +182,7 @@ def test_weighted_coordinates_follow_the_prior(name):
 def test_an_observation_has_numpyros_density_inside_and_outside_the_support(name):
     fn = make(name)
     inside = np.asarray(fn.support.feasible_like(np.zeros(fn.shape(), np.float32)))
-    values = np.stack([inside, inside - 1.5, inside + 2.5])
+    values = np.stack([inside, inside - 1.5, inside + 2.5]).astype(inside.dtype)
     for value, expected in zip(values, jax.jit(lambda v: fn.log_prob(v))(values), strict=True):
         _, (log_weight,) = target_of(partial(sample, "y", fn, obs=value)).evaluate(
             "weight", {}, None
