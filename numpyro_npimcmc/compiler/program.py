@@ -97,7 +97,7 @@ class Program:
         graph = FlatTape(self._tape, self._outputs, self._checks)
         self.run, cost = graph.generate(graph.outputs)
         saving = 0.6 * cost - XLA_CALL_COST
-        if saving > 0:
+        if saving > 0 and self._outputs:  # a program of guards alone has nothing for XLA
             price = XLA_COMPILE_COST + XLA_COMPILE_COST_PER_NODE * len(ancestors(graph.outputs))
             self._run_until(round(price / saving), self.run, self.use_xla)
 

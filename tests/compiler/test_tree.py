@@ -57,6 +57,16 @@ def test_a_heavy_path_moves_to_xla_and_a_light_one_does_not(monkeypatch):
     assert len(compiled) == 1
 
 
+def test_costly_guards_stay_compiled():
+    def model():
+        if jnp.sin(sample("x", dist.Normal()) * np.arange(300_000)).sum() > 0:
+            sample("z", dist.Normal())
+
+    target, x = target_of(model), stock(0)
+    paths = {target.weight(x)[0] for _ in range(program.CALLS_BEFORE_PYTHON + 250)}
+    assert paths == set(target.tree.paths)
+
+
 USES_OF_A_COUNT = {
     "int": int,
     "item": lambda k: k.item(),
