@@ -48,7 +48,7 @@ def main(args: argparse.Namespace) -> None:
     x = np.linspace(-2, 2, 12)
     y = 1.5 * x**2 + np.random.default_rng(0).normal(0, 0.7, len(x))
     mcmc = MCMC(
-        NPHMC(model, num_steps=4), num_warmup=args.draws // 4, num_samples=args.draws, thinning=5
+        NPHMC(model, num_steps=4), num_warmup=args.draws // 4, num_samples=args.draws, thinning=3
     )
     mcmc.run(jax.random.key(0), x, y)
 
@@ -68,6 +68,6 @@ def main(args: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Fitting a formula")
-    parser.add_argument("--quick", dest="draws", action="store_const", const=20, default=1000)
+    parser.add_argument("--quick", dest="draws", action="store_const", const=20, default=600)
     parser.add_argument("--figure", default="expressions.png")
     main(parser.parse_args())
