@@ -38,14 +38,10 @@ class Hamiltonian(Move):
         arguments.positive("target_accept_prob", target_accept_prob, below=1)
         arguments.positive("momentum_refresh", momentum_refresh, up_to=1)
         arguments.integer("lookahead", lookahead, minimum=0)
-        self.step_size, self.num_steps = (
-            step_size and float(step_size),
-            num_steps and int(num_steps),
-        )
-        self.target_accept_prob, self.discontinuous = (
-            float(target_accept_prob),
-            _site_names(discontinuous),
-        )
+        self.step_size = step_size and float(step_size)
+        self.num_steps = num_steps and int(num_steps)
+        self.target_accept_prob = float(target_accept_prob)
+        self.discontinuous = _site_names(discontinuous)
         self.momentum_refresh, self.lookahead = float(momentum_refresh), int(lookahead)
         self.moves_discrete = discrete
 
