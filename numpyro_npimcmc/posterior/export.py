@@ -34,10 +34,8 @@ def to_arviz(
     """
     arviz = optional_import("arviz", "to_arviz")
     model, args, kwargs = model_of(mcmc)
-    samples, fields = (
-        mcmc.get_samples(group_by_chain=True),
-        mcmc.get_extra_fields(group_by_chain=True),
-    )
+    samples = mcmc.get_samples(group_by_chain=True)
+    fields = mcmc.get_extra_fields(group_by_chain=True)
     statistics = {_ARVIZ_NAMES.get(name, name): values for name, values in fields.items()}
     if "potential_energy" in statistics:
         statistics["lp"] = -statistics.pop("potential_energy")

@@ -67,10 +67,8 @@ class _Forward(Run):
     ) -> None:
         super().__init__(*args)
         self._stored, self._select, self._key = stored, select, rng_key
-        self._infer_discrete, self._condition_deterministic = (
-            infer_discrete,
-            condition_deterministic,
-        )
+        self._infer_discrete = infer_discrete
+        self._condition_deterministic = condition_deterministic
         self._found: dict[str, Any] = {}
 
     def perform(self, model: Callable[[], Any]) -> None:
