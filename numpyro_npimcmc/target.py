@@ -9,11 +9,14 @@ import functools
 import math
 import re
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 from weakref import WeakValueDictionary
 
 import numpy as np
+
+from numpyro_npimcmc.native.primitives import by_address
+from numpyro_npimcmc.native.records import Floats, Record, record
 
 
 class Address:
@@ -64,16 +67,17 @@ def site_family(site: str) -> str:
 class Supply(dict[Address, float]):
     """An infinite supply of coordinates, each made by ``extend`` when it is first read.
 
-    This is the paper's extend step, for every move.
+    This is the paper's extend step.
     """
 
     __slots__ = ("extend",)
 
     def __init__(
-        self, extend: Callable[[Address], float], known: Coordinates | None = None
+        self,
+        extend: Callable[[Address], float],
+        known: Coordinates | Iterable[tuple[Address, float]] = (),
     ) -> None:
-        if known:
-            self.update(known)
+        self.update(known)
         self.extend = extend
 
     def __missing__(self, key: Address) -> float:
@@ -88,6 +92,36 @@ class Site(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     latent: bool
+
+
+@by_address
+def _run_path(address: int, memory: int, known: int) -> int:
+    raise NotImplementedError
+
+
+@record
+class MachineCode(Record):
+    """Computes one list of results on one path.
+
+    ``memory`` begins with room for the results, and goes on with the coordinates in the path's
+    order.
+    """
+
+    address: int
+    memory: Floats
+    num_results: int
+
+    def __init__(self, function: Any, memory: np.ndarray, num_results: int) -> None:
+        super().__init__(address=function.address, num_results=num_results)
+        self.memory, self._function = Floats.over(memory), function
+
+    def run(self, known: int) -> int:
+        """Runs on the first ``known`` coordinates, and returns 0 if that gave the results.
+
+        A negative number is minus the count of coordinates that it needs to go on. A positive one
+        counts the guards up to the first that failed, whose outcome is then the first result.
+        """
+        return _run_path(self.address, self.memory.start, known)
 
 
 class Path:
@@ -110,6 +144,27 @@ class Path:
         self.sites = tuple(sites)
         self.blind = blind
 
+    @functools.cached_property
+    def cost(self) -> float:
+        """Rough microseconds for the weight, judged by the path's size and never by a clock."""
+        return 1000.0
+
+    @functools.cached_property
+    def outcomes(self) -> list[Any]:
+        """Of the guards in the path's machine code."""
+        return []
+
+    def machine_code(self, what: str) -> MachineCode | None:
+        """For the target's method of that name, once it has been asked for often enough."""
+        return None
+
+
+class Shortcut(NamedTuple):
+    """How a target's log weight follows from what the machine code of a path computes."""
+
+    power: float = 1.0
+    pinned: bool = False  # whether there is no weight where the discrete sites are other ones
+
 
 class Target(Protocol):
     """A posterior over coordinates.
@@ -118,6 +173,10 @@ class Target(Protocol):
     so ``x`` may draw missing ones on demand. ``hint`` is a guess at the path and affects speed
     only.
     """
+
+    @property
+    def shortcut(self) -> Shortcut | None:
+        """None if only the methods know the weight."""
 
     def weight(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float]:
         """The path and the log weight."""
@@ -144,8 +203,13 @@ class Target(Protocol):
 class Reweighted:
     """A target times a factor. The gradient leaves the factor out, which never harms exactness."""
 
-    def __init__(self, target: Target, log_factor: Callable[[Coordinates, Path], float]) -> None:
-        self._target, self._log_factor = target, log_factor
+    def __init__(
+        self,
+        target: Target,
+        log_factor: Callable[[Coordinates, Path], float],
+        shortcut: Shortcut | None = None,
+    ) -> None:
+        self._target, self._log_factor, self.shortcut = target, log_factor, shortcut
         self.cells, self.integers = target.cells, target.integers
 
     def weight(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float]:

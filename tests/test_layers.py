@@ -4,7 +4,7 @@ import ast
 
 from tests.checks import ROOT
 
-LAYERS = ["compiler", "model", "moves", "toolkit", "runner", "posterior", "kernels"]
+LAYERS = ["native", "compiler", "model", "moves", "toolkit", "runner", "posterior", "kernels"]
 
 
 def imports(path):
@@ -14,9 +14,9 @@ def imports(path):
 
 def test_no_layer_imports_one_above_it():
     for i, layer in enumerate(LAYERS):
-        for path in (ROOT / "numpyro_npimcmc" / layer).glob("*.py"):
+        for path in (ROOT / "numpyro_npimcmc" / layer).rglob("*.py"):
             ours = {name[1] for name in imports(path) if name[0] == "numpyro_npimcmc" and name[1:]}
             assert ours.isdisjoint(LAYERS[i + 1 :]), path
             if layer == "moves":
-                assert ours.isdisjoint(LAYERS[:i]), path
+                assert ours.isdisjoint(["compiler", "model"]), path
                 assert not any(name[0] in ("jax", "numpyro") for name in imports(path)), path

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from numpyro_npimcmc.compiler.graph import Graph, Node, ancestors
 from numpyro_npimcmc.compiler.ops import Kind, widened
-from numpyro_npimcmc.compiler.python import Source
+from numpyro_npimcmc.compiler.python import JAX_COST, Source
 from numpyro_npimcmc.compiler.translate import translate
 
 Signature = tuple[tuple[Any, bool], ...]
@@ -44,6 +44,11 @@ class Operation:
     def is_cheap(self) -> bool:
         """Whether ``run`` gets by without JAX."""
         return not any(node.op and node.op.kind is Kind.OPAQUE for node in self.nodes)
+
+    @functools.cached_property
+    def cost(self) -> float:
+        """Rough microseconds in the fastest tier."""
+        return sum(map(_cost, self.nodes))
 
     @functools.cached_property
     def run(self) -> Callable[..., Sequence[Any]]:
@@ -93,6 +98,14 @@ class Operation:
             except (NotImplementedError, TypeError, ValueError):
                 continue
         return None
+
+
+def _cost(node: Node) -> float:
+    if node.op is None or node.op.kind is Kind.REARRANGE:
+        return 0.0
+    if node.op.kind is Kind.OPAQUE:
+        return JAX_COST
+    return 0.002 + 0.0002 * max(x.size for x in (node, *node.inputs))
 
 
 @functools.lru_cache(maxsize=8192)

@@ -236,7 +236,7 @@ def put(how: str) -> Op:
     def jax(x: Any, indices: Any, updates: Any) -> Any:
         return getattr(x.at[indices], how)(updates)
 
-    return Op("put", Kind.DENSE, numpy, jax, lists=lists if how in ("set", "add") else None)
+    return Op(f"put_{how}", Kind.DENSE, numpy, jax, lists=lists if how in ("set", "add") else None)
 
 
 REDUCERS: dict[str, tuple[Any, Any, str | None]] = {
@@ -261,15 +261,14 @@ def accumulate(how: str, axis: int) -> Op:
     ufunc = np.logaddexp if how == "logsumexp" else REDUCERS[how][0]
     jax = functools.partial(getattr(lax, "cum" + how), axis=axis)
     lists = (lambda x: list(itertools.accumulate(x))) if how == "sum" else None
-    return Op(
-        "cum" + how, Kind.DENSE, functools.partial(ufunc.accumulate, axis=axis), jax, lists=lists
-    )
+    numpy = functools.partial(ufunc.accumulate, axis=axis)
+    return Op("cum" + how, Kind.DENSE, numpy, jax, axes=(axis,), lists=lists)
 
 
 @_factory
 def arg_extreme(name: str, axis: int) -> Op:
     method = operator.methodcaller(name, axis)
-    return Op(name, Kind.DENSE, method, method)
+    return Op(name, Kind.DENSE, method, method, axes=(axis,))
 
 
 @_factory
@@ -281,7 +280,10 @@ def argsort(axis: int) -> Op:
             return numpy(np.array(x)).tolist()
         return sorted(range(len(x)), key=x.__getitem__)
 
-    return Op("argsort", Kind.DENSE, numpy, lambda x: jnp.argsort(x, axis).astype(INT), lists=lists)
+    def jax(x: Any) -> Any:
+        return jnp.argsort(x, axis).astype(INT)
+
+    return Op("argsort", Kind.DENSE, numpy, jax, axes=(axis,), lists=lists)
 
 
 @_factory
@@ -297,9 +299,8 @@ def searchsorted(side: Any) -> Op:
             return np.searchsorted(table, xs, side).tolist()
         return [find(table, x) for x in xs]
 
-    return Op(
-        "searchsorted", Kind.DENSE, lambda table, x: table.searchsorted(x, side), jax, lists=lists
-    )
+    numpy = functools.partial(np.ndarray.searchsorted, side=side)
+    return Op(f"searchsorted_{side}", Kind.DENSE, numpy, jax, lists=lists)
 
 
 MATMUL = Op("matmul", Kind.DENSE, np.matmul, jnp.matmul)

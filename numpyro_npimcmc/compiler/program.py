@@ -3,35 +3,27 @@
 Only the number of calls decides, never a clock, so a sequence of calls always gives the same bits.
 """
 
-import functools
+import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from numpyro_npimcmc.compiler import xla
-from numpyro_npimcmc.compiler.graph import Graph, Node, ancestors
+from numpyro_npimcmc.compiler.flat import Detour, FlatTape, Runner
+from numpyro_npimcmc.compiler.graph import ancestors
+from numpyro_npimcmc.compiler.machine import driver
 from numpyro_npimcmc.compiler.operation import specialised
 from numpyro_npimcmc.compiler.ops import FLOAT
-from numpyro_npimcmc.compiler.python import Source
-from numpyro_npimcmc.compiler.tape import Call, Guard, Read, Step, Tape, outcome
+from numpyro_npimcmc.compiler.tape import Call, Read, Step, Tape, outcome
+from numpyro_npimcmc.target import MachineCode
 
-CALLS_BEFORE_PYTHON = 100
+CALLS_BEFORE_PYTHON, CALLS_BEFORE_MACHINE_CODE = 100, 70
 PROGRAMS_BEFORE_SPECIALISING = 6
 
 # Rough costs in microseconds.
 XLA_CALL_COST, XLA_COMPILE_COST, XLA_COMPILE_COST_PER_NODE = 15.0, 40_000.0, 1200.0
-
-
-class Detour(NamedTuple):
-    """The input left the tape at the guard with this number."""
-
-    guard: int
-    outcome: Any
-
-
-Runner = Callable[[Mapping[Any, float]], list[float] | Detour]
 
 
 class Program:
@@ -56,6 +48,8 @@ class Program:
         with np.errstate(all="ignore"):
             prepared = (self._prepare(step, seen) for step in tape.needed_for(outputs, checks))
             self._steps = [step for step in prepared if step is not None]
+        self._wanted = 0  # how often a move has asked for machine code
+        self._machine_code: MachineCode | None = None
         self.run: Runner
         self._run_until(CALLS_BEFORE_PYTHON, self.interpret, self.use_python)
 
@@ -115,6 +109,19 @@ class Program:
 
         self.run = run
 
+    def machine_code(self) -> MachineCode | None:
+        """The tier for callers that are machine code themselves. Each request counts as a call."""
+        self._wanted += 1
+        if self._wanted == CALLS_BEFORE_MACHINE_CODE:
+            try:
+                self._machine_code = self.compile_machine_code()
+            except (OSError, RuntimeError) as error:
+                warnings.warn(f"The compiler made no machine code. {error}", stacklevel=2)
+        return self._machine_code
+
+    def compile_machine_code(self) -> MachineCode | None:
+        return driver.compile_tape(FlatTape(self._tape, self._outputs, self._checks))
+
     def _run_until(self, calls: int, current: Runner, promote: Callable[[], None]) -> None:
         def run(x: Mapping[Any, float]) -> list[float] | Detour:
             nonlocal calls
@@ -136,46 +143,3 @@ def flatten(values: Sequence[Any]) -> list[float]:
     for value in values:
         elements += value.ravel().tolist() if isinstance(value, np.ndarray) else [value]
     return elements
-
-
-class FlatTape:
-    """A tape with all its operations inlined into one graph."""
-
-    def __init__(self, tape: Tape, outputs: Sequence[int], checks: bool) -> None:
-        self._tape, self._graph, self._checks = tape, Graph(), checks
-        self.inputs = {read.slot: Node(read.shape, FLOAT, smooth=True) for read in tape.reads}
-        self._guarded = self._inline(tape.needed_for([], checks), {})
-        # The outputs count only if all guards pass, so there every guarded value is a constant.
-        known = {guard.slot: self._graph.constant(guard.value) for guard in tape.guards}
-        self.outputs = list(
-            map(self._inline(tape.needed_for(outputs, guards=False), known), outputs)
-        )
-
-    def _inline(self, steps: Sequence[Step], known: dict[int, Node]) -> Callable[[int], Node]:
-        nodes = self.inputs | known
-
-        @functools.cache
-        def node(slot: int) -> Node:
-            return nodes.get(slot) or self._graph.constant(self._tape.slots[slot])
-
-        for step in steps:
-            if isinstance(step, Call):
-                results = step.operation.inline(self._graph, [node(i) for i in step.inputs])
-                for slot, result in zip(step.outputs, results, strict=True):
-                    nodes.setdefault(slot, result)
-        return node
-
-    def generate(self, outputs: Sequence[Node]) -> tuple[Runner, float]:
-        source, passed = Source(), 0
-        detour, as_outcome = source.constant(Detour), source.constant(outcome)
-        for step in self._tape.steps:
-            if isinstance(step, Read):
-                source.read(self.inputs[step.slot], "x", step.keys)
-            elif isinstance(step, Guard) and self._checks:
-                value = source.value(self._guarded(step.slot))
-                value = value if isinstance(step.value, int) else f"{as_outcome}({value})"
-                expected = outcome(step.value)
-                source.statement(f"if {value} != {expected!r}: return {detour}({passed}, {value})")
-                passed += 1
-        function, cost = source.finish(["x"], source.flat(outputs))
-        return np.errstate(all="ignore")(function) if source.calls_numpy else function, cost

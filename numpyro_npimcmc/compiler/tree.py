@@ -1,13 +1,14 @@
 """The paths recorded so far. Tapes share prefixes and fork at guards, as in the paper's tree."""
 
+import functools
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from numpyro_npimcmc.compiler.program import Program, flatten
-from numpyro_npimcmc.compiler.tape import Tape, outcome
+from numpyro_npimcmc.compiler.tape import Call, Tape, outcome
 from numpyro_npimcmc.errors import unrepeatable
-from numpyro_npimcmc.target import Coordinates, Path, Site
+from numpyro_npimcmc.target import Coordinates, MachineCode, Path, Site
 
 MAX_STEPS = 150_000
 """The tree starts afresh when its tapes hold this many steps, some 200 MB."""
@@ -41,6 +42,18 @@ class TapedPath(Path):
         self.forks: list[dict[Any, TapedPath]] = []  # for each guard, a path for each outcome
         self.programs: dict[str, Program] = {}
         self.seen: Counter[Any] | None = None  # the tree's count of calls
+
+    @functools.cached_property
+    def cost(self) -> float:
+        calls = (step for step in self.tape.steps if isinstance(step, Call))
+        return sum(call.operation.cost for call in calls) if self.reusable else super().cost
+
+    @functools.cached_property
+    def outcomes(self) -> list[Any]:
+        return [outcome(guard.value) for guard in self.tape.guards]
+
+    def machine_code(self, what: str) -> MachineCode | None:
+        return self.program(what).machine_code() if self.reusable else None
 
     def program(self, name: str) -> Program:
         if name not in self.programs:

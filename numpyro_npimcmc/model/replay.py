@@ -13,7 +13,7 @@ import numpy as np
 from numpyro_npimcmc.errors import ModelError, unrepeatable
 from numpyro_npimcmc.model import enumeration
 from numpyro_npimcmc.model.handler import Backend, Run
-from numpyro_npimcmc.target import Address, Coordinates, Path, Supply
+from numpyro_npimcmc.target import Address, Coordinates, Path, Shortcut, Supply
 
 RunFactory = Callable[[Backend, int | None, bool, bool], Run]
 
@@ -58,6 +58,8 @@ class ReplayTarget:
     :param model: the model with its arguments bound.
     :param warn: takes a message for the user.
     """
+
+    shortcut = Shortcut()
 
     def __init__(
         self, model: Callable[[], Any], warn: Callable[[str], None], make_run: RunFactory = Run

@@ -1,13 +1,14 @@
 """Where jumps draw new coordinates: from the stock measure, or from where warm-up found them."""
 
 import math
-import random
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from numpyro_npimcmc.moves.warmup import Moments, coarse
+from numpyro_npimcmc.native.random import Random
+from numpyro_npimcmc.native.records import Floats, Record, record
 from numpyro_npimcmc.target import Address
 
 INFORMED_SHARE = 0.85
@@ -17,21 +18,24 @@ NEIGHBOURS = 3
 Table = tuple[tuple[float, ...], ...]
 
 
-class Births(NamedTuple):
-    """A mixture of the stock measure and a normal fit, by address or else by family."""
+@record
+class Birth(Record):
+    """A mixture of the stock measure and a normal fit, if there is one."""
 
-    fits: Mapping[Any, tuple[float, float]] = {}
+    mean: float
+    width: float
 
-    def draw(self, address: Address, rng: random.Random) -> float:
-        fit = self.fits.get(address) or self.fits.get(address.family)
-        return rng.gauss(*fit) if fit and rng.random() < INFORMED_SHARE else rng.gauss()
+    def draw(self, rng: Random) -> float:
+        if self.width and rng.random() < INFORMED_SHARE:
+            return self.mean + self.width * rng.gauss()
+        return rng.gauss()
 
-    def log_density(self, address: Address, x: float) -> float:
+    def log_density(self, x: float) -> float:
         """Relative to the stock measure."""
-        fit = self.fits.get(address) or self.fits.get(address.family)
-        if fit is None:
+        if not self.width:
             return 0.0
-        informed = 0.5 * (x * x - ((x - fit[0]) / fit[1]) ** 2) + math.log(INFORMED_SHARE / fit[1])
+        z = (x - self.mean) / self.width
+        informed = 0.5 * (x * x - z * z) + math.log(INFORMED_SHARE / self.width)
         return informed if informed > 40 else math.log(1 - INFORMED_SHARE + math.exp(informed))
 
 
@@ -50,34 +54,47 @@ def fit_births(seen: Moments[Address]) -> dict[Any, tuple[float, float]]:
     return fits
 
 
-class Components:
+@record
+class Components(Record):
     """A density for all coordinates of a new row at once: kernels around rows seen in warm-up.
 
     Unlike separate fits it knows, say, which rate goes with which time, and where the clusters are.
     """
 
+    centres: Floats  # kernel by kernel
+    sharpness: Floats  # one over the widths
+    log_heights: Floats
+
     def __init__(self, centres: Table, widths: Table) -> None:
-        self._centres, self._widths = centres, widths
-        mean, precision = np.array(centres), np.array(widths) ** -2.0
-        # The log of each kernel over the stock density is linear in (1, x, x²).
-        constant = 0.5 * (np.log(precision) - precision * mean**2).sum(1, keepdims=True)
-        constant += math.log(INFORMED_SHARE / len(centres))
-        self._coefficients = np.hstack([constant, precision * mean, 0.5 * (1 - precision)])
-        self._ones = np.ones(len(centres))
+        log_heights = math.log(INFORMED_SHARE / len(centres)) - np.log(widths).sum(1)
+        super().__init__(
+            centres=Floats.over(np.ravel(centres)),
+            sharpness=Floats.over(1 / np.ravel(widths)),
+            log_heights=Floats.over(log_heights),
+        )
 
-    def draw(self, rng: random.Random) -> list[float]:
-        if rng.random() >= INFORMED_SHARE:
-            return [rng.gauss() for _ in self._centres[0]]
-        kernel = int(rng.random() * len(self._centres))
-        return list(map(rng.gauss, self._centres[kernel], self._widths[kernel]))
+    def draw(self, rng: Random, row: Floats) -> None:
+        informed, first = rng.random() < INFORMED_SHARE, rng.below(len(self.log_heights)) * len(row)
+        for i in range(len(row)):
+            z = rng.gauss()
+            row[i] = self.centres[first + i] + z / self.sharpness[first + i] if informed else z
 
-    def log_density(self, row: Sequence[float]) -> float:
+    def log_density(self, row: Floats) -> float:
         """Relative to the stock measure."""
-        squares = [x * x for x in row]
-        logs = self._coefficients.dot([1.0, *row, *squares])
-        if sum(squares) > 600:  # `exp` would overflow
-            return float(np.logaddexp.reduce(logs, initial=math.log(1 - INFORMED_SHARE)))
-        return math.log(1 - INFORMED_SHARE + np.exp(logs).dot(self._ones))
+        squares = 0.0
+        for x in row:
+            squares += x * x
+        largest, total = math.log(1 - INFORMED_SHARE) - 0.5 * squares, 1.0
+        for kernel, term in enumerate(self.log_heights):
+            first = kernel * len(row)
+            for i, x in enumerate(row):
+                z = (x - self.centres[first + i]) * self.sharpness[first + i]
+                term -= 0.5 * z * z
+            if term > largest:
+                largest, total = term, total * math.exp(largest - term) + 1
+            elif term > largest - 37:  # any less is lost in rounding
+                total += math.exp(term - largest)
+        return largest + math.log(total) + 0.5 * squares
 
 
 def fit_components(

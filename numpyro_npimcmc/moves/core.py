@@ -2,7 +2,7 @@
 
 1. Draw auxiliary variables: create a :class:`Flight`.
 2. Apply the involution: :meth:`Flight.advance`.
-3. Extend the state whenever the model reads a coordinate that it lacks: :meth:`Flight.extend`.
+3. Extend the state whenever the model reads a coordinate that it lacks: a flight's ``extend``.
 4. Accept or reject: :func:`involutive_step`.
 """
 
@@ -11,9 +11,9 @@ import math
 import random
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
-from numpyro_npimcmc.target import Address, Coordinates, Path, Supply, Target
+from numpyro_npimcmc.target import Address, Coordinates, Path, Target
 
 
 class Point(NamedTuple):
@@ -57,7 +57,7 @@ class Context:
     rng: random.Random
     num_warmup: int
     iteration: int = 0
-    jit: bool = True  # whether to compile users' functions
+    jit: bool = True  # whether to compile the moves
     check: bool = False  # whether to test users' moves
     effort: Effort = field(default_factory=Effort)
 
@@ -66,59 +66,46 @@ class Context:
         return self.iteration < self.num_warmup
 
 
-class Flight(ABC):
-    """A state of parameters and auxiliaries on its way to becoming a proposal.
+class Flight(Protocol):
+    """A state of parameters and auxiliaries on its way to becoming a proposal."""
 
-    After :meth:`advance`, ``x``, ``path`` and ``log_weight`` describe the proposal.
-    """
+    start_weight: float
+    log_weight: float  # of the proposal, after `advance`
+    accept_prob: float  # of the first chance, after `involutive_step`
 
-    def __init__(self, context: Context, start: Point) -> None:
-        self.target, self.rng, self.start = context.target, context.rng, start
-        self.effort = context.effort
-        self.x = Supply(self.extend, start.x)
-        self.path, self.log_weight, self.gradient = start.path, start.log_weight, start.gradient
+    @property
+    def rng(self) -> Any: ...
 
-    @abstractmethod
     def advance(self) -> float:
         """Applies the map. Returns the log of the acceptance ratio, leaving out the two weights:
         the stock and auxiliary densities and the Jacobian. ``-inf`` gives up.
         """
 
-    def extend(self, address: Address) -> float:
-        """The present value of a coordinate that the initial state lacked."""
-        return self.rng.gauss()
-
-    def evaluate(self) -> None:
-        self.path, self.log_weight = self.target.weight(self.x, self.path)
-        self.gradient = None
-        self.effort.evaluations += 1
-
-    def differentiate(self) -> None:
-        self.path, self.log_weight, self.gradient = self.target.gradient(self.x, self.path)
-        self.effort.evaluations += 2
-
-    def land(self) -> Point:
-        return Point.of(self.x, self.path, self.log_weight, self.gradient)
+    def land(self) -> None:
+        """Makes the proposal the new state."""
 
 
 def accept_probability(log_ratio: float) -> float:
     return math.exp(log_ratio) if log_ratio < 0 else 1.0
 
 
-def involutive_step(flight: Flight, chances: int = 1) -> Outcome:
-    """Accepts or rejects. With more than one chance, a refused flight goes on (look-ahead)."""
-    threshold, first, point, accepted = flight.rng.random(), 0.0, flight.start, 0
+def involutive_step(flight: Flight, chances: int) -> int:
+    """Accepts or rejects. With more than one chance, a refused flight goes on (look-ahead).
+
+    Returns the chance that was accepted, from 1, or 0. The built-in moves compile this function.
+    """
+    threshold, flight.accept_prob = flight.rng.random(), 0.0
     for chance in range(1, chances + 1):
-        log_ratio = flight.advance() + flight.log_weight - flight.start.log_weight
-        if not -math.inf < log_ratio < math.inf:  # NaN too
+        log_ratio = flight.advance() + flight.log_weight - flight.start_weight
+        if not math.isfinite(log_ratio):
             break
         accept_prob = accept_probability(log_ratio)
-        first = accept_prob if chance == 1 else first
+        if chance == 1:
+            flight.accept_prob = accept_prob
         if threshold < accept_prob:
-            point, accepted = flight.land(), chance
-            break
-    del flight.x.extend  # a reference cycle, which would cost a tenth of the time in collections
-    return Outcome(point, first, accepted)
+            flight.land()
+            return chance
+    return 0
 
 
 class Move(ABC):

@@ -8,8 +8,8 @@ from typing import Any
 from numpyro_npimcmc.moves import rows
 from numpyro_npimcmc.moves.births import fit_components
 from numpyro_npimcmc.moves.core import Context, Point
-from numpyro_npimcmc.moves.leaps import Leap
-from numpyro_npimcmc.target import Address, Family
+from numpyro_npimcmc.moves.leaps import Leaps
+from numpyro_npimcmc.target import Family
 
 Members = Mapping[Family, tuple[rows.Member, ...]]
 
@@ -25,19 +25,20 @@ class Growth:
         self._typical: dict[Family, deque[Any]] = defaultdict(lambda: deque(maxlen=POOL))
         self._transient: dict[Family, deque[Any]] = defaultdict(lambda: deque(maxlen=POOL))
 
-    def observe_step(self, count: Address, leap: Leap) -> None:
-        alone_in_family = count.site == count.family[0] and not count.index
-        if alone_in_family and math.isfinite(leap.log_weight):
-            paths = [leap.start.path, leap.path]
-            small, large = paths if leap.x[count] > leap.start.x[count] else paths[::-1]
-            if len(small.addresses) < len(large.addresses) and (new := rows.growing(small, large)):
-                self._found[count.family] = new | self._found.get(count.family, {})
-
-    def observe_splice(self, count: Address, leap: Leap, accept_prob: float) -> None:
-        if leap.gap and self._context.rng.random() < accept_prob:
-            x = leap.x if len(leap.path.addresses) > len(leap.start.x) else leap.start.x
-            row = rows.component(x, self._members[count.family], leap.gap.rows)
+    def observe_leap(self, leaps: Leaps) -> None:
+        """Takes in a step that changed the path, or a splice that is about to land."""
+        count, ends = leaps.slot.address, [leaps.start, leaps.route]
+        grows = leaps.slot.x > leaps.slot.origin
+        small, large = ends if grows else ends[::-1]
+        if leaps.gap is not None:
+            x = {slot.address: slot.x if grows else slot.origin for slot in large.coordinates}
+            row = rows.component(x, self._members[count.family], leaps.gap.rows)
             self._transient[count.family].append(row)
+            return
+        alone_in_family = count.site == count.family[0] and not count.index
+        larger = len(small.coordinates) < len(large.coordinates) and math.isfinite(leaps.log_weight)
+        if alone_in_family and larger and (new := rows.growing(small.path, large.path)):
+            self._found[count.family] = new | self._found.get(count.family, {})
 
     def observe_state(self, point: Point) -> None:
         for family, members in self._members.items():

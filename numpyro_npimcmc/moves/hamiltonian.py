@@ -1,15 +1,14 @@
 """The Hamiltonian move: which trajectory to fly, and what to keep of its momentum."""
 
 import fnmatch
-import functools
 import math
 import warnings
 from collections.abc import Collection, Sequence
 from typing import Any, Literal
 
 from numpyro_npimcmc import arguments
-from numpyro_npimcmc.moves.core import Move, Outcome, Point, involutive_step
-from numpyro_npimcmc.moves.trajectory import Motion, Trajectory
+from numpyro_npimcmc.moves.core import Move, Outcome, Point
+from numpyro_npimcmc.moves.trajectory import Particle, Trajectory
 from numpyro_npimcmc.moves.tuning import Settings, Tuner
 from numpyro_npimcmc.moves.warmup import width_of
 from numpyro_npimcmc.target import Address
@@ -47,6 +46,9 @@ class Hamiltonian(Move):
 
     def prepare(self, point: Point, saved: Any) -> None:
         self._momentum: dict[Address, float] = saved[1] if saved else {}
+        self._trajectory = flight = Trajectory(self.context, self._make_particle)
+        flight.fixed_length = self.num_steps is not None
+        flight.refresh, flight.chances = self.momentum_refresh, 1 + self.lookahead
         self._tuner = Tuner(
             self.context,
             Settings(*saved[0]) if saved else Settings(),
@@ -62,35 +64,28 @@ class Hamiltonian(Move):
         return self._saved_settings, self._momentum
 
     def step(self, point: Point) -> Outcome:
-        rng = self.context.rng
-        num_steps = self.num_steps or max(1, round(self._settings.length * rng.uniform(0.5, 1.5)))
-        stretch = rng.uniform(0.7, 1.3)  # with a fixed step, a trajectory might return to its start
-        trajectory = Trajectory(
-            self.context,
-            point,
-            self._motions,
-            self._sweeps,
-            num_steps,
-            stretch,
-            self._momentum,
-            self.momentum_refresh,
-            1 + self.lookahead,
-        )
-        point, accept_prob, chance, *_ = involutive_step(trajectory, 1 + self.lookahead)
-        if self.momentum_refresh < 1:
-            p, sign = (trajectory.p, 1) if chance else (trajectory.initial_momentum, -1)
-            self._momentum = {address: sign * p[address] for address in point.x if address in p}
+        flight, warming_up = self._trajectory, self.context.warming_up
+        persists = self.momentum_refresh < 1
+        if persists:
+            flight.momentum.assign([self._momentum.get(address, math.nan) for address in point.x])
+        if warming_up:
+            self._tuner.others.arrive()
+        chance = flight.run_from(point)
+        point = flight.landing(flight.start_slopes.tolist() or None)
+        if persists:
+            pairs = zip(point.x, flight.momentum.tolist(), strict=True)
+            self._momentum = {address: p for address, p in pairs if not math.isnan(p)}
         if self._unmatched:
-            self._look_for_names(trajectory)
-        if self.context.warming_up and self._tuner.learn(trajectory, point, accept_prob):
+            self._look_for_names()
+        if warming_up and self._tuner.learn(flight, point):
             self._adopt(self._tuner.settings)
         step_size = self.step_size or self._settings.step_size
         return Outcome(
-            point, accept_prob, chance, trajectory.diverging, trajectory.num_steps, step_size
+            point, flight.accept_prob, chance, flight.diverging, flight.num_steps, step_size
         )
 
-    def _look_for_names(self, trajectory: Trajectory) -> None:
-        sites = {address.site for address in trajectory.jumpy}
+    def _look_for_names(self) -> None:
+        sites = {particle.address.site for particle in self._trajectory.jumpy}
         self._unmatched = [
             name for name in self._unmatched if not any(matches(s, name) for s in sites)
         ]
@@ -102,14 +97,20 @@ class Hamiltonian(Move):
             )
 
     def _adopt(self, settings: Settings) -> None:
-        self._settings, self._saved_settings = settings, tuple(settings)
-        self._motions = functools.lru_cache(maxsize=100_000)(self._motion)
+        self._settings, self._saved_settings, flight = settings, tuple(settings), self._trajectory
+        flight.mean_length = self.num_steps or settings.length
         if self.discontinuous is None:
-            self._sweeps = bool(settings.jumpy) or (self.moves_discrete and settings.has_discrete)
+            flight.sweeps = bool(settings.jumpy) or (self.moves_discrete and settings.has_discrete)
         else:
-            self._sweeps = bool(self.discontinuous)
+            flight.sweeps = bool(self.discontinuous)
+        for address, particle in flight.atlas.coordinates.items():
+            particle.step, particle.jumpy = self._motion(address)
 
-    def _motion(self, address: Address) -> Motion:
+    def _make_particle(self, address: Address) -> Particle:
+        step, jumpy = self._motion(address)
+        return Particle(step=step, jumpy=jumpy)
+
+    def _motion(self, address: Address) -> tuple[float, bool]:
         settings = self._settings
         if self.discontinuous is None:
             jumpy = address.family in settings.jumpy
@@ -118,7 +119,7 @@ class Hamiltonian(Move):
         if address.discrete and not jumpy:
             if not self.moves_discrete:
                 return 0.0, False
-            jumpy = self.discontinuous is None and self._sweeps
+            jumpy = self.discontinuous is None and self._trajectory.sweeps
         if jumpy:
             return self.step_size or width_of(settings.strides, address), True
         step = (self.step_size or settings.step_size) * settings.scale(address)

@@ -13,7 +13,7 @@ from typing import Any
 from numpyro_npimcmc.moves.cells import draw_within
 from numpyro_npimcmc.moves.core import Move, Outcome, Point
 from numpyro_npimcmc.moves.tuning import PROBING_ENDS
-from numpyro_npimcmc.target import Address, Path, Reweighted, Supply, Target
+from numpyro_npimcmc.target import Address, Path, Reweighted, Shortcut, Supply, Target
 
 
 class HoldingDiscrete(Move):
@@ -56,7 +56,9 @@ class HoldingDiscrete(Move):
         if holding and (held := context.target.held()):
             # Only paths that read just the discrete sites that have values can be weighed.
             self._held = Reweighted(
-                held, lambda x, path: 0.0 if path.discrete == self._discrete else -math.inf
+                held,
+                lambda x, path: 0.0 if path.discrete == self._discrete else -math.inf,
+                Shortcut(pinned=True),
             )
             context, point = dataclasses.replace(context, target=self._held), self._hold(point)
         self.move = self._template.for_chain(context, point, saved)

@@ -1,102 +1,300 @@
 """The flights of the jump moves. Each changes one coordinate and lets the model take its course."""
 
-import functools
 import math
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Callable
 
-from numpyro_npimcmc.moves import rows
-from numpyro_npimcmc.moves.births import Births, Components
-from numpyro_npimcmc.moves.core import Context, Flight, Point
-from numpyro_npimcmc.target import Address, Path
+from numpyro_npimcmc.moves.atlas import CELLS, INTEGERS, WEIGHT, Coordinate, Route
+from numpyro_npimcmc.moves.births import Birth
+from numpyro_npimcmc.moves.cells import draw_within, log_mass
+from numpyro_npimcmc.moves.core import Context, Point, involutive_step
+from numpyro_npimcmc.moves.flight import CompiledFlight
+from numpyro_npimcmc.moves.splices import Gap, Splicer
+from numpyro_npimcmc.native.primitives import in_python
+from numpyro_npimcmc.native.records import Floats, Record, Records, record
+from numpyro_npimcmc.target import Address
+
+REDRAW, WALK, STEP, SPLICE = KINDS = range(4)
+"""Redraw from the prior; add noise; go to the next value; do so and insert or remove any row."""
+
+MAX_REPORTS = 3  # to warm-up in a transition, of each kind; one costs fifty small evaluations
 
 
-class Leap(Flight):
-    """Sets ``address`` to ``value``.
+@record
+class Habit(Record):
+    """How the coordinates of one family jump. Each list has an element for each kind."""
 
-    :param log_ratio: the stock and proposal densities' part in the acceptance ratio.
-    :param log_choice: the log probability, up to a constant, of choosing this leap on a path.
-    """
+    rates: Floats
+    total: float
+    tries: Floats  # in warm-up
+    progress: Floats  # the sum of their expected squared changes
 
-    reweighs = True  # False if the model cannot notice, as when a coordinate stays in its cell
-    gap: rows.Gap | None = None  # if rows move too
-    scored: Collection[Address] = ()  # dropped coordinates that `log_ratio` already accounts for
-    can_return: Callable[["Leap"], bool] | None = None
 
-    def __init__(
-        self,
-        context: Context,
-        start: Point,
-        address: Address,
-        value: float,
-        log_ratio: float,
-        births: Births,
-        log_choice: Callable[[Path], float],
-    ) -> None:
-        super().__init__(context, start)
-        self.x[address] = value
-        self.log_ratio, self._births, self._log_choice = log_ratio, births, log_choice
+@record
+class Slot(Coordinate):
+    discrete: bool
+    habit: Habit
+    birth: Birth
+    width: float  # of a walk
+    splicer: "Splicer[Slot] | None"
 
-    def extend(self, address: Address) -> float:
-        value = self._births.draw(address, self.rng)
-        self.log_ratio -= self._births.log_density(address, value)
-        return value
+    direction: int  # that persists: 1, -1, or 0 for none
+    heir: "Slot | None"  # which has its value after this leap
+    scored: bool  # whether the log ratio already accounts for dropping it
+
+    walks: float  # in warm-up
+    refusals: float
+
+
+@record
+class Leaps(CompiledFlight[Slot]):
+    """A transition's attempts, one after another."""
+
+    attempts: float  # on average
+    persistent: bool  # whether every coordinate keeps its direction until a rejection
+    directed: Records[Slot]  # those with a direction
+    mean_accept_prob: float
+    num_attempts: int
+
+    start_rate: float
+    edges: Floats  # of the start's cells; empty if unknown
+    reports: Floats  # how many of each kind warm-up has had
+
+    slot: Slot
+    kind: int
+    log_ratio: float  # the part of the stock and proposal densities
+    reweighs: bool  # False if the model cannot notice, as when a coordinate stays in its cell
+    gap: Gap[Slot] | None
+    row: Floats
+    tilted: bool  # whether `rises` is given
+    rising: bool
+
+    def __init__(self, context: Context, make_slot: Callable[[Address], Slot]) -> None:
+        super().__init__(context, make_slot)
+        self.directed, self.edges, self.row = Records(), Floats(), Floats()
+        self.reports = Floats([0.0] * len(KINDS))
+        self.directions: dict[Address, bool] = {}
+        self.rises: Callable[[list[float], int], bool] | None = None
+        self.report: Callable[[Leaps], None] | None = None
+
+    def load(self, point: Point) -> None:
+        self.directed.clear()
+        for address, direction in self.directions.items():
+            slot = self.atlas.coordinate(address)
+            slot.direction = 1 if direction else -1
+            self.directed.append(slot)
+
+    def forget(self, dimension: int) -> None:
+        super().forget(dimension)
+        for slot in self.atlas.coordinates.values():
+            if slot.splicer is not None:
+                slot.splicer.forget()
+
+    def keep_directions(self, point: Point) -> None:
+        self.directions = {}
+        for slot in self.directed:
+            if slot.address in point.x:
+                self.directions[slot.address] = slot.direction > 0
+            slot.direction = 0
+
+    @in_python
+    def _orient(self) -> None:
+        assert self.rises is not None
+        index = self.route.path.addresses.index(self.slot.address)
+        self.rising = self.rises([slot.x for slot in self.route.coordinates], index)
+
+    @in_python
+    def _report(self) -> None:
+        assert self.report is not None
+        self.reports[self.kind] += 1
+        self.report(self)
+
+    def fly(self) -> int:
+        self.num_attempts = int(self.attempts + self.rng.random()) if len(self.start_x) else 0
+        self.mean_accept_prob, self.start_rate = 0.0, _total_rate(self.start)
+        self.edges.clear()
+        self.reports[STEP], self.reports[SPLICE] = 0.0, 0.0
+        for _ in range(self.num_attempts):
+            self._attempt()
+            self.mean_accept_prob += self.accept_prob / self.num_attempts
+        return self.landed
+
+    def _attempt(self) -> None:
+        self.take_off()
+        self._choose()
+        slot, direction, accepted = self.slot, self._direction(), 0
+        measured = self.watched and slot.discrete and self.kind < STEP
+        before = self._integer() if measured else 0.0
+        self.accept_prob = 0.0
+        if self._propose(direction):
+            accepted = involutive_step(self, 1)
+        if direction and not accepted:
+            slot.direction = -slot.direction
+        if self.watched:
+            moved = self.reweighs and self.accept_prob > 1e-4
+            self._observe((self._integer() - before if measured else 1.0) if moved else 0.0)
+
+    def _choose(self) -> None:
+        ticket = self.rng.random() * self.start_rate
+        for slot in self.start.coordinates:
+            slot.heir, slot.scored = slot, False
+            if ticket >= 0:
+                self.slot = slot
+            ticket -= slot.habit.total
+        ticket = self.rng.random() * self.slot.habit.total
+        for kind, rate in enumerate(self.slot.habit.rates):
+            if ticket >= 0 and rate:
+                self.kind = kind
+            ticket -= rate
+
+    def _direction(self) -> int:
+        """Where the coordinate must go, or zero for either way.
+
+        A count that keeps its direction crosses its range in about half the attempts.
+        """
+        if not (self.kind == SPLICE or (self.persistent and self.kind != REDRAW)):
+            return 0
+        if not self.slot.direction:
+            self.slot.direction = 1 if self.rng.random() < 0.5 else -1
+            self.directed.append(self.slot)
+        if self.tilted:
+            self._orient()
+            return self.slot.direction if self.rising else -self.slot.direction
+        return self.slot.direction
+
+    def _propose(self, direction: int) -> bool:
+        """Returns False for a proposal that is known to be refused."""
+        slot, first = self.slot, 0
+        self.reweighs, self.gap = False, None
+        if slot.discrete:
+            first = 4 * self._position()
+            self._find_edges()
+        if self.kind == REDRAW:
+            slot.x = slot.birth.draw(self.rng)
+            self.log_ratio = slot.birth.log_density(slot.origin) - slot.birth.log_density(slot.x)
+        elif self.kind == WALK:
+            noise = slot.width * self.rng.gauss()
+            slot.x += direction * abs(noise) if direction else noise
+            self.log_ratio = 0.5 * (slot.origin * slot.origin - slot.x * slot.x)
+        elif not self._step(first, direction) or (self.kind == SPLICE and not self._splice()):
+            return False
+        self.reweighs = not (
+            slot.discrete and self.edges[first + 1] < slot.x < self.edges[first + 2]
+        )
+        return True
+
+    def _step(self, first: int, direction: int) -> bool:
+        """To the next cell. Without a direction it takes a way that is open, so a coin flips."""
+        low, high = self.edges[first + 1], self.edges[first + 2]
+        up = direction > 0
+        if not direction:
+            up = low == -math.inf or (high < math.inf and self.rng.random() < 0.5)
+        new_low, new_high = self.edges[first + 2 * up], self.edges[first + 2 * up + 1]
+        if not (new_low < new_high and low < high):
+            return False
+        self.log_ratio = log_mass(new_low, new_high) - log_mass(low, high)
+        if not direction:
+            self.log_ratio += math.log(2) * (
+                math.isinf(new_high - new_low) - math.isinf(high - low)
+            )
+        self.slot.x = draw_within(new_low, new_high, self.rng)
+        return True
+
+    def _splice(self) -> bool:
+        """Opens or closes a gap at a random place in the rows that grow with the count."""
+        splicer, grow = self.slot.splicer, self.slot.x > self.slot.origin
+        if splicer is None or (gap := splicer.choose(self.start, grow, self.rng)) is None:
+            return False
+        self.gap = gap
+        for i, old in enumerate(gap.olds):
+            old.x, old.heir = math.nan, gap.news[i]
+        for old in gap.olds:
+            if old.heir is not None:
+                self.hold(old.heir, old.origin)
+        if (components := splicer.components) is not None:
+            self.row.resize(len(gap.row))
+            if grow:
+                components.draw(self.rng, self.row)
+            for i, member in enumerate(gap.row):
+                if grow:
+                    self.hold(member, self.row[i])
+                else:
+                    self.row[i], member.scored = member.origin, True
+            self.log_ratio += (-1 if grow else 1) * components.log_density(self.row)
+        return True
+
+    def extend(self, slot: Slot) -> float:
+        x = slot.birth.draw(self.rng)
+        self.log_ratio -= slot.birth.log_density(x)
+        return x
 
     def advance(self) -> float:
         if self.reweighs:
-            self.evaluate()
-        path, start = self.path, self.start
-        if self.can_return is not None and not self.can_return(self):
+            self.weigh(WEIGHT)
+        if self.kind == STEP and self.route.layout != self.start.layout:
+            self._maybe_report()
+        self.route.mark()
+        if not self._can_return():
             return -math.inf
-        if path is start.path:
+        if self.route is self.start:
             return self.log_ratio
-        renamed, reads = (self.gap.renaming if self.gap else {}).get, path.reads
-        for address, value in start.x.items():  # the way back must draw what was dropped
-            if renamed(address, address) not in reads and address not in self.scored:
-                self.log_ratio += self._births.log_density(address, value)
-        return self.log_ratio + self._log_choice(path) - self._log_choice(start.path)
+        for slot in self.start.coordinates:  # the way back must draw what was dropped
+            if not (slot.scored or (slot.heir is not None and self.route.reads(slot.heir))):
+                self.log_ratio += slot.birth.log_density(slot.origin)
+        return self.log_ratio + math.log(self.start_rate / _total_rate(self.route))
 
-
-class Splicer:
-    """Turns a leap that steps a count into one that inserts or removes a row at a random place."""
-
-    def __init__(self, members: tuple[rows.Member, ...], fit: Any) -> None:
-        self._members, self._layout = members, fit[0] if fit else ()
-        self._components = Components(*fit[1:]) if fit else None
-        self._count_places = functools.lru_cache(maxsize=512)(rows.count_places)
-        self._count_each = functools.lru_cache(maxsize=256)(rows.count_each)
-        self._gap = functools.lru_cache(maxsize=1024)(self._make_gap)
-
-    def splice(self, leap: Leap, count: Address) -> bool:
-        """Returns False if the leap can only be refused."""
-        x, start = leap.x, leap.start
-        grow = x[count] > start.x[count]
-        places = self._count_places(start.path, self._members, count, grow)
-        if not places:
+    def _can_return(self) -> bool:
+        gap, splicer = self.gap, self.slot.splicer
+        if gap is not None and splicer is not None and not splicer.leads_to(gap, self.route):
             return False
-        gap, row, moves, fits = self._gap(start.path, int(leap.rng.random() * places), grow)
-        if not (grow or start.path.reads.issuperset(row)):
-            return False
-        for old in gap.renaming:
-            del x[old]
-        for old, new in moves:
-            x[new] = start.x[old]
-        if self._components and grow:
-            values = self._components.draw(leap.rng)
-            x.update(zip(row, values, strict=True))
-            leap.log_ratio -= self._components.log_density(values)
-        elif self._components:
-            leap.log_ratio += self._components.log_density([start.x[a] for a in row])
-            leap.scored = row
-        leap.gap, leap.can_return = gap, fits
+        if self.tilted and self.kind != REDRAW:
+            rose = self.rising
+            self._orient()
+            return self.rising == rose
         return True
 
-    def _make_gap(self, path: Path, depth: int, grow: bool) -> tuple[Any, ...]:
-        gap = rows.make_gap(path, self._members, depth, grow)
-        row = rows.place(self._layout, self._members, gap.rows)
+    def land(self) -> None:
+        if self.kind == SPLICE:
+            self._maybe_report()
+        if self.reweighs:
+            self.edges.clear()
+            self.start_rate = _total_rate(self.route)
+        CompiledFlight.land(self)
 
-        def fits(leap: Leap) -> bool:
-            reads_row = not grow or leap.path.reads.issuperset(row)
-            return reads_row and self._count_each(leap.path, self._members) == gap.counts
+    def _position(self) -> int:
+        """Of the chosen coordinate among the discrete ones."""
+        position = 0
+        for slot in self.route.coordinates:
+            if slot is self.slot:
+                break
+            position += slot.discrete
+        return position
 
-        return gap, row, [pair for pair in gap.renaming.items() if pair[1] is not None], fits
+    def _find_edges(self) -> None:
+        if not len(self.edges):
+            self.compute(CELLS)
+            for slot in self.start.coordinates:
+                for _ in range(4 * slot.discrete):
+                    self.edges.append(self.results[len(self.edges)])
+
+    def _integer(self) -> float:
+        self.compute(INTEGERS)
+        return self.results[self._position()]
+
+    def _maybe_report(self) -> None:
+        if self.watched and self.reports[self.kind] < MAX_REPORTS:
+            self._report()
+
+    def _observe(self, change: float) -> None:
+        slot = self.slot
+        slot.habit.tries[self.kind] += 1
+        slot.habit.progress[self.kind] += self.accept_prob * change * change
+        if self.kind == WALK:
+            slot.walks += 1
+            slot.refusals += (1 - self.accept_prob) * self.reweighs
+
+
+def _total_rate(route: Route[Slot]) -> float:
+    total = 0.0
+    for slot in route.coordinates:
+        total += slot.habit.total
+    return total

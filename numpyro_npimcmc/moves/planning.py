@@ -7,12 +7,9 @@ from numpyro_npimcmc.moves import rows
 from numpyro_npimcmc.moves.births import fit_births
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.growth import Growth
-from numpyro_npimcmc.moves.leaps import Leap
+from numpyro_npimcmc.moves.leaps import KINDS, REDRAW, SPLICE, Habit, Leaps
 from numpyro_npimcmc.moves.warmup import Elsewhere, Moments, Rounds, Sums, Widths, clip, coarse
 from numpyro_npimcmc.target import Address, Coordinates, Family
-
-REDRAW, WALK, STEP, SPLICE = KINDS = range(4)
-"""Redraw from the prior; add noise; go to the next value; do so and insert or remove any row."""
 
 Rates = tuple[float, float, float, float]
 
@@ -51,7 +48,7 @@ class Planner:
         self._results: Sums[tuple[Family, int]] = Sums(2)  # tries, expected squared change
         self._walks = Widths(refusal_rate=0.5, largest=3.0)
         self._presence: Sums[Family] = Sums(1)  # this round's coordinates
-        self._growth = Growth(context, plan.members)
+        self.growth = Growth(context, plan.members)
         self._values: Moments[Address] = Moments()  # continuous coordinates, discrete values
         self._drift: Sums[Family] = Sums(2)  # the squared move between our turns, and the variance
         self._last: Coordinates = {}
@@ -67,47 +64,43 @@ class Planner:
                 moved = (value - self._last[address]) ** 2
                 self._drift.add(address.family, moved, self._values.variance(address))
 
-    def observe(self, address: Address, kind: int, leap: Leap | None, accept_prob: float) -> None:
-        change, known = 0.0, len(self._paths)
-        if leap is not None and leap.reweighs:
-            if accept_prob > 1e-4:
-                change = self._change(address, leap) if address.discrete and kind < STEP else 1.0
-            if leap.path is not leap.start.path:
-                self._paths.add(hash(tuple([site[:2] for site in leap.path.sites])))
-            if kind == SPLICE:
-                self._growth.observe_splice(address, leap, accept_prob)
-            elif kind == STEP:
-                self._growth.observe_step(address, leap)
-        self._results.add((address.family, kind), 1, accept_prob * change**2)
-        self._novelty.add(None, 1, len(self._paths) - known)
-        if kind == WALK:
-            self._walks.observe(address, (1 - accept_prob) * (leap is not None and leap.reweighs))
-
-    def _change(self, address: Address, leap: Leap) -> float:
-        integers, start = self._context.target.integers, leap.start
-        before = integers(start.x, start.path)[start.path.discrete.index(address)]
-        return integers(leap.x, leap.path)[leap.path.discrete.index(address)] - before
-
-    def learn(self, point: Point) -> bool:
+    def learn(self, point: Point, leaps: Leaps, habits: Mapping[Family, Habit]) -> bool:
         """Takes in the end of a transition. Returns whether the plan has changed."""
+        self._count_paths(leaps)
         integers = self._context.target.integers(point.x, point.path) if point.path.discrete else []
         self._others.leave()
         self._last = point.x | dict(zip(point.path.discrete, integers, strict=True))
         for address, value in self._last.items():
             self._presence.add(address.family, 1)
             self._values.observe(address, value)
-        self._growth.observe_state(point)
+        self.growth.observe_state(point)
         if not self._rounds.ends():
             return False
+        self._collect(leaps, habits)
         self.plan = self._replan()
         for sums in (self._results, self._novelty, self._drift, self._values):
             sums.fade(self._rounds.fade)
         self._presence.clear()
         return True
 
+    def _count_paths(self, leaps: Leaps) -> None:
+        known = len(self._paths)
+        for path in leaps.atlas.take_arrivals():
+            self._paths.add(hash(tuple([site[:2] for site in path.sites])))
+        self._novelty.add(None, leaps.num_attempts, len(self._paths) - known)
+
+    def _collect(self, leaps: Leaps, habits: Mapping[Family, Habit]) -> None:
+        for family, habit in habits.items():
+            for kind in KINDS:
+                self._results.add((family, kind), habit.tries[kind], habit.progress[kind])
+        for address, slot in leaps.atlas.coordinates.items():
+            if slot.walks:
+                self._walks.observe(address, slot.refusals, slot.walks)
+                slot.refusals = slot.walks = 0.0
+
     def _replan(self) -> Plan:
         budget = max(MIN_BUDGET, 0.5 * self._others.take() / self._rounds.length)
-        members, components = self._growth.conclude()
+        members, components = self.growth.conclude()
         counts = {family: n / self._rounds.length for family, (n,) in self._presence.items()}
         variances: Sums[Family] = Sums(2)
         for address, (n, *_) in self._values.items():
@@ -120,7 +113,7 @@ class Planner:
         }
         wanted = sum(n * sum(rates[family]) for family, n in counts.items())
         leaps, novel = self._novelty[None]
-        wanted = min(wanted, MAX_NEW_PATHS * leaps / novel) if novel else wanted
+        wanted = min(wanted, MAX_NEW_PATHS * leaps / novel) if novel and leaps else wanted
         left_to_us = sum(n for (_, discrete), n in counts.items() if discrete or self._alone)
         attempts = coarse(clip(wanted, 0.2, max(2 * budget, left_to_us)))
         widths = self._walks.retune(self.plan.widths, self._rounds)

@@ -14,7 +14,7 @@ import numpy as np
 
 from numpyro_npimcmc.moves.core import Effort, Move, Outcome, Point, accept_probability
 from numpyro_npimcmc.moves.warmup import Rounds, coarse
-from numpyro_npimcmc.target import Coordinates, Path, Supply, Target
+from numpyro_npimcmc.target import Coordinates, Path, Shortcut, Supply, Target
 
 LADDER_ENDS = 0.7  # as a share of warm-up; the rest lets the moves settle on the final ladder
 
@@ -114,6 +114,11 @@ class _Tempered:
 
     def held(self) -> None:
         return None
+
+    @property
+    def shortcut(self) -> Shortcut | None:
+        inner = self._target.shortcut
+        return inner and inner._replace(power=inner.power * self._power)
 
     @property
     def _power(self) -> float:

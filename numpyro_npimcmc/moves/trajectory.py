@@ -8,9 +8,12 @@ paper's extension with slice functions comes down to a fresh (x, p) at the first
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
-from numpyro_npimcmc.moves.core import Context, Flight, Point
+from numpyro_npimcmc.moves.atlas import GRADIENT, WEIGHT, Coordinate
+from numpyro_npimcmc.moves.core import Context, Point, involutive_step
+from numpyro_npimcmc.moves.flight import CompiledFlight
+from numpyro_npimcmc.native.records import Floats, Records, record
 from numpyro_npimcmc.target import Address
 
 MAX_ENERGY_ERROR = 1000.0
@@ -21,169 +24,240 @@ MAX_ENERGY_ERROR = 1000.0
 MAX_KICK = 20.0
 _ROUNDER = 1.5 * 2.0**42
 
-Motion = tuple[float, bool]
-"""A coordinate's step size, zero if it stays where it is, and whether it is discontinuous."""
+
+@record
+class Particle(Coordinate):
+    # These two must depend on the address alone, never on the state.
+    step: float  # zero if it stays where it is
+    jumpy: bool
+
+    p: float
+    stride: float  # this flight's step
+    cos: float  # of a drift
+    sin: float
+
+    # For warm-up, which clears the sums.
+    halfway: float
+    tries: float
+    stops: float
+    secants: float
+    moved: float  # squared, in first steps
+    turned: float  # the squared change in the slope
 
 
-class Trajectory(Flight):
-    """One flight of ``num_steps`` steps, and as many again for each further chance.
+@record
+class Trajectory(CompiledFlight[Particle]):
+    """One flight of about ``mean_length`` steps, and as many again for each further chance."""
 
-    :param motion: must depend on the address alone, never on the state.
-    :param sweeps: whether any coordinate, even one never seen, may be discontinuous.
-    :param stretch: a factor on the steps of smooth coordinates.
-    :param momentum: what persists from the last trajectory.
-    :param refresh: how much of that to renew; the paper's α.
-    :param chances: how many strides ahead a discontinuous coordinate looks before it turns around.
-    """
+    mean_length: float
+    fixed_length: bool
+    sweeps: bool  # whether any coordinate, even one never seen, may be discontinuous
+    refresh: float  # how much of the momentum to renew; the paper's α
+    chances: int  # also the strides that a discontinuous coordinate tries before it turns around
 
-    def __init__(
-        self,
-        context: Context,
-        start: Point,
-        motion: Callable[[Address], Motion],
-        sweeps: bool,
-        num_steps: int,
-        stretch: float,
-        momentum: Mapping[Address, float],
-        refresh: float,
-        chances: int,
-    ) -> None:
-        super().__init__(context, start)
-        self._motion, self._sweeps, self._stretch = motion, sweeps, stretch
-        self.length, self.num_steps, self.diverging = num_steps, 0, False
-        self.p: dict[Address, float] = {}
-        self.smooth: dict[Address, tuple[float, float, float]] = {}  # step; cosine, sine of a drift
-        self.jumpy: dict[Address, float] = {}  # step
-        self.bounces: list[tuple[Address, bool]] = []  # each try, and whether it was stopped
-        self.first_step: tuple[dict[Address, float], list[float]] | None = None  # x, gradient
-        self.halfway: tuple[dict[Address, float], int] | None = None  # x, steps
-        self._watched = context.warming_up
-        self._reaches = range(1, chances + 1)
-        self._initial_energy = 0.0
-        self._queue: list[Address] = []  # the rest of the current sweep, last first
-        self._swept = 0
-        self.began_at = context.effort.evaluations
-        for address, value in start.x.items():
-            self._launch(address, value, momentum.get(address), refresh)
-        self.initial_momentum = self.p.copy()
-        if self.gradient is None and self.smooth:
-            self.differentiate()
-            self.start = start._replace(gradient=self.gradient)
+    momentum: Floats  # what persists, in the order of the start; NaN where nothing does
+    start_slopes: Floats  # empty if unknown
 
-    def extend(self, address: Address) -> float:
-        value = self.rng.gauss()
-        self._launch(address, value, None, 1.0)
-        if self._swept and address in self.jumpy:
-            # It takes a random place in this sweep's order. If that is past, it has already moved.
-            place = self.rng.randrange(self._swept + len(self._queue) + 1)
-            if place <= len(self._queue):
-                self._queue.insert(place, address)
+    length: int
+    stretch: float
+    num_steps: int
+    diverging: bool
+    initial_energy: float
+    slopes: Floats
+    smooth: Records[Particle]
+    jumpy: Records[Particle]
+    queue: Records[Particle]  # the rest of the current sweep
+    swept: int
+
+    halfway_steps: int
+    halfway_distance: float  # squared, in strides
+    distance: float
+
+    def __init__(self, context: Context, make_particle: Callable[[Address], Particle]) -> None:
+        super().__init__(context, make_particle)
+        self.momentum, self.start_slopes, self.slopes = Floats(), Floats(), Floats()
+        self.smooth, self.jumpy, self.queue = Records(), Records(), Records()
+
+    def load(self, point: Point) -> None:
+        self.start_slopes.assign(point.gradient or ())
+
+    def fly(self) -> int:
+        self._start()
+        start = self.start
+        chance = involutive_step(self, self.chances)
+        if self.watched and self.halfway_steps and self.accept_prob:
+            self._measure_travel(start.coordinates)
+        if chance:
+            self.start_slopes.copy(self.slopes)
+            self.momentum.clear()
+            for particle in self.route.coordinates:
+                self.momentum.append(particle.p)
+        return chance
+
+    def _start(self) -> None:
+        self.take_off()
+        self.smooth.clear()
+        self.jumpy.clear()
+        spread = 1.0 if self.fixed_length else 0.5 + self.rng.random()
+        self.length = max(1, int(spread * self.mean_length + 0.5))
+        self.stretch = 0.7 + 0.6 * self.rng.random()  # a fixed step might lead back to the start
+        self.num_steps, self.swept, self.halfway_steps = 0, 0, 0
+        self.diverging, self.initial_energy = False, 0.0
+        self.momentum.resize(len(self.start_x))
+        for i, particle in enumerate(self.start.coordinates):
+            self._launch(particle, particle.x, self.momentum[i] if self.refresh < 1 else math.nan)
+            self.momentum[i] = -particle.p  # after a rejection
+        self.slopes.copy(self.start_slopes)
+        if len(self.smooth) and not len(self.slopes):
+            self._differentiate()
+            self.start_slopes.copy(self.slopes)
+
+    def extend(self, particle: Particle) -> float:
+        x = self.rng.gauss()
+        self._launch(particle, x, math.nan)
+        # It takes a random place in this sweep's order. If that is past, it has already moved.
+        if self.swept and particle.jumpy:
+            if self.rng.below(self.swept + len(self.queue) + 1) < self.swept:
+                self.swept += 1
             else:
-                self._swept += 1
-        return value
+                self.queue.append(particle)
+        return x
 
     def advance(self) -> float:
-        lowest = self.start.log_weight - MAX_ENERGY_ERROR
-        for left in reversed(range(self.length if self.p else 0)):
-            if left == self.length - 1:
+        lowest = self.start_weight - MAX_ENERGY_ERROR
+        for i in range(self.length if len(self.smooth) + len(self.jumpy) else 0):
+            if i == 0:
                 self._kick(0.5)
             self.num_steps += 1
             arrived = self._drift_and_sweep()
-            if self._watched and arrived:
+            if self.watched and arrived:
                 self._leave_marks()
-            if not (arrived and self.log_weight > lowest - self._initial_energy):
+            if not (arrived and self.log_weight > lowest - self.initial_energy):
                 self.diverging = self.log_weight != -math.inf  # a wall is no divergence
                 return -math.inf
-            self._kick(1.0 if left else 0.5)
-        x, p = self.x, self.p
-        squares = math.hypot(*map(x.__getitem__, p), *map(p.__getitem__, self.smooth)) ** 2
-        gain = self._initial_energy - 0.5 * squares - sum(abs(p[a]) for a in self.jumpy)
+            self._kick(1.0 if i + 1 < self.length else 0.5)
+        gain = self.initial_energy
+        for particle in self.smooth:
+            gain -= _energy(particle, particle.x)
+        for particle in self.jumpy:
+            gain -= _energy(particle, particle.x)
         self.diverging = not gain + self.log_weight > lowest
         return gain
 
-    def _leave_marks(self) -> None:
-        """For warm-up, which learns the most from a first step that diverges."""
-        first = self.num_steps == 1 and self.path.addresses == self.start.path.addresses
-        if first and self.gradient is not None and math.isfinite(self.log_weight):
-            self.first_step = dict(self.x), self.gradient
-        if self.num_steps == self.length // 2:
-            self.halfway = dict(self.x), self.num_steps
-
-    def _launch(self, address: Address, x: float, p: float | None, refresh: float) -> None:
-        step, jumpy = self._motion(address)
-        if not step:
+    def _launch(self, particle: Particle, x: float, p: float) -> None:
+        """:param p: the momentum that persists, or NaN."""
+        particle.p, particle.stride = math.nan, particle.step
+        if not particle.step:
             return
-        rng = self.rng
-        if jumpy:
+        renewed = self.refresh * self.refresh
+        if particle.jumpy:
             # A weighted sum of Laplace variates is not Laplace. But the sign alone sets the motion,
             # and is independent of the size. So the sign persists, and the size is always new.
-            keeps = p is not None and rng.random() >= refresh**2
-            p = math.copysign(rng.expovariate(1.0), p if p and keeps else rng.random() - 0.5)
-            self.jumpy[address] = step
-            self._initial_energy += 0.5 * x * x + abs(p)
+            if math.isnan(p) or self.rng.random() < renewed:
+                p = self.rng.random() - 0.5
+            particle.p = math.copysign(self.rng.exponential(), p)
+            self.jumpy.append(particle)
         else:
-            noise, step = rng.gauss(), step * self._stretch
-            p = noise if p is None else math.sqrt(1 - refresh**2) * p + refresh * noise
-            angle = step / 2 if self._sweeps else step
-            self.smooth[address] = step, math.cos(angle), math.sin(angle)
-            self._initial_energy += 0.5 * (x * x + p * p)
-        self.p[address] = p
+            particle.p = self.rng.gauss()
+            if not math.isnan(p):
+                particle.p = math.sqrt(1 - renewed) * p + self.refresh * particle.p
+            particle.stride *= self.stretch
+            angle = particle.stride / 2 if self.sweeps else particle.stride
+            particle.cos, particle.sin = math.cos(angle), math.sin(angle)
+            self.smooth.append(particle)
+        self.initial_energy += _energy(particle, x)
 
     def _drift_and_sweep(self) -> bool:
-        if self._sweeps:
-            if self.smooth:
+        if self.sweeps:
+            if len(self.smooth):
                 self._drift()
-                self.evaluate()
+                self.weigh(WEIGHT)
                 if not math.isfinite(self.log_weight):
                     return False
             self._sweep()
-        if self.smooth:
+        if len(self.smooth):
             self._drift()
-            self.differentiate()
+            self._differentiate()
         return True
 
+    def _differentiate(self) -> None:
+        self.weigh(GRADIENT)
+        self.slopes.resize(len(self.route.coordinates))
+        for i in range(len(self.slopes)):
+            self.slopes[i] = self.scale * self.results[i + 1]
+
     def _kick(self, share: float) -> None:
-        if self.gradient is None:
-            return
-        p, smooth = self.p, self.smooth
-        for address, slope in zip(self.path.addresses, self.gradient):  # noqa: B905
-            if slope and address in smooth:
-                kick = smooth[address][0] * slope
-                if -MAX_KICK < kick < MAX_KICK:
-                    p[address] += share * ((kick + _ROUNDER) - _ROUNDER)
-                elif kick == kick:  # not NaN
-                    p[address] += share * math.copysign(MAX_KICK, kick)
+        for i, slope in enumerate(self.slopes):
+            particle = self.route.coordinates[i]
+            if particle.step and not (particle.jumpy or math.isnan(slope)):
+                kick = min(max(particle.stride * slope, -MAX_KICK), MAX_KICK)
+                particle.p += share * ((kick + _ROUNDER) - _ROUNDER)
 
     def _drift(self) -> None:
-        x, p = self.x, self.p
-        for address, (_, cos, sin) in self.smooth.items():
-            position, momentum = x[address], p[address]
-            x[address] = cos * position + sin * momentum
-            p[address] = cos * momentum - sin * position
+        for it in self.smooth:
+            it.x, it.p = it.cos * it.x + it.sin * it.p, it.cos * it.p - it.sin * it.x
 
     def _sweep(self) -> None:
-        x, p, weight, random = self.x, self.p, self.target.weight, self.rng.random
-        queue = self._queue = sorted(self.jumpy, key=lambda _: random())
-        self.gradient = None
-        while queue:
-            address = queue.pop()
-            self._swept += 1
-            if address not in self.path.reads:  # that does not depend on its value, so it may rest
-                continue
-            old, momentum = x[address], p[address]
-            # Steps of many lengths cross both the narrow and the wide features of the posterior.
-            stride = math.copysign(self.jumpy[address] * (0.3 + 1.4 * random()), momentum)
-            for reach in self._reaches:
-                new = x[address] = old + reach * stride
-                path, log_weight = weight(x, self.path)
-                self.effort.evaluations += 1
-                rise = 0.5 * (new * new - old * old) + (self.log_weight - log_weight)
-                if moves := -math.inf < rise < abs(momentum):
-                    p[address] = math.copysign(abs(momentum) - rise, momentum)
-                    self.path, self.log_weight = path, log_weight
-                    break
-            else:
-                x[address], p[address] = old, -momentum
-            if self._watched:
-                self.bounces.append((address, not moves or reach > 1))
-        self._swept = 0
+        self.slopes.clear()
+        self.queue.copy(self.jumpy)
+        self.route.mark()
+        while len(self.queue):
+            particle = self.queue.take(self.rng.below(len(self.queue)))
+            self.swept += 1
+            if self.route.reads(particle):  # that does not depend on its value, so it may rest
+                stopped = self._stride(particle) != 1
+                if self.watched:
+                    particle.tries += 1
+                    particle.stops += stopped
+        self.swept = 0
+
+    def _stride(self, particle: Particle) -> int:
+        """Moves a discontinuous coordinate, or turns it around. Returns the strides that it
+        went.
+        """
+        old, route, log_weight = particle.x, self.route, self.log_weight
+        # Steps of many lengths cross both the narrow and the wide features of the posterior.
+        stride = math.copysign(particle.stride * (0.3 + 1.4 * self.rng.random()), particle.p)
+        for reach in range(1, self.chances + 1):
+            particle.x = old + reach * stride
+            self.weigh(WEIGHT)
+            rise = 0.5 * (particle.x * particle.x - old * old) + (log_weight - self.log_weight)
+            if -math.inf < rise < abs(particle.p):
+                particle.p = math.copysign(abs(particle.p) - rise, particle.p)
+                if self.route is not route:
+                    self.route.mark()
+                return reach
+            self.route, self.log_weight = route, log_weight
+        particle.x, particle.p = old, -particle.p
+        return 0
+
+    def _leave_marks(self) -> None:
+        """For warm-up, which learns the most from a first step that diverges."""
+        first = self.num_steps == 1 and self.route.layout == self.start.layout
+        if first and len(self.slopes) == len(self.start_slopes) and math.isfinite(self.log_weight):
+            for i, slope in enumerate(self.slopes):
+                particle = self.start.coordinates[i]
+                moved = particle.x - particle.origin
+                turned = slope - self.start_slopes[i] - moved  # the stock measure curves by one
+                if moved and not particle.jumpy and 0 < abs(turned) < 1e100:
+                    particle.secants += 1
+                    particle.moved += moved * moved
+                    particle.turned += turned * turned
+        if self.num_steps == self.length >> 1:
+            self.halfway_steps = self.num_steps
+            for particle in self.start.coordinates:
+                particle.halfway = particle.x
+
+    def _measure_travel(self, particles: Records[Particle]) -> None:
+        self.halfway_distance, self.distance = 0.0, 0.0
+        self.route.mark()
+        for particle in particles:
+            if particle.step and self.route.reads(particle):
+                half = (particle.halfway - particle.origin) / particle.stride
+                whole = (particle.x - particle.origin) / particle.stride
+                self.halfway_distance += half * half
+                self.distance += whole * whole
+
+
+def _energy(particle: Particle, x: float) -> float:
+    return 0.5 * x * x + (abs(particle.p) if particle.jumpy else 0.5 * particle.p * particle.p)

@@ -6,8 +6,16 @@ from typing import Any, NamedTuple
 
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.probe import finds_jump
-from numpyro_npimcmc.moves.trajectory import Trajectory
-from numpyro_npimcmc.moves.warmup import Rounds, Sums, Widths, clip, coarse
+from numpyro_npimcmc.moves.trajectory import Particle, Trajectory
+from numpyro_npimcmc.moves.warmup import (
+    Elsewhere,
+    Rounds,
+    Sums,
+    Widths,
+    clip,
+    coarse,
+    spare_evaluations,
+)
 from numpyro_npimcmc.target import Address, Family
 
 TARGET_BOUNCE_RATE = 0.45
@@ -48,14 +56,13 @@ class Tuner:
         self._target_accept_prob, self._probes = target_accept_prob, probes
         self._rounds = Rounds(context)
         self._acceptance = [0.0, 0]  # this round's sum and count
-        self._secants: Sums[Address] = Sums(3)  # this round's Δx², Δgradient², count
         self._log_scales: Sums[Address] = Sums(2)  # weighted sum, weight
         self._strides = Widths(TARGET_BOUNCE_RATE, MAX_STRIDE)
         self._travel = [0.0, 0.0]  # this round's squared distance per step, halfway and at the end
         self._jumps: Sums[Family] = Sums(1)
         self._has_discrete = settings.has_discrete
         self._sweeps = False
-        self._effort = context.effort.evaluations  # when the last trajectory ended
+        self.others = Elsewhere(context)
         self._costs = [0.0, 0.0]  # fading sums: evaluations between trajectories, and in a step
 
     def begin(self, point: Point) -> None:
@@ -65,24 +72,24 @@ class Tuner:
             jumpy=self._jumpy(), has_discrete=bool(point.path.discrete)
         )
 
-    def learn(self, trajectory: Trajectory, point: Point, accept_prob: float) -> bool:
+    def learn(self, trajectory: Trajectory, point: Point) -> bool:
         """Takes in one transition. Returns whether the settings have changed."""
         context = self.context
         if trajectory.smooth:
-            self._acceptance[0] += accept_prob - DIVERGENCE_PENALTY * trajectory.diverging
+            self._acceptance[0] += (
+                trajectory.accept_prob - DIVERGENCE_PENALTY * trajectory.diverging
+            )
             self._acceptance[1] += 1
         self._has_discrete |= bool(point.path.discrete)
         self._sweeps |= bool(trajectory.jumpy)
-        self._note_costs(trajectory)
-        self._note_curvature(trajectory)
-        self._note_travel(trajectory, accept_prob)
-        for address, stopped in trajectory.bounces:
-            self._strides.observe(address, stopped)
+        self._note_travel(trajectory, point)
+        self.others.leave()
         probing = context.iteration < PROBING_ENDS * context.num_warmup
         if probing and context.iteration % 2 == 0:
             self._probe(point, most=2)
         if not self._rounds.ends():
             return False
+        self._collect(trajectory.atlas.coordinates)
         self.settings = Settings(
             self._step_size(),
             self._length(),
@@ -94,7 +101,6 @@ class Tuner:
         self._log_scales.fade(self._rounds.fade)
         self._jumps.fade(self._rounds.fade**0.3 if probing else 1.0)
         self._acceptance, self._travel, self._sweeps = [0.0, 0], [0.0, 0.0], False
-        self._secants.clear()
         return True
 
     def _probe(self, point: Point, most: int) -> None:
@@ -118,23 +124,15 @@ class Tuner:
     def _jumpy(self) -> frozenset[Family]:
         return frozenset(family for family, (found,) in self._jumps.items() if found > 0.3)
 
-    def _note_costs(self, trajectory: Trajectory) -> None:
-        between, self._effort = trajectory.began_at - self._effort, self.context.effort.evaluations
-        step = (self._effort - trajectory.began_at) / max(trajectory.num_steps, 1)
-        self._costs = [
-            0.98 * total + cost for total, cost in zip(self._costs, (between, step), strict=True)
-        ]
-
-    def _note_curvature(self, trajectory: Trajectory) -> None:
-        start = trajectory.start
-        if trajectory.first_step is None or start.gradient is None:
-            return
-        x, gradient = trajectory.first_step
-        for address, before, after in zip(start.x, start.gradient, gradient, strict=True):
-            moved = x[address] - start.x[address]
-            turned = after - before - moved  # the stock measure adds a curvature of one
-            if address in trajectory.smooth and moved and 0 < abs(turned) < 1e100:
-                self._secants.add(address, moved**2, turned**2, 1)
+    def _collect(self, particles: Mapping[Address, Particle]) -> None:
+        for address, it in particles.items():
+            if it.tries:
+                self._strides.observe(address, it.stops, it.tries)
+            if it.secants:
+                old = math.log(self.settings.scale(address))
+                new = clip(math.log(it.moved / it.turned) / 4, old - 2, min(old + 2, 0.5))
+                self._log_scales.add(address, it.secants * new, it.secants)
+            it.tries = it.stops = it.secants = it.moved = it.turned = 0.0
 
     def _scales(self) -> dict[Any, float]:
         """Scales under which each row of the Hessian has unit length.
@@ -142,10 +140,6 @@ class Tuner:
         Curvature is local, so unlike the variance it is not misled by distant modes, by changes of
         dimension, or by a chain that has yet to converge.
         """
-        for address, (moved, turned, count) in self._secants.items():
-            old = math.log(self.settings.scale(address))
-            new = clip(math.log(moved / turned) / 4, old - 2, min(old + 2, 0.5))
-            self._log_scales.add(address, count * new, count)
         families: Sums[Family] = Sums(2)
         for address, sums in self._log_scales.items():
             families.add(address.family, *sums)
@@ -164,17 +158,16 @@ class Tuner:
         gain = self._rounds.gain * 0.25 / clip(1 - self._target_accept_prob, 0.05, 0.25)
         return coarse(clip(self.settings.step_size * math.exp(max(gain * error, -1)), 1e-3, 1.6))
 
-    def _note_travel(self, trajectory: Trajectory, accept_prob: float) -> None:
-        if not accept_prob or trajectory.halfway is None:
-            return
-        start, reads = trajectory.start.x, trajectory.path.reads
-        steps = trajectory.jumpy | {a: motion[0] for a, motion in trajectory.smooth.items()}
-        kept = [address for address in start if address in steps and address in reads]
-        # The more the other moves cost, the less an extra step matters.
-        overhead = self._costs[0] / max(self._costs[1], 1.0)
-        for i, (x, taken) in enumerate([trajectory.halfway, (trajectory.x, trajectory.num_steps)]):
-            squared_distance = sum(((x[a] - start[a]) / steps[a]) ** 2 for a in kept)
-            self._travel[i] += accept_prob * squared_distance / (taken + overhead)
+    def _note_travel(self, flown: Trajectory, point: Point) -> None:
+        between = self.others.take() + spare_evaluations(point.path)
+        step = flown.evaluations / max(flown.num_steps, 1)
+        self._costs = [0.98 * self._costs[0] + between, 0.98 * self._costs[1] + step]
+        if flown.accept_prob and flown.halfway_steps:
+            # The more the rest of a transition costs, the less an extra step matters.
+            overhead = self._costs[0] / max(self._costs[1], 1.0)
+            marks = (flown.halfway_distance, flown.halfway_steps), (flown.distance, flown.num_steps)
+            for i, (squared_distance, steps) in enumerate(marks):
+                self._travel[i] += flown.accept_prob * squared_distance / (steps + overhead)
 
     def _length(self) -> float:
         """Lengthens trajectories while their second half still adds more distance than it costs."""

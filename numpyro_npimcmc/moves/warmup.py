@@ -6,10 +6,11 @@ from collections.abc import Hashable, Mapping
 from typing import Any, Generic, TypeVar
 
 from numpyro_npimcmc.moves.core import Context
-from numpyro_npimcmc.target import Address, Family
+from numpyro_npimcmc.target import Address, Family, Path
 
 Key = TypeVar("Key", bound=Hashable)
 
+TRANSITION_COST = 50.0  # microseconds, for the way from NumPyro to the moves and back
 MAX_ROUND = 25
 MEMORY = 0.25
 """Statistics fade by a factor of e over this share of the iterations so far."""
@@ -37,6 +38,11 @@ class Rounds:
     def gain(self) -> float:
         """How far to trust one round's error when correcting a setting."""
         return max(0.25, 1 - 1.5 * self._context.iteration / self._context.num_warmup)
+
+
+def spare_evaluations(path: Path) -> float:
+    """How many evaluations take as long as a transition that makes none."""
+    return TRANSITION_COST / (path.cost + 0.1 + 0.01 * len(path.addresses))
 
 
 class Elsewhere:
@@ -96,8 +102,8 @@ class Widths:
         self._refusal_rate, self._largest = refusal_rate, largest
         self._counts: Sums[Address] = Sums(2)
 
-    def observe(self, address: Address, refusal: float) -> None:
-        self._counts.add(address, refusal, 1)
+    def observe(self, address: Address, refusals: float, tries: float) -> None:
+        self._counts.add(address, refusals, tries)
 
     def retune(self, old: Mapping[Any, float], rounds: Rounds) -> dict[Any, float]:
         new = {key: width for key, width in old.items() if not isinstance(key, Address)}

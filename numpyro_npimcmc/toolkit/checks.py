@@ -23,7 +23,7 @@ def check(flight: VectorFlight) -> None:
     _check_steps(flight, context.rng)
     if len(flight.dimensions) <= len(flight.there.steps):  # it ended early, at zero weight
         return
-    back = VectorFlight(context, flight.land(), flight.back, flight.there, flight.states[-1])
+    back = VectorFlight(context, flight.proposal, flight.back, flight.there, flight.states[-1])
     back.advance()
     _check_steps(back, context.rng)
     start = flight.states[0]

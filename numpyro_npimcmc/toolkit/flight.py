@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_npimcmc.errors import MoveError
-from numpyro_npimcmc.moves.core import Context, Flight, Point
+from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.special import LOG_SQRT_TAU
 from numpyro_npimcmc.target import Address, Supply
 from numpyro_npimcmc.toolkit.auxiliary import Auxiliary
@@ -22,7 +22,7 @@ class Route(NamedTuple):
     steps: Sequence[Step]
 
 
-class VectorFlight(Flight):
+class VectorFlight:
     """Follows the route ``there``. The route ``back`` would undo it.
 
     :param initial: the state to begin with, in place of drawing the auxiliaries.
@@ -36,8 +36,10 @@ class VectorFlight(Flight):
         back: Route,
         initial: State | None = None,
     ) -> None:
-        super().__init__(context, start)
-        self.context, self.there, self.back = context, there, back
+        self.context, self.rng, self.there, self.back = context, context.rng, there, back
+        self.start = self.point = start  # the latter is the chain's state
+        self.x, self.path, self.log_weight, self.gradient = start
+        self.start_weight, self.accept_prob = start.log_weight, 0.0
         self._log_density = 0.0
         if initial is None:
             x = np.array(list(start.x.values()))
@@ -64,6 +66,22 @@ class VectorFlight(Flight):
                     return -math.inf
             self.dimensions.append(len(self.path.addresses))
         return self.log_auxiliary_ratio() + self.log_stock_ratio() + self.log_det()
+
+    def evaluate(self) -> None:
+        self.path, self.log_weight = self.context.target.weight(self.x, self.path)
+        self.gradient = None
+        self.context.effort.evaluations += 1
+
+    def differentiate(self) -> None:
+        self.path, self.log_weight, self.gradient = self.context.target.gradient(self.x, self.path)
+        self.context.effort.evaluations += 2
+
+    @property
+    def proposal(self) -> Point:
+        return Point.of(self.x, self.path, self.log_weight, self.gradient)
+
+    def land(self) -> None:
+        self.point = self.proposal
 
     def extend(self, address: Address) -> float:
         position = len(self.x)

@@ -1,5 +1,6 @@
 """NP-MH, with the built-in proposal or the user's."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,6 @@ import numpy as np
 from numpyro_npimcmc import arguments
 from numpyro_npimcmc.moves.core import Move
 from numpyro_npimcmc.moves.jumps import Jumps
-from numpyro_npimcmc.target import Address, Coordinates, Path
 from numpyro_npimcmc.toolkit.auxiliary import Given, Side, as_auxiliary
 from numpyro_npimcmc.toolkit.functions import Function
 from numpyro_npimcmc.toolkit.maps import Map
@@ -25,16 +25,13 @@ class Metropolis(Jumps):
         self.alone, self.persistent = True, persistent
         self._eta = Function(eta) if eta else None
 
-    def rises(self, x: Coordinates, path: Path, address: Address) -> bool:
-        if self._eta is None:
-            return True
-        low, high = (
-            self._eta(
-                self.context.jit, np.array([x[a] + shift * (a is address) for a in path.addresses])
-            )
-            for shift in (-0.5, 0.5)
-        )
-        return bool(high[0] >= low[0])
+    def orientation(self) -> Callable[[list[float], int], bool] | None:
+        return functools.partial(_rises, self._eta, self.context.jit) if self._eta else None
+
+
+def _rises(eta: Function, jit: bool, x: list[float], index: int) -> bool:
+    shift = 0.5 * (np.arange(len(x)) == index)
+    return bool(eta(jit, x + shift)[0] >= eta(jit, x - shift)[0])
 
 
 def metropolis_hastings(proposal: Any, persistent: bool, eta: Callable[[Any], Any] | None) -> Move:

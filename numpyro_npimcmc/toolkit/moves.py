@@ -23,10 +23,10 @@ class _TwoWay(Move):
                 "The auxiliary kernels of the two directions must draw vectors of one length."
             )
         flight = VectorFlight(self.context, point, there, back)
-        outcome = involutive_step(flight)
+        chance = involutive_step(flight, 1)
         if self.context.check:
             checks.check(flight)
-        return outcome._replace(num_steps=len(flight.gradients))
+        return Outcome(flight.point, flight.accept_prob, chance, num_steps=len(flight.gradients))
 
 
 class Involutive(_TwoWay):

@@ -31,4 +31,19 @@ def assert_tiers_agree(model, seeds=(0,), xla=True, tolerance=2e-4):
                     atol=tolerance * scale,
                     err_msg=f"{what}, {tier}, seed {seed}",
                 )
+                if tier == "use_python":
+                    assert_machine_code_gives(results, hint.program(what), x)
     return compiled
+
+
+def assert_machine_code_gives(expected, program, x):
+    """Both compute in 64 bits, so they agree closely. Returns whether there is machine code."""
+    if code := program.compile_machine_code():
+        results, inputs = code.num_results, list(x.values())
+        assert code.run(0) < 0 or not inputs, "it must ask for the coordinates"
+        for i, value in enumerate(inputs):
+            code.memory[results + i] = value
+        assert code.run(len(inputs)) == 0
+        scale = 1 + np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).max(initial=0)
+        np.testing.assert_allclose(code.memory.tolist()[: len(expected)], expected, 0, 1e-9 * scale)
+    return code is not None

@@ -5,7 +5,8 @@ import math
 import pytest
 
 from numpyro_npimcmc import Hamiltonian, InSequence, Jumps, Metropolis
-from numpyro_npimcmc.moves import births, cells, holding, jumps, trajectory
+from numpyro_npimcmc.moves import births, holding, leaps, trajectory
+from numpyro_npimcmc.native import jit
 from tests.checks import Biased
 from tests.moves.invariance import assert_invariant, hybrid, loop, rows
 
@@ -47,62 +48,78 @@ def test_persistent_transitions_keep_the_posterior(move, model):
     assert_invariant(model, move(), count=2500, transitions=4)
 
 
-def test_it_notices_rows_that_are_not_scored(monkeypatch):
-    monkeypatch.setattr(births.Components, "log_density", lambda *_: 0.0)
+@pytest.fixture
+def sabotage(monkeypatch):
+    """Replaces a function, in the machine code too."""
+
+    def replace(*args):
+        monkeypatch.setattr(*args)
+        jit.compile_function.cache_clear()
+
+    yield replace
+    jit.compile_function.cache_clear()
+
+
+def test_it_notices_rows_that_are_not_scored(sabotage):
+    def log_density(self, row) -> float:
+        return 0.0
+
+    sabotage(births.Components, "log_density", log_density)
     with pytest.raises(Biased):
         assert_invariant(rows, Jumps(), num_warmup=200, transitions=2)
 
 
-def test_it_notices_births_that_are_not_scored(monkeypatch):
-    monkeypatch.setattr(births.Births, "log_density", lambda *_: 0.0)
+def test_it_notices_births_that_are_not_scored(sabotage):
+    def log_density(self, x) -> float:
+        return 0.0
+
+    sabotage(births.Birth, "log_density", log_density)
     with pytest.raises(Biased):
         assert_invariant(loop, Metropolis(), num_warmup=200, transitions=2)
 
 
-def test_it_notices_a_step_that_ignores_the_cells_masses(monkeypatch):
-    def step(*args):
-        result = cells.step_to_neighbour(*args)
-        return result and (result[0], 0.0)
+def test_it_notices_a_step_that_ignores_the_cells_masses(sabotage):
+    def log_mass(low, high) -> float:
+        return 0.0
 
-    monkeypatch.setattr(jumps, "step_to_neighbour", step)
+    sabotage(leaps, "log_mass", log_mass)
     with pytest.raises(Biased):
         assert_invariant(rows, Jumps(), transitions=2)
 
 
-def test_it_notices_a_choice_of_site_that_is_not_corrected(monkeypatch):
-    accumulate = Jumps._accumulate
-    monkeypatch.setattr(
-        Jumps, "_accumulate", lambda *a: [r / accumulate(*a)[-1] for r in accumulate(*a)]
-    )
+def test_it_notices_a_choice_of_site_that_is_not_corrected(sabotage):
+    advance = leaps.Leaps.advance
+
+    def uncorrected(self) -> float:
+        return advance(self) + math.log(leaps._total_rate(self.route) / self.start_rate)
+
+    sabotage(leaps.Leaps, "advance", uncorrected)
     with pytest.raises(Biased):
         assert_invariant(loop, Metropolis(), transitions=2)
 
 
-def test_it_notices_an_extension_from_the_wrong_density(monkeypatch):
-    def extend(self, address):
-        value = 0.5 * self.rng.gauss()
-        self._launch(address, value, None, 1.0)
-        return value
+def test_it_notices_an_extension_from_the_wrong_density(sabotage):
+    def extend(self, particle) -> float:
+        x = 0.5 * self.rng.gauss()
+        self._launch(particle, x, math.nan)
+        return x
 
-    monkeypatch.setattr(trajectory.Trajectory, "extend", extend)
+    sabotage(trajectory.Trajectory, "extend", extend)
     with pytest.raises(Biased):
         assert_invariant(loop, MOVES["plain leapfrog"]())
 
 
-def test_it_notices_laplace_momentum_refreshed_like_gaussian(monkeypatch):
+def test_it_notices_laplace_momentum_refreshed_like_gaussian(sabotage):
     launch = trajectory.Trajectory._launch
 
-    def blend(self, address, x, p, refresh):
-        if p is not None and self._motion(address)[1]:
-            noise = math.copysign(self.rng.expovariate(1.0), self.rng.random() - 0.5)
-            launch(self, address, x, p, refresh)
-            blended = math.sqrt(1 - refresh**2) * p + refresh * noise
-            self._initial_energy += abs(blended) - abs(self.p[address])
-            self.p[address] = blended
-        else:
-            launch(self, address, x, p, refresh)
+    def blend(self, particle, x, p) -> None:
+        launch(self, particle, x, math.nan)
+        if not math.isnan(p):
+            blended = math.sqrt(1 - self.refresh * self.refresh) * p + self.refresh * particle.p
+            self.initial_energy += abs(blended) - abs(particle.p)
+            particle.p = blended
 
-    monkeypatch.setattr(trajectory.Trajectory, "_launch", blend)
+    sabotage(trajectory.Trajectory, "_launch", blend)
     move = Hamiltonian(discontinuous=["*"], step_size=0.5, num_steps=2, momentum_refresh=0.5)
     with pytest.raises(Biased):
         assert_invariant(loop, move, count=10_000, transitions=10)

@@ -1,0 +1,113 @@
+"""One nest of loops for all the instructions that run over arrays of one shape."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from numpyro_npimcmc.compiler.machine import elements
+from numpyro_npimcmc.compiler.ops import BOOL, Shape
+from numpyro_npimcmc.native.jit import Polish, compile_source
+from numpyro_npimcmc.native.lowering import Linked
+
+Place = str | np.ndarray
+"""Where a node's value is: one expression for all its elements, or their offsets in memory.
+
+Offsets are evenly spaced along each axis.
+"""
+
+MIN_VECTORISED = 40  # elements; fewer do not repay the longer compile
+
+REDUCERS = {  # the identity, and the step
+    "sum": ("0.0", "unordered_add({}, {})"),
+    "prod": ("1.0", "{} * {}"),
+    "max": ("-inf", "maximum({}, {})"),
+    "min": ("inf", "minimum({}, {})"),
+    "and": ("1.0", "select({1}, {0}, 0.0)"),
+    "or": ("0.0", "select({1}, 1.0, {0})"),
+}
+
+
+def axis_order(shape: Shape) -> list[int]:
+    """The longest axis comes last, in loops and in memory, which suits vector instructions."""
+    return sorted(range(len(shape)), key=shape.__getitem__)
+
+
+def strides_of(offsets: np.ndarray) -> list[int]:
+    """Zero along an axis of length one."""
+    unit_steps = np.diag(np.greater(offsets.shape, 1).astype(int))
+    return [int(offsets[tuple(step)] - offsets.flat[0]) for step in unit_steps]
+
+
+class Loop:
+    """A function under construction, and the arguments for this call of it."""
+
+    def __init__(self, shape: Shape) -> None:
+        self._shape = shape
+        self._axes = [axis for axis in axis_order(shape) if shape[axis] > 1]
+        self._parameters: list[str] = []
+        self.arguments: list[str] = []
+        self._counts = [self._parameter("int", shape[axis]) for axis in self._axes]
+        self._setup: list[str] = []
+        self._before: list[str] = []  # the innermost loop
+        self._body: list[str] = []
+        self._after: list[str] = []
+
+    def read(self, place: Place, dtype: Any) -> str:
+        if isinstance(place, str):
+            return self._parameter("bool" if dtype == BOOL else "float", place)
+        return self.assign(elements.loaded(self._element(place)[1], dtype))
+
+    def assign(self, expression: str) -> str:
+        name = f"v{len(self._body)}"
+        self._body.append(f"{name} = {expression}")
+        return name
+
+    def write(self, offsets: np.ndarray, value: str) -> None:
+        self._body.append(f"{self._element(offsets)[1]} = {value}")
+
+    def reduce(self, how: str, offsets: np.ndarray, value: str) -> None:
+        """:param offsets: a block of memory, with length one along the reduced axes."""
+        identity, step = REDUCERS[how]
+        memory, element = self._element(offsets)
+        size = self._parameter("int", offsets.size)
+        self._setup.append(f"for j in range({size}): {memory}[j] = {identity}")
+        if self._axes and offsets.shape[self._axes[-1]] == 1:
+            total = f"total{len(self._before)}"
+            self._before.append(f"{total} = {element}")
+            self._after.append(f"{element} = {total}")
+            element = total
+        self._body.append(f"{element} = {step.format(element, value)}")
+
+    def compile(self) -> Linked:
+        lines = [*self._before, *self._body, *self._after]
+        for depth, count in reversed(list(enumerate(self._counts))):
+            inner = lines if depth + 1 < len(self._counts) else self._body
+            loop = [f"for i{depth} in range({count}):", *(f" {line}" for line in inner)]
+            lines = loop if inner is lines else [*self._before, *loop, *self._after]
+        header = f"def loop({', '.join(self._parameters)}) -> None:"
+        source = "\n ".join([header, *self._setup, *lines])
+        return _compile(source, np.prod(self._shape) >= MIN_VECTORISED)
+
+    def _element(self, offsets: np.ndarray) -> tuple[str, str]:
+        memory = self._parameter("Memory", f"memory[{offsets.flat[0]}:]")
+        strides = [0] * (len(self._shape) - offsets.ndim) + strides_of(offsets)
+        terms = [
+            f"i{depth}" if stride == 1 else f"i{depth} * {self._parameter('int', stride)}"
+            for depth, axis in enumerate(self._axes)
+            if (stride := strides[axis])
+        ]
+        return memory, f"{memory}[{' + '.join(terms) or 0}]"
+
+    def _parameter(self, annotation: str, argument: Any) -> str:
+        name = f"p{len(self._parameters)}"
+        self._parameters.append(f"{name}: {annotation}")
+        self.arguments.append(str(argument))
+        return name
+
+
+@functools.lru_cache(maxsize=2048)
+def _compile(source: str, vectorised: bool) -> Linked:
+    if vectorised:
+        return compile_source(source, elements.VECTOR_NAMES, Polish.VECTORS)
+    return compile_source(source, elements.NAMES, Polish.REGISTERS)

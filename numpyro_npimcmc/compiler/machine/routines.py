@@ -1,0 +1,87 @@
+"""The instructions that are no plain loops. All arrays are contiguous, and the result comes first.
+
+An array that is worked along one axis has the shape ``(outer, length, inner)``.
+"""
+
+from numpyro_npimcmc.native.primitives import Memory, maximum, minimum
+
+WAYS = ("set", "add", "sum", "prod", "max", "min")
+
+
+def take(result: Memory, table: Memory, indices: Memory, size: int, count: int) -> None:
+    for i in range(count):
+        result[i] = table[_index(indices[i], size)]
+
+
+def put(
+    result: Memory, old: Memory, indices: Memory, new: Memory, size: int, count: int, way: int
+) -> None:
+    for i in range(size):
+        result[i] = old[i]
+    for i in range(count):
+        index = _index(indices[i], size)
+        result[index] = _combine(way, result[index], new[i])
+
+
+def searchsorted(
+    result: Memory, table: Memory, keys: Memory, size: int, count: int, right: bool
+) -> None:
+    for i in range(count):
+        low, high = 0, size
+        while low < high:
+            middle = (low + high) >> 1
+            if (
+                not _precedes(keys[i], table[middle])
+                if right
+                else _precedes(table[middle], keys[i])
+            ):
+                low = middle + 1
+            else:
+                high = middle
+        result[i] = low
+
+
+def accumulate(result: Memory, x: Memory, outer: int, length: int, inner: int, way: int) -> None:
+    for block in range(outer):
+        for j in range(length * inner):
+            i = block * length * inner + j
+            result[i] = x[i] if j < inner else _combine(way, result[i - inner], x[i])
+
+
+def arg_extreme(result: Memory, x: Memory, outer: int, length: int, inner: int, sign: int) -> None:
+    """The first NaN, or else the first maximum of ``sign * x``."""
+    for block in range(outer):
+        for column in range(inner):
+            first, best = block * length * inner + column, 0
+            for i in range(length):
+                if _precedes(sign * x[first + best * inner], sign * x[first + i * inner]):
+                    best = i
+            result[block * inner + column] = best
+
+
+def argsort(result: Memory, x: Memory, outer: int, length: int, inner: int) -> None:
+    """By insertion, which is stable, and the fastest for short rows."""
+    for block in range(outer):
+        for column in range(inner):
+            first = block * length * inner + column
+            for i in range(length):
+                key, hole = x[first + i * inner], first + i * inner
+                while hole > first and _precedes(key, x[first + int(result[hole - inner]) * inner]):
+                    result[hole] = result[hole - inner]
+                    hole -= inner
+                result[hole] = i
+
+
+def _index(number: float, size: int) -> int:
+    return min(max(int(number), 0), size - 1)
+
+
+def _precedes(a: float, b: float) -> bool:
+    """NaN comes last."""
+    return a < b or (b != b and a == a)
+
+
+def _combine(way: int, old: float, new: float) -> float:
+    if way < 3:
+        return old + new if way else new
+    return old * new if way == 3 else maximum(old, new) if way == 4 else minimum(old, new)

@@ -1,0 +1,160 @@
+"""The flight of the built-in moves, which runs as machine code.
+
+It calls the machine code of the paths that have some, and returns to Python for all others. Like
+its subclasses it keeps to the subset that ``native`` compiles, but for the methods that say not.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, Generic
+
+from numpyro_npimcmc.moves.atlas import CELLS, GRADIENT, RESULTS, WEIGHT, Atlas, C, Route
+from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.native import jit
+from numpyro_npimcmc.native.primitives import in_python
+from numpyro_npimcmc.native.random import Random
+from numpyro_npimcmc.native.records import Floats, Record, Records, record
+from numpyro_npimcmc.target import Address, Supply
+
+
+@record
+class CompiledFlight(Record, Generic[C]):
+    """One object serves all the flights of a move. Each starts where the last one landed."""
+
+    rng: Random
+    watched: bool  # by warm-up
+    power: float  # zero if the target has no shortcut
+    pinned: bool
+
+    start: Route[C]
+    start_x: Floats
+    start_weight: float
+    landed: bool
+    accept_prob: float
+    evaluations: int
+
+    route: Route[C]
+    log_weight: float
+    held: Records[C]  # all that may have a value
+    results: Floats  # of the last evaluation, which the next may overwrite
+    scale: float  # what they are still to be multiplied by
+    messages: Floats  # to and from Python
+
+    # These run in Python.
+
+    def __init__(self, context: Context, make_coordinate: Callable[[Address], C]) -> None:
+        super().__init__(rng=Random(), start_x=Floats(), held=Records(), messages=Floats())
+        self.context, self.atlas = context, Atlas(make_coordinate)
+        self._fly = jit.bind(type(self).fly, self) if context.jit else self.fly
+
+    def run_from(self, point: Point) -> int:
+        context = self.context
+        if self.atlas.is_full(len(point.x)):
+            self.forget(len(point.x))
+        self.rng.seed(context.rng.getrandbits(128))
+        self.power, self.pinned = context.target.shortcut or (0.0, False)
+        self.start, self.start_weight = self.atlas.route(point.path), point.log_weight
+        self.start_x.assign(point.x.values())
+        self.watched, self.landed, self.evaluations = context.warming_up, False, 0
+        self.load(point)
+        chance = self._fly()
+        context.effort.evaluations += self.evaluations
+        return chance
+
+    def load(self, point: Point) -> None:
+        """Takes in whatever else the subclass needs."""
+
+    def forget(self, dimension: int) -> None:
+        self.held.clear()
+        self.atlas.forget(dimension)
+
+    def landing(self, gradient: list[float] | None = None) -> Point:
+        path = self.start.path
+        x = dict(zip(path.addresses, self.start_x.tolist(), strict=True))
+        return Point(x, path, self.start_weight, gradient)
+
+    @in_python
+    def _ask_target(self, what: int, hint: Route[C]) -> None:
+        atlas, known = self.atlas, zip(hint.path.addresses, self.messages.tolist(), strict=False)
+        x = Supply(lambda address: self.read(atlas.coordinate(address)), known)
+        answer: Any = getattr(self.context.target, RESULTS[what])(x, hint.path)
+        if what < CELLS:
+            self.route = atlas.route(answer[0])
+            answer = [answer[1], *answer[2]] if what == GRADIENT else answer[1:]
+        self.messages.assign(answer)
+        if self.power:
+            for route in {id(route): route for route in (hint, self.route)}.values():
+                atlas.ask_for_code(route, what)
+
+    # These are compiled.
+
+    def fly(self) -> int:
+        """The whole move. Returns the chance that was accepted, or zero."""
+        raise NotImplementedError
+
+    def extend(self, coordinate: C) -> float:
+        """The present value of a coordinate that the start lacked."""
+        raise NotImplementedError
+
+    def take_off(self) -> None:
+        for coordinate in self.held:
+            coordinate.x = math.nan
+        self.held.clear()
+        for i, coordinate in enumerate(self.start.coordinates):
+            coordinate.origin = self.start_x[i]
+            self.hold(coordinate, coordinate.origin)
+        self.route, self.log_weight = self.start, self.start_weight
+
+    def hold(self, coordinate: C, x: float) -> None:
+        coordinate.x = x
+        self.held.append(coordinate)
+
+    def read(self, coordinate: C) -> float:
+        if math.isnan(coordinate.x):
+            self.hold(coordinate, self.extend(coordinate))
+        return coordinate.x
+
+    def land(self) -> None:
+        self.start, self.start_weight, self.landed = self.route, self.log_weight, True
+        self.start_x.clear()
+        for coordinate in self.route.coordinates:
+            self.start_x.append(coordinate.x)
+
+    def weigh(self, what: int) -> None:
+        """Finds the route and the weight. After ``GRADIENT``, the slopes follow it in
+        ``results``.
+        """
+        self.compute(what)
+        self.evaluations += 1 if what == WEIGHT else 2
+        self.log_weight = self.scale * self.results[0]
+        if self.pinned and self.route.discrete_layout != self.start.discrete_layout:
+            self.log_weight = -math.inf
+
+    def compute(self, what: int) -> None:
+        route, passed = self.route, 0
+        while (code := route.code[what]) is not None:
+            known = _gather(route, code.memory, code.num_results)
+            status, first = code.run(known), code.memory[0]
+            if status < 0:
+                for i in range(known, -status):
+                    self.read(route.coordinates[i])
+            elif status > passed:
+                route, passed = route.forks[status - 1].follow(first, route), status
+            elif status or math.isnan(first):  # the way is unknown, or the target may want to warn
+                break
+            else:
+                self.route, self.results, self.scale = route, code.memory, self.power
+                return
+        self.messages.resize(len(route.coordinates))
+        self.messages.resize(_gather(route, self.messages, 0))
+        self._ask_target(what, route)
+        self.results, self.scale = self.messages, 1.0
+
+
+def _gather(route: Route[C], into: Floats, first: int) -> int:
+    """Copies the route's coordinates up to the first that is missing, and counts them."""
+    for i, coordinate in enumerate(route.coordinates):
+        if math.isnan(coordinate.x):
+            return i
+        into[first + i] = coordinate.x
+    return len(route.coordinates)

@@ -1,0 +1,340 @@
+"""Turns Python's syntax tree into an LLVM module, with a copy of each function for each signature.
+
+An exception from a method that stayed in Python sets a flag, on which every caller returns at once.
+Python then finds the exception pending.
+"""
+
+import ast
+import builtins
+import functools
+import inspect
+import textwrap
+from collections import ChainMap
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from types import NoneType
+from typing import Any, NamedTuple
+
+from numpyro_npimcmc.native.builder import (
+    BUILT_INS,
+    Builder,
+    Value,
+    class_of,
+    constant,
+    hints_of,
+    llvm_type,
+    resolve,
+)
+from numpyro_npimcmc.native.primitives import Memory
+from numpyro_npimcmc.native.records import SCALARS
+
+ENTRY = "entry"
+
+_FAILED = Value("@failed", bool)
+_PYTHON_API = """@failed = internal global i1 false
+declare ptr @PyObject_CallMethod(ptr, ptr, ptr, ...)
+declare void @Py_DecRef(ptr)"""
+
+
+class Definition(NamedTuple):
+    syntax: ast.FunctionDef
+    names: Mapping[str, Any]
+    hints: Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Linked:
+    """A function that is machine code already."""
+
+    address: int
+    parameters: tuple[Any, ...]
+    result: Any
+    library: Any  # frees the code when it is collected
+
+
+class _Callee(NamedTuple):
+    name: str
+    result: Any
+    raises: bool
+
+
+@functools.cache
+def definition_of(function: Callable[..., Any]) -> Definition:
+    cells = (cell.cell_contents for cell in function.__closure__ or ())
+    closure = dict(zip(function.__code__.co_freevars, cells, strict=True))
+    syntax: Any = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0]
+    return Definition(syntax, ChainMap(closure, function.__globals__), hints_of(function))
+
+
+class Module:
+    """A function, exported as ``ENTRY``, and all that it calls."""
+
+    def __init__(self, definition: Definition, parameters: Sequence[Any]) -> None:
+        self.declarations: set[str] = set()
+        self.linked: list[Linked] = []
+        self._functions: list[str] = []
+        self._callees: dict[Any, _Callee] = {}
+        main = self.define(definition, parameters)
+        entry = Builder(self.declarations)
+        args = [Value(f"%a{i}", hint) for i, hint in enumerate(parameters)]
+        result = entry.call(main.result, main.name, args)
+        if main.raises:
+            entry.store(_FAILED, constant(False))
+        entry.do("ret void" if main.result is NoneType else f"ret {result}")
+        self._add(f"{llvm_type(main.result)} @{ENTRY}({', '.join(map(str, args))})", entry)
+        self.result = main.result
+
+    def __str__(self) -> str:
+        return "\n".join([*sorted(self.declarations), *self._functions])
+
+    def define(self, definition: Definition, parameters: Sequence[Any]) -> _Callee:
+        key = definition.syntax, *parameters
+        if key not in self._callees:
+            function = _Function(self, definition, parameters)
+            name = f"@{definition.syntax.name}.{len(self._callees)}"
+            self._callees[key] = _Callee(name, function.result, function.raises)
+            args = (
+                f"{llvm_type(hint)}{' noalias' * (hint is Memory)} %a{i}"
+                for i, hint in enumerate(parameters)
+            )
+            self._add(
+                f"internal {llvm_type(function.result)} {name}({', '.join(args)})", function.b
+            )
+        return self._callees[key]
+
+    def string(self, text: str) -> str:
+        name = f'@"{text}\'"'
+        self.declarations.add(f'{name} = private constant [{len(text) + 1} x i8] c"{text}\\00"')
+        return f"ptr {name}"
+
+    def _add(self, signature: str, body: Builder) -> None:
+        self._functions.append(f"define {signature} nounwind {{\n{body.text}\n}}")
+
+
+class _Function(ast.NodeVisitor):
+    def __init__(self, module: Module, definition: Definition, parameters: Sequence[Any]) -> None:
+        syntax, self._names, hints = definition
+        self._module, self.b, self.raises = module, Builder(module.declarations), False
+        self.result = resolve(hints["return"], parameters[0] if parameters else None)
+        self._variables: dict[str, Value] = {}
+        self._loops: list[tuple[str, str]] = []  # where `continue` and `break` go
+        self._exit = self.b.label()
+        for i, (parameter, hint) in enumerate(zip(syntax.args.args, parameters, strict=True)):
+            self._assign(ast.Name(parameter.arg), Value(f"%a{i}", hint))
+        self._run(syntax.body[ast.get_docstring(syntax, clean=False) is not None :])
+        self.b.jump(self._exit, self._exit)
+        self.b.do(
+            f"ret {llvm_type(self.result)}{' zeroinitializer' * (self.result is not NoneType)}"
+        )
+
+    def generic_visit(self, node: ast.AST) -> Any:
+        raise SyntaxError(f"`{ast.unparse(node)}` is outside the subset that can be compiled")
+
+    # Statements
+
+    def _run(self, statements: Sequence[ast.stmt]) -> None:
+        for statement in statements:
+            self.visit(statement)
+
+    def visit_Expr(self, node: ast.Expr) -> None:
+        self.visit(node.value)
+
+    def visit_Assert(self, node: ast.Assert) -> None:
+        """Holds in Python alone."""
+
+    def visit_Assign(self, node: ast.Assign) -> None:
+        (target,), source = node.targets, node.value
+        if isinstance(target, ast.Tuple) and isinstance(source, ast.Tuple):
+            for place, value in zip(target.elts, list(map(self.visit, source.elts)), strict=True):
+                self._assign(place, value)
+        else:
+            self._assign(target, self.visit(source))
+
+    def visit_AugAssign(self, node: ast.AugAssign) -> None:
+        self._assign(node.target, self.visit(ast.BinOp(node.target, node.op, node.value)))
+
+    def visit_Return(self, node: ast.Return) -> None:
+        result = self.b.convert(self.visit(node.value), self.result) if node.value else "void"
+        self.b.do(f"ret {result}\n{self.b.label()}:")
+
+    def visit_If(self, node: ast.If) -> None:
+        otherwise, end = self.b.label(), self.b.label()
+        self.b.branch(self.visit(node.test), otherwise)
+        self._run(node.body)
+        self.b.jump(end, otherwise)
+        self._run(node.orelse)
+        self.b.jump(end, end)
+
+    def visit_While(self, node: ast.While) -> None:
+        self._loop(node, lambda: self.visit(node.test), lambda: None)
+
+    def visit_For(self, node: ast.For) -> None:
+        """Over ``range(stop)``, ``range(start, stop)``, a vector, or ``enumerate`` of one."""
+        b, source, counter, vector = self.b, node.iter, self.b.variable(int), None
+        wrapper = self._static(source.func) if isinstance(source, ast.Call) else None
+        args = source.args if isinstance(source, ast.Call) and wrapper else [source]
+        start, stop = [constant(0), *map(self.visit, args)][-2:]
+        if wrapper is not range:
+            vector = stop
+        b.store(counter, start)
+
+        def test() -> Value:
+            return b.compare(ast.Lt, b.load(counter), BUILT_INS[len](b, vector) if vector else stop)
+
+        def enter() -> None:
+            index = b.load(counter)
+            b.store(counter, b.compute(int, f"add nsw {index}, 1"))
+            item = b.load(b.element(vector, index)) if vector else index
+            if isinstance(node.target, ast.Tuple) and wrapper is enumerate:
+                self._assign(node.target.elts[0], index)
+                self._assign(node.target.elts[1], item)
+            else:
+                self._assign(node.target, item)
+
+        self._loop(node, test, enter)
+
+    def _loop(self, node: Any, test: Callable[[], Value], enter: Callable[[], None]) -> None:
+        top, otherwise, end = self.b.label(), self.b.label(), self.b.label()
+        self.b.jump(top, top)
+        self.b.branch(test(), otherwise)
+        enter()
+        self._loops.append((top, end))
+        self._run(node.body)
+        self._loops.pop()
+        self.b.jump(top, otherwise)
+        self._run(node.orelse)
+        self.b.jump(end, end)
+
+    def visit_Continue(self, node: ast.Continue) -> None:
+        self.b.jump(self._loops[-1][0])
+
+    def visit_Break(self, node: ast.Break) -> None:
+        self.b.jump(self._loops[-1][1])
+
+    def _assign(self, target: ast.expr, value: Value) -> None:
+        if isinstance(target, ast.Name) and target.id not in self._variables:
+            self._variables[target.id] = self.b.variable(value.type)
+        self.b.store(self._place(target), value)
+
+    def _place(self, node: ast.expr) -> Value:
+        if isinstance(node, ast.Attribute):
+            return self.b.field(self.visit(node.value), node.attr)
+        if isinstance(node, ast.Subscript):
+            return self.b.element(self.visit(node.value), self.visit(node.slice))
+        return self._variables[node.id] if isinstance(node, ast.Name) else self.generic_visit(node)
+
+    # Expressions
+
+    def _static(self, node: ast.expr) -> Any:
+        """The object that a global name, or an attribute of one, stands for. Otherwise None."""
+        if isinstance(node, ast.Name) and node.id not in self._variables:
+            return self._names[node.id] if node.id in self._names else getattr(builtins, node.id)
+        owner = self._static(node.value) if isinstance(node, ast.Attribute) else None
+        return None if owner is None else getattr(owner, node.attr)  # type: ignore[attr-defined]
+
+    def visit_Constant(self, node: ast.Constant) -> Value:
+        return constant(node.value)  # type: ignore[arg-type]
+
+    def visit_Name(self, node: ast.expr) -> Value:
+        known = self._static(node)
+        return self.b.load(self._place(node)) if known is None else constant(known)
+
+    visit_Attribute = visit_Name
+
+    def visit_Subscript(self, node: ast.Subscript) -> Value:
+        if isinstance(node.slice, ast.Slice) and node.slice.lower:
+            first = self.b.element(self.visit(node.value), self.visit(node.slice.lower))
+            return Value(first.text, Memory)
+        return self.b.load(self._place(node))
+
+    def visit_NamedExpr(self, node: ast.NamedExpr) -> Value:
+        self._assign(node.target, self.visit(node.value))
+        return self.visit(node.target)
+
+    def visit_BinOp(self, node: ast.BinOp) -> Value:
+        return self.b.arithmetic(type(node.op), self.visit(node.left), self.visit(node.right))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> Value:
+        x = self.visit(node.operand)
+        if isinstance(node.op, ast.Not):
+            return self.b.arithmetic(ast.BitXor, self.b.convert(x, bool), constant(True))
+        return self.b.negate(x) if isinstance(node.op, ast.USub) else self.generic_visit(node)
+
+    def visit_Compare(self, node: ast.Compare) -> Value:
+        """Unlike Python, it evaluates all operands of a chain."""
+        xs = [self.visit(x) for x in (node.left, *node.comparators)]
+        tests = map(self.b.compare, map(type, node.ops), xs, xs[1:])
+        return functools.reduce(functools.partial(self.b.arithmetic, ast.BitAnd), tests)
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> Value:
+        """Unlike Python, it always gives a bool."""
+        result, end = self.b.variable(bool), self.b.label()
+        for operand in node.values:
+            self.b.store(result, self.visit(operand))
+            self.b.branch(self.b.load(result), end, leave_if=isinstance(node.op, ast.Or))
+        self.b.jump(end, end)
+        return self.b.load(result)
+
+    def visit_IfExp(self, node: ast.IfExp) -> Value:
+        otherwise, end = self.b.label(), self.b.label()
+        self.b.branch(self.visit(node.test), otherwise)
+        yes = self.visit(node.body)
+        result = self.b.variable(yes.type)
+        self.b.store(result, yes)
+        self.b.jump(end, otherwise)
+        self.b.store(result, self.visit(node.orelse))
+        self.b.jump(end, end)
+        return self.b.load(result)
+
+    def visit_Call(self, node: ast.Call) -> Value:
+        b, function, operands = self.b, self._static(node.func), node.args
+        if node.keywords:
+            return self.generic_visit(node)
+        if function is None and isinstance(node.func, ast.Attribute):
+            args = list(map(self.visit, [node.func.value, *operands]))
+            function = getattr(class_of(args[0].type), node.func.attr)
+        else:
+            args = list(map(self.visit, operands))
+        if isinstance(function, Linked):
+            self._module.linked.append(function)
+            args = list(map(b.convert, args, function.parameters))
+            return b.call_address(function.result, constant(function.address), args)
+        if function in BUILT_INS:
+            return BUILT_INS[function](b, *args)
+        hints = hints_of(function)
+        declared = map(hints.get, inspect.signature(function).parameters)
+        args = [
+            b.convert(x, hint) if hint in SCALARS else x
+            for x, hint in zip(args, declared, strict=True)
+        ]
+        if hasattr(function, "by_address"):
+            return b.call_address(hints["return"], args[0], args[1:])
+        if hasattr(function, "in_python"):
+            return self._call_python(function.__name__, args)
+        callee = self._module.define(definition_of(function), [x.type for x in args])
+        result = b.call(callee.result, callee.name, args)
+        if callee.raises:
+            self._leave_on_failure()
+        return result
+
+    def _call_python(self, method: str, args: Sequence[Value]) -> Value:
+        b, module = self.b, self._module
+        module.declarations.add(_PYTHON_API)
+        owner, *objects = (
+            b.convert(x, float if x.type is float else int) if x.type in SCALARS else b.load(x)
+            for x in args
+        )
+        codes = "".join({float: "d", int: "L"}.get(x.type, "O") for x in objects)
+        operands = [owner, module.string(method), module.string(f"({codes})"), *objects]
+        call = (
+            f"call ptr (ptr, ptr, ptr, ...) @PyObject_CallMethod({', '.join(map(str, operands))})"
+        )
+        result = b.compute(object, call)
+        b.call(NoneType, "@Py_DecRef", [result])
+        b.store(_FAILED, b.compare(ast.Is, result, constant(None)))
+        self._leave_on_failure()
+        return constant(None)
+
+    def _leave_on_failure(self) -> None:
+        self.raises = True
+        self.b.branch(self.b.load(_FAILED), self._exit, leave_if=True)

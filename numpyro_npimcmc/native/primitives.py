@@ -1,0 +1,109 @@
+"""What compiled functions may call beyond ``math``, with its meaning in Python."""
+
+import ctypes
+import functools
+import math
+import struct
+import typing
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from scipy.special import cython_special
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+Memory = typing.NewType("Memory", list[float])
+"""Doubles that no other argument overlaps, or only to be read. ``memory[n:]`` is a view."""
+
+
+def in_python(method: F) -> F:
+    """Marks a record's method that stays in Python. It takes numbers and records, returns nothing,
+    and may raise.
+    """
+    method.in_python = True  # type: ignore[attr-defined]
+    return method
+
+
+def by_address(declaration: F) -> F:
+    """Declares the signature of C functions. The first argument is the address of one."""
+    _, *parameters, result = (
+        ctypes.c_double if hint is float else ctypes.c_int64
+        for hint in typing.get_type_hints(declaration).values()
+    )
+    function_at = functools.lru_cache(maxsize=64)(ctypes.PYFUNCTYPE(result, *parameters))
+
+    @functools.wraps(declaration)
+    def call(address: int, *args: Any) -> Any:
+        return function_at(address)(*args)
+
+    call.by_address = True  # type: ignore[attr-defined]
+    return typing.cast(F, call)
+
+
+def select(condition: bool, yes: T, no: T) -> T:
+    """Unlike ``if`` it does not branch, so loops over it become vector instructions."""
+    return yes if condition else no
+
+
+def maximum(a: float, b: float) -> float:
+    return a if a > b or a != a else b
+
+
+def minimum(a: float, b: float) -> float:
+    return a if a < b or a != a else b
+
+
+def unordered_add(a: float, b: float) -> float:
+    """A sum of many of these may be taken in any order."""
+    return a + b
+
+
+def multiply_add(a: float, b: float, c: float) -> float:
+    """Fused where the processor can."""
+    return a * b + c
+
+
+def to_single(x: float) -> float:
+    return ctypes.c_float(x).value
+
+
+def round_even(x: float) -> float:
+    return math.copysign(round(x), x) if math.isfinite(x) else x
+
+
+def to_bits(x: float) -> int:
+    return struct.unpack("q", struct.pack("d", x))[0]
+
+
+def from_bits(bits: int) -> float:
+    return struct.unpack("d", struct.pack("q", bits))[0]
+
+
+@by_address
+def _call_scipy(address: int, x: float, skip_dispatch: int) -> float:
+    raise NotImplementedError
+
+
+def _from_scipy(name: str) -> Callable[[float], float]:
+    """A real function of ``scipy.special``, through the table that SciPy exports for Cython."""
+    signature = b"double (double, int __pyx_skip_dispatch)"
+    open_capsule = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    (address,) = (
+        open_capsule(capsule, signature)
+        for key, capsule in cython_special.__pyx_capi__.items()
+        if key.removeprefix("__pyx_fuse_").lstrip("0123456789") == name
+        and f'"{signature.decode()}"' in repr(capsule)
+    )
+
+    def function(x: float) -> float:
+        return _call_scipy(address, x, 0)
+
+    return function
+
+
+erfinv, log_ndtr, ndtri, ndtri_exp, psi = map(
+    _from_scipy, ["erfinv", "log_ndtr", "ndtri", "ndtri_exp", "psi"]
+)

@@ -1,0 +1,177 @@
+"""Objects whose fields both Python and machine code can read and write.
+
+Machine code counts no references. Whatever it stores in a field or a list, Python must keep alive.
+"""
+
+import ctypes
+import inspect
+import typing
+from collections.abc import Collection, Iterator
+from types import NoneType, UnionType
+from typing import Any, Generic, TypeVar
+
+from numpyro_npimcmc.native.primitives import in_python
+
+T = TypeVar("T")
+R = TypeVar("R", bound="Record")
+
+SCALARS: dict[Any, Any] = {float: ctypes.c_double, int: ctypes.c_int64, bool: ctypes.c_bool}
+
+
+class Record(ctypes.Structure):
+    """Subclasses declare their fields as annotations, under :func:`record`."""
+
+    _fields_ = [("owner", ctypes.c_void_p)]  # the Python object, for calls back
+
+    def __init__(self, **fields: Any) -> None:
+        self.owner, self.pointer = id(self), ctypes.addressof(self)
+        for name, value in fields.items():
+            setattr(self, name, value)
+
+
+def record(cls: type[R]) -> type[R]:
+    """Lays out the fields, which start as zero or None. Those of other types than numbers and
+    records stay ordinary attributes.
+    """
+    layout = []
+    for name, hint in inspect.get_annotations(cls).items():
+        if hint in SCALARS:
+            layout.append((name, SCALARS[hint]))
+        elif _is_reference(hint):
+            layout.append((f"{name}_pointer", ctypes.c_void_p))
+            setattr(cls, name, _reference(name))
+    cls._fields_ = layout
+    return cls
+
+
+def _is_reference(hint: Any) -> bool:
+    hint = without_none(hint)
+    if isinstance(hint, str | TypeVar):  # only records refer forward or are generic
+        return True
+    return issubclass(typing.get_origin(hint) or hint, Record)
+
+
+def without_none(hint: Any) -> Any:
+    if typing.get_origin(hint) in (UnionType, typing.Union):
+        (hint,) = set(typing.get_args(hint)) - {NoneType}
+    return hint
+
+
+def _reference(name: str) -> property:
+    field, keeper = f"{name}_pointer", f"{name}_kept"
+
+    def assign(self: Record, value: Record | None) -> None:
+        setattr(self, keeper, value)
+        setattr(self, field, None if value is None else value.pointer)
+
+    return property(lambda self: _at(getattr(self, field)), assign)
+
+
+def _at(pointer: int | None) -> Any:
+    return ctypes.py_object.from_address(pointer).value if pointer else None
+
+
+@record
+class Vector(Record, Generic[T]):
+    """A list. Machine code may index it, loop over it, and call ``len`` and the next methods."""
+
+    start: int  # the address of the first element
+    size: int
+    capacity: int
+
+    element = ctypes.c_int64
+
+    def __init__(self, items: Collection[T] = ()) -> None:
+        super().__init__()
+        self._items: Any = []
+        self.assign(items)
+
+    def append(self, item: T) -> None:
+        if self.size == self.capacity:
+            self.reserve(2 * self.size + 4)
+        self.size += 1
+        self[self.size - 1] = item
+
+    def resize(self, size: int) -> None:
+        """New elements are garbage."""
+        if size > self.capacity:
+            self.reserve(2 * size)
+        self.size = size
+
+    def copy(self, source: "Vector[T]") -> None:
+        self.resize(len(source))
+        for i, item in enumerate(source):
+            self[i] = item
+
+    def take(self, index: int) -> T:
+        """Removes an element, and puts the last one in its place."""
+        item = self[index]
+        self[index] = self[self.size - 1]
+        self.size -= 1
+        return item
+
+    def clear(self) -> None:
+        self.size = 0
+
+    @in_python
+    def reserve(self, capacity: int) -> None:
+        items = (self.element * capacity)()
+        items[: self.size] = self._items[: self.size]
+        self._items, self.start, self.capacity = items, ctypes.addressof(items), capacity
+
+    def assign(self, items: Collection[Any]) -> None:
+        size = len(items)
+        if size > self.capacity:
+            self.reserve(size)
+        self.size, self._items[:size] = size, [*items]
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __iter__(self) -> Iterator[T]:
+        index = 0
+        while index < self.size:
+            yield self[index]
+            index += 1
+
+    def __getitem__(self, index: int) -> T:
+        return self._items[self._checked(index)]
+
+    def __setitem__(self, index: int, item: Any) -> None:
+        self._items[self._checked(index)] = item
+
+    def _checked(self, index: int) -> int:
+        if not 0 <= index < self.size:
+            raise IndexError(f"{index} in a vector of {self.size}")
+        return index
+
+
+class Floats(Vector[float]):
+    element = ctypes.c_double  # type: ignore[assignment]
+
+    @classmethod
+    def over(cls, array: Any) -> "Floats":
+        """Shares the memory of an array of doubles."""
+        floats = cls()
+        floats._items = (cls.element * len(array)).from_buffer(array)
+        floats.start = ctypes.addressof(floats._items)
+        floats.size = floats.capacity = len(array)
+        return floats
+
+    def tolist(self) -> list[float]:
+        return self._items[: self.size]
+
+
+class Records(Vector[T]):
+    """Its elements are records or None."""
+
+    def assign(self, items: Collection[Any]) -> None:
+        self._kept = dict(enumerate(items))
+        super().assign([0 if item is None else item.pointer for item in items])
+
+    def __getitem__(self, index: int) -> T:
+        return _at(self._items[self._checked(index)])
+
+    def __setitem__(self, index: int, item: Any) -> None:
+        self._kept[index] = item
+        super().__setitem__(index, 0 if item is None else item.pointer)
