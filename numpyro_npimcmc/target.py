@@ -113,7 +113,7 @@ class MachineCode(Record):
 
     def __init__(self, function: Any, memory: np.ndarray, num_results: int) -> None:
         super().__init__(address=function.address, num_results=num_results)
-        self.memory, self._function = Floats.over(memory), function
+        self.memory, self._array, self._function = Floats.over(memory), memory, function
 
     def run(self, known: int) -> int:
         """Runs on the first ``known`` coordinates, and returns 0 if that gave the results.
@@ -122,6 +122,16 @@ class MachineCode(Record):
         counts the guards up to the first that failed, whose outcome is then the first result.
         """
         return _run_path(self.address, self.memory.start, known)
+
+    def run_each(self, inputs: Sequence[bytes]) -> tuple[np.ndarray, np.ndarray]:
+        """The results for each of many packed vectors, and which of them followed the path."""
+        size, length = 8 * self.num_results, len(inputs[0])
+        memory, results, statuses = self._array.data.cast("B"), bytearray(), []
+        for packed in inputs:
+            memory[size : size + length] = packed
+            statuses.append(self.run(length // 8))
+            results += memory[:size]
+        return np.frombuffer(results).reshape(len(inputs), -1), np.equal(statuses, 0)
 
 
 class Path:
@@ -154,8 +164,8 @@ class Path:
         """Of the guards in the path's machine code."""
         return []
 
-    def machine_code(self, what: str) -> MachineCode | None:
-        """For the target's method of that name, once it has been asked for often enough."""
+    def machine_code(self, what: str, calls: int = 1) -> MachineCode | None:
+        """For the results of that name, once it has been wanted for enough calls."""
         return None
 
 

@@ -48,7 +48,7 @@ class Program:
         with np.errstate(all="ignore"):
             prepared = (self._prepare(step, seen) for step in tape.needed_for(outputs, checks))
             self._steps = [step for step in prepared if step is not None]
-        self._wanted = 0  # how often a move has asked for machine code
+        self._wanted = 0
         self._machine_code: MachineCode | None = None
         self.run: Runner
         self._run_until(CALLS_BEFORE_PYTHON, self.interpret, self.use_python)
@@ -109,10 +109,10 @@ class Program:
 
         self.run = run
 
-    def machine_code(self) -> MachineCode | None:
-        """The tier for callers that are machine code themselves. Each request counts as a call."""
-        self._wanted += 1
-        if self._wanted == CALLS_BEFORE_MACHINE_CODE:
+    def machine_code(self, calls: int) -> MachineCode | None:
+        """The tier for callers that can do without Python, once they have wanted it enough."""
+        before, self._wanted = self._wanted, self._wanted + calls
+        if before < CALLS_BEFORE_MACHINE_CODE <= self._wanted:
             try:
                 self._machine_code = self.compile_machine_code()
             except (OSError, RuntimeError) as error:

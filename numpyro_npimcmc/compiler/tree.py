@@ -52,8 +52,8 @@ class TapedPath(Path):
     def outcomes(self) -> list[Any]:
         return [outcome(guard.value) for guard in self.tape.guards]
 
-    def machine_code(self, what: str) -> MachineCode | None:
-        return self.program(what).machine_code() if self.reusable else None
+    def machine_code(self, what: str, calls: int = 1) -> MachineCode | None:
+        return self.program(what).machine_code(calls) if self.reusable else None
 
     def program(self, name: str) -> Program:
         if name not in self.programs:

@@ -8,11 +8,11 @@
 
 import functools
 import math
-import random
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, Self
 
+from numpyro_npimcmc.native.random import Generator
 from numpyro_npimcmc.target import Address, Coordinates, Path, Target
 
 
@@ -54,7 +54,7 @@ class Context:
     """What the moves of one chain share."""
 
     target: Target
-    rng: random.Random
+    rng: Generator
     num_warmup: int
     iteration: int = 0
     jit: bool = True  # whether to compile the moves

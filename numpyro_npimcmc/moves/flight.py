@@ -26,6 +26,7 @@ class CompiledFlight(Record, Generic[C]):
     power: float  # zero if the target has no shortcut
     pinned: bool
 
+    point: Point | None  # what the next three stand for
     start: Route[C]
     start_x: Floats
     start_weight: float
@@ -43,35 +44,43 @@ class CompiledFlight(Record, Generic[C]):
     # These run in Python.
 
     def __init__(self, context: Context, make_coordinate: Callable[[Address], C]) -> None:
-        super().__init__(rng=Random(), start_x=Floats(), held=Records(), messages=Floats())
+        super().__init__(start_x=Floats(), held=Records(), messages=Floats())
+        self.rng, self.point = context.rng.compiled, None
         self.context, self.atlas = context, Atlas(make_coordinate)
         self._fly = jit.bind(type(self).fly, self) if context.jit else self.fly
 
-    def run_from(self, point: Point) -> int:
-        context = self.context
+    def begin_at(self, point: Point) -> None:
         if self.atlas.is_full(len(point.x)):
             self.forget(len(point.x))
-        self.rng.seed(context.rng.getrandbits(128))
+        if point is not self.point:
+            self.load(point)
+
+    def run(self) -> int:
+        context = self.context
         self.power, self.pinned = context.target.shortcut or (0.0, False)
-        self.start, self.start_weight = self.atlas.route(point.path), point.log_weight
-        self.start_x.assign(point.x.values())
         self.watched, self.landed, self.evaluations = context.warming_up, False, 0
-        self.load(point)
         chance = self._fly()
         context.effort.evaluations += self.evaluations
         return chance
 
     def load(self, point: Point) -> None:
-        """Takes in whatever else the subclass needs."""
+        self.point, self.start, self.start_weight = (
+            point,
+            self.atlas.route(point.path),
+            point.log_weight,
+        )
+        self.start_x.assign(point.x.values())
 
     def forget(self, dimension: int) -> None:
+        self.point = None
         self.held.clear()
         self.atlas.forget(dimension)
 
     def landing(self, gradient: list[float] | None = None) -> Point:
         path = self.start.path
         x = dict(zip(path.addresses, self.start_x.tolist(), strict=True))
-        return Point(x, path, self.start_weight, gradient)
+        self.point = Point(x, path, self.start_weight, gradient)
+        return self.point
 
     @in_python
     def _ask_target(self, what: int, hint: Route[C]) -> None:

@@ -66,11 +66,12 @@ class Hamiltonian(Move):
     def step(self, point: Point) -> Outcome:
         flight, warming_up = self._trajectory, self.context.warming_up
         persists = self.momentum_refresh < 1
+        flight.begin_at(point)
         if persists:
             flight.momentum.assign([self._momentum.get(address, math.nan) for address in point.x])
         if warming_up:
             self._tuner.others.arrive()
-        chance = flight.run_from(point)
+        chance = flight.run()
         point = flight.landing(flight.start_slopes.tolist() or None)
         if persists:
             pairs = zip(point.x, flight.momentum.tolist(), strict=True)

@@ -37,13 +37,9 @@ class HoldingDiscrete(Move):
 
     def step(self, point: Point) -> Outcome:
         context = self.context
-        looking = context.iteration < 0.5 * PROBING_ENDS * context.num_warmup
-        if (
-            self._held is None
-            and looking
-            and context.iteration % 4 == 0
-            and self._cells_move(point)
-        ):
+        early = context.iteration < 0.5 * PROBING_ENDS * context.num_warmup
+        looks = early and self._held is None and context.iteration % 4 == 0
+        if looks and self._cells_move(point):
             self._start(point, True, None)
         if self._held is None:
             return self.move.step(point)

@@ -27,33 +27,37 @@ class Jumps(Move):
         self._habits: dict[Family, Habit] = {}
         self._leaps = leaps = Leaps(self.context, self._make_slot)
         self._planner = Planner(self.context, Plan(*saved[0]) if saved else Plan(), self.alone)
-        leaps.persistent, leaps.directions = self.persistent, saved[1] if saved else {}
+        self._directions: dict[Address, bool] = saved[1] if saved else {}
+        leaps.persistent = self.persistent
         leaps.report, leaps.rises = self._planner.growth.observe_leap, self.orientation()
         leaps.tilted = leaps.rises is not None
         self._adopt(self._planner.plan)
 
     def save(self) -> Any:
-        return self._saved_plan, self._leaps.directions
+        return self._saved_plan, self._directions
 
     def orientation(self) -> Callable[[list[float], int], bool] | None:
         """Tells from x and an index whether to persist is to raise that element. None is always."""
         return None
 
     def step(self, point: Point) -> Outcome:
-        leaps, warming_up = self._leaps, self.context.warming_up
+        leaps, context, accept_prob, chance = self._leaps, self.context, 0.0, 0
+        warming_up = context.warming_up
         if warming_up:
             self._planner.arrive(point)
-        chance = leaps.run_from(point)
-        if chance:
-            point = leaps.landing()
-        if leaps.directed:
-            leaps.keep_directions(point)
+        leaps.num_attempts = int(self._plan.attempts + context.rng.random()) if point.x else 0
+        if leaps.num_attempts:
+            leaps.begin_at(point)
+            leaps.set_directions(self._directions)
+            chance, accept_prob = leaps.run(), leaps.mean_accept_prob
+            point = leaps.landing() if chance else point
+            self._directions = leaps.take_directions(point)
         if warming_up and self._planner.learn(point, leaps, self._habits):
             self._adopt(self._planner.plan)
-        return Outcome(point, leaps.mean_accept_prob, chance)
+        return Outcome(point, accept_prob, chance)
 
     def _adopt(self, plan: Plan) -> None:
-        self._plan, self._saved_plan, self._leaps.attempts = plan, tuple(plan), plan.attempts
+        self._plan, self._saved_plan = plan, tuple(plan)
         self._habits.clear()
         for address, slot in self._leaps.atlas.coordinates.items():
             self._configure(slot, address)

@@ -1,7 +1,7 @@
 """The flights of the jump moves. Each changes one coordinate and lets the model take its course."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from numpyro_npimcmc.moves.atlas import CELLS, INTEGERS, WEIGHT, Coordinate, Route
 from numpyro_npimcmc.moves.births import Birth
@@ -49,11 +49,10 @@ class Slot(Coordinate):
 class Leaps(CompiledFlight[Slot]):
     """A transition's attempts, one after another."""
 
-    attempts: float  # on average
+    num_attempts: int
     persistent: bool  # whether every coordinate keeps its direction until a rejection
     directed: Records[Slot]  # those with a direction
     mean_accept_prob: float
-    num_attempts: int
 
     start_rate: float
     edges: Floats  # of the start's cells; empty if unknown
@@ -72,16 +71,8 @@ class Leaps(CompiledFlight[Slot]):
         super().__init__(context, make_slot)
         self.directed, self.edges, self.row = Records(), Floats(), Floats()
         self.reports = Floats([0.0] * len(KINDS))
-        self.directions: dict[Address, bool] = {}
         self.rises: Callable[[list[float], int], bool] | None = None
         self.report: Callable[[Leaps], None] | None = None
-
-    def load(self, point: Point) -> None:
-        self.directed.clear()
-        for address, direction in self.directions.items():
-            slot = self.atlas.coordinate(address)
-            slot.direction = 1 if direction else -1
-            self.directed.append(slot)
 
     def forget(self, dimension: int) -> None:
         super().forget(dimension)
@@ -89,12 +80,20 @@ class Leaps(CompiledFlight[Slot]):
             if slot.splicer is not None:
                 slot.splicer.forget()
 
-    def keep_directions(self, point: Point) -> None:
-        self.directions = {}
+    def set_directions(self, directions: Mapping[Address, bool]) -> None:
+        for address, rises in directions.items():
+            slot = self.atlas.coordinate(address)
+            slot.direction = 1 if rises else -1
+            self.directed.append(slot)
+
+    def take_directions(self, point: Point) -> dict[Address, bool]:
+        directions = {}
         for slot in self.directed:
             if slot.address in point.x:
-                self.directions[slot.address] = slot.direction > 0
+                directions[slot.address] = slot.direction > 0
             slot.direction = 0
+        self.directed.clear()
+        return directions
 
     @in_python
     def _orient(self) -> None:
@@ -109,7 +108,6 @@ class Leaps(CompiledFlight[Slot]):
         self.report(self)
 
     def fly(self) -> int:
-        self.num_attempts = int(self.attempts + self.rng.random()) if len(self.start_x) else 0
         self.mean_accept_prob, self.start_rate = 0.0, _total_rate(self.start)
         self.edges.clear()
         self.reports[STEP], self.reports[SPLICE] = 0.0, 0.0

@@ -79,6 +79,7 @@ class Trajectory(CompiledFlight[Particle]):
         self.smooth, self.jumpy, self.queue = Records(), Records(), Records()
 
     def load(self, point: Point) -> None:
+        super().load(point)
         self.start_slopes.assign(point.gradient or ())
 
     def fly(self) -> int:

@@ -2,13 +2,14 @@
 
 import math
 import random
-from array import array
+import struct
 from typing import Any
 
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.model.start import find_start
 from numpyro_npimcmc.moves.core import Context, Move, Outcome, Point
+from numpyro_npimcmc.native.random import Generator
 from numpyro_npimcmc.runner.archive import Snapshot
 from numpyro_npimcmc.target import Supply
 
@@ -46,6 +47,7 @@ class Chain:
                 "Set `mcmc.post_warmup_state = None` to start afresh."
             )
         self.snapshot, self.target = snapshot, target
+        rng = Generator(rng.getrandbits(128))
         self._context = Context(target, rng, snapshot.num_warmup, snapshot.iteration, jit, check)
         self._move = move.for_chain(self._context, self.point, snapshot.saved)
 
@@ -66,7 +68,7 @@ class Chain:
             context.iteration,
             last.start_dim,
             self.point.path.addresses,
-            array("d", self.point.x.values()).tobytes(),
+            struct.pack(f"{len(self.point.x)}d", *self.point.x.values()),
             last.mean_accept_prob + (outcome.accept_prob - last.mean_accept_prob) / count,
             last.saved if saved == last.saved else saved,  # most snapshots share one copy
         )

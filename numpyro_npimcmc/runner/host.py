@@ -1,9 +1,10 @@
 """The host's side of the callback: one run of `MCMC`, with the model's arguments bound."""
 
+import itertools
 import math
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -23,6 +24,7 @@ Report = tuple[int, Sequence[int], Sequence[float], int]
 
 # NumPyro's handler stack is global, and parallel chains call back from several threads.
 _lock = threading.RLock()
+_AS_IT_IS = nullcontext()
 
 
 class Host:
@@ -38,7 +40,7 @@ class Host:
             from numpyro_npimcmc.compiler.rehoming import rehoming  # builds on JAX's internals
 
             self._eager = rehoming
-        self._x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        self._x64 = _uses_x64()
         self._chains: dict[tuple[Archive, int], Chain] = {}  # by their latest handle
         self._target: ReplayTarget | None = None
         self._last_call: tuple[Any, Report] | None = None
@@ -50,7 +52,7 @@ class Host:
                 with (
                     _lock,
                     jax.default_device(host_device()),
-                    jax.enable_x64(self._x64),
+                    self._precision(),
                     self._eager(),
                 ):
                     call = archive, handle, seed
@@ -60,6 +62,10 @@ class Host:
         except BaseException as error:
             archive.failure = error
         return FAILED, [0] * len(INTEGERS), [math.nan] * len(REALS), seed
+
+    def _precision(self) -> AbstractContextManager[Any]:
+        """A callback's thread may lack the setting. Making it costs more than checking."""
+        return _AS_IT_IS if _uses_x64() == self._x64 else jax.enable_x64(self._x64)
 
     def _advance(self, archive: Archive, handle: int, seed: int) -> Report:
         chain = self._chains.pop((archive, handle), None)
@@ -82,6 +88,10 @@ class Host:
 
     def unpack(self, table: Sequence[Sequence[Snapshot]]) -> tuple[Values, list[str]]:
         assert self._target is not None
-        with _lock, jax.default_device(host_device()), jax.enable_x64(self._x64):
-            draws = (snapshot.x for chain in table for snapshot in chain)
-            return padding.unpack(self._target, draws, (len(table), len(table[0])))
+        with _lock, jax.default_device(host_device()), self._precision():
+            draws = itertools.chain.from_iterable(table)
+            return padding.unpack_snapshots(self._target, draws, (len(table), len(table[0])))
+
+
+def _uses_x64() -> bool:
+    return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]

@@ -3,12 +3,12 @@
 import copy
 import dataclasses
 import math
-import random
 from typing import Any
 
 import numpy as np
 
 from numpyro_npimcmc.errors import MoveError
+from numpyro_npimcmc.native.random import Generator
 from numpyro_npimcmc.toolkit.flight import VectorFlight
 from numpyro_npimcmc.toolkit.maps import State
 
@@ -19,7 +19,7 @@ def check(flight: VectorFlight) -> None:
     """Checks a flight that has advanced. It has its own random numbers, so the draws stay the
     same.
     """
-    context = dataclasses.replace(flight.context, rng=random.Random(flight.context.iteration))
+    context = dataclasses.replace(flight.context, rng=Generator(flight.context.iteration))
     _check_steps(flight, context.rng)
     if len(flight.dimensions) <= len(flight.there.steps):  # it ended early, at zero weight
         return
@@ -35,7 +35,7 @@ def check(flight: VectorFlight) -> None:
     )
 
 
-def _check_steps(flight: VectorFlight, rng: random.Random) -> None:
+def _check_steps(flight: VectorFlight, rng: Generator) -> None:
     jit, auxiliary = flight.context.jit, flight.there.auxiliary
     longer = copy.copy(flight)
     longer.rng, longer.states = rng, list(flight.states)

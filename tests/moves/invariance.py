@@ -14,6 +14,7 @@ import numpyro.distributions as dist
 from numpyro import factor, sample
 
 from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.native.random import Generator
 from numpyro_npimcmc.target import Supply
 from tests.checks import MAX_Z, MIN_ESS, Biased, target_of
 
@@ -82,7 +83,7 @@ def _without_directions(saved):
 def assert_invariant(model, move, count=4000, transitions=1, num_warmup=0):
     """With ``num_warmup``, every draw starts from the settings that one chain has adapted."""
     target, points = exact_draws(model, 10_000)
-    context, saved = Context(target, random.Random(1), num_warmup), None
+    context, saved = Context(target, Generator(1), num_warmup), None
     if num_warmup:
         point = points[-1]
         tuned = move.for_chain(context, point)
