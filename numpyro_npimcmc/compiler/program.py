@@ -17,9 +17,10 @@ from numpyro_npimcmc.compiler.machine import driver
 from numpyro_npimcmc.compiler.operation import specialised
 from numpyro_npimcmc.compiler.ops import FLOAT
 from numpyro_npimcmc.compiler.tape import Call, Read, Step, Tape, outcome
+from numpyro_npimcmc.garbage import collection_paused
 from numpyro_npimcmc.target import MachineCode
 
-CALLS_BEFORE_PYTHON, CALLS_BEFORE_MACHINE_CODE = 100, 70
+CALLS_BEFORE_PYTHON, CALLS_BEFORE_MACHINE_CODE = 100, 32
 PROGRAMS_BEFORE_SPECIALISING = 6
 
 # Rough costs in microseconds.
@@ -87,6 +88,7 @@ class Program:
                 passed += 1
         return flatten([slots[i] for i in self._outputs])
 
+    @collection_paused()
     def use_python(self) -> None:
         graph = FlatTape(self._tape, self._outputs, self._checks)
         self.run, cost = graph.generate(graph.outputs)
@@ -119,6 +121,7 @@ class Program:
                 warnings.warn(f"The compiler made no machine code. {error}", stacklevel=2)
         return self._machine_code
 
+    @collection_paused()
     def compile_machine_code(self) -> MachineCode | None:
         return driver.compile_tape(FlatTape(self._tape, self._outputs, self._checks))
 

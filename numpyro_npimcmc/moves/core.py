@@ -60,6 +60,8 @@ class Context:
     jit: bool = True  # whether to compile the moves
     check: bool = False  # whether to test users' moves
     effort: Effort = field(default_factory=Effort)
+    # In warm-up: coordinates that jumps pass from row to row, and their address in row zero.
+    shuffled: dict[Address, Address] = field(default_factory=dict)
 
     @property
     def warming_up(self) -> bool:

@@ -9,7 +9,7 @@ from numpyro_npimcmc.moves import rows
 from numpyro_npimcmc.moves.births import fit_components
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.leaps import Leaps
-from numpyro_npimcmc.target import Family
+from numpyro_npimcmc.target import Address, Family
 
 Members = Mapping[Family, tuple[rows.Member, ...]]
 
@@ -24,6 +24,7 @@ class Growth:
         self._found = {family: dict(each) for family, each in members.items()}
         self._typical: dict[Family, deque[Any]] = defaultdict(lambda: deque(maxlen=POOL))
         self._transient: dict[Family, deque[Any]] = defaultdict(lambda: deque(maxlen=POOL))
+        self._moved: dict[Address, tuple[int, int]] = {}  # when it last changed rows, and the axis
 
     def observe_leap(self, leaps: Leaps) -> None:
         """Takes in a step that changed the path, or a splice that is about to land."""
@@ -34,6 +35,10 @@ class Growth:
             x = {slot.address: slot.x if grows else slot.origin for slot in large.coordinates}
             row = rows.component(x, self._members[count.family], leaps.gap.rows)
             self._transient[count.family].append(row)
+            axes, now = dict(self._members[count.family]), self._context.iteration
+            for old in leaps.gap.olds:
+                if old.heir is not None:
+                    self._moved[old.address] = now, axes[old.address.family[0]]
             return
         alone_in_family = count.site == count.family[0] and not count.index
         larger = len(small.coordinates) < len(large.coordinates) and math.isfinite(leaps.log_weight)
@@ -54,6 +59,10 @@ class Growth:
             recent = list(pool)[-(self._context.iteration // 2 + 1) :]
             return recent[:: len(recent) // size + 1]
 
+        self._context.shuffled.clear()
+        for address, (iteration, axis) in self._moved.items():
+            if 2 * iteration > self._context.iteration:
+                self._context.shuffled[address] = rows.in_row(address, axis, 0)
         self._members = {family: tuple(found.items()) for family, found in self._found.items()}
         samples = {
             family: thin(self._typical[family], TYPICAL_KERNELS)

@@ -1,5 +1,6 @@
 """Warm-up for jump moves: how many to try, on which sites, and of which kind."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,7 +9,16 @@ from numpyro_npimcmc.moves.births import fit_births
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.growth import Growth
 from numpyro_npimcmc.moves.leaps import KINDS, REDRAW, SPLICE, Habit, Leaps
-from numpyro_npimcmc.moves.warmup import Elsewhere, Moments, Rounds, Sums, Widths, clip, coarse
+from numpyro_npimcmc.moves.warmup import (
+    Elsewhere,
+    Moments,
+    Rounds,
+    Sums,
+    Widths,
+    clip,
+    coarse,
+    spare_evaluations,
+)
 from numpyro_npimcmc.target import Address, Coordinates, Family
 
 Rates = tuple[float, float, float, float]
@@ -18,6 +28,10 @@ CONTINUOUS_RATES: Rates = (0.1, 0.1, 0.0, 0.0)
 PREFERENCE: Rates = (0.5, 0.5, 1.0, 3.0)
 """A step that drops the row just added only looks like progress; a splice renews any row."""
 MAX_NEW_PATHS = 2.0  # in a transition; recording one costs as much as a hundred evaluations
+SPARE_SHARE, MAX_SURPLUS = 1.5, 8.0
+"""While attempts cost less than that share of an empty transition, they go beyond what is
+needed.
+"""
 MIN_BUDGET = 12.0
 """The evaluations that a site may get in a transition, unless the other moves use more."""
 
@@ -77,7 +91,7 @@ class Planner:
         if not self._rounds.ends():
             return False
         self._collect(leaps, habits)
-        self.plan = self._replan()
+        self.plan = self._replan(point)
         for sums in (self._results, self._novelty, self._drift, self._values):
             sums.fade(self._rounds.fade)
         self._presence.clear()
@@ -98,8 +112,11 @@ class Planner:
                 self._walks.observe(address, slot.refusals, slot.walks)
                 slot.refusals = slot.walks = 0.0
 
-    def _replan(self) -> Plan:
-        budget = max(MIN_BUDGET, 0.5 * self._others.take() / self._rounds.length)
+    def _replan(self, point: Point) -> Plan:
+        leaps, novel = self._novelty[None]
+        novelty = novel / leaps if leaps else 0.0
+        spare = SPARE_SHARE * spare_evaluations(point.path, novelty)
+        budget = max(MIN_BUDGET, spare, 0.5 * self._others.take() / self._rounds.length)
         members, components = self.growth.conclude()
         counts = {family: n / self._rounds.length for family, (n,) in self._presence.items()}
         variances: Sums[Family] = Sums(2)
@@ -112,8 +129,8 @@ class Planner:
             for family, (total, n) in variances.items()
         }
         wanted = sum(n * sum(rates[family]) for family, n in counts.items())
-        leaps, novel = self._novelty[None]
-        wanted = min(wanted, MAX_NEW_PATHS * leaps / novel) if novel and leaps else wanted
+        affordable = MAX_NEW_PATHS / novelty if novelty else math.inf
+        wanted = max(min(wanted, affordable), min(MAX_SURPLUS * wanted, spare))
         left_to_us = sum(n for (_, discrete), n in counts.items() if discrete or self._alone)
         attempts = coarse(clip(wanted, 0.2, max(2 * budget, left_to_us)))
         widths = self._walks.retune(self.plan.widths, self._rounds)

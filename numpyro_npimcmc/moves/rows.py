@@ -69,7 +69,7 @@ def make_gap(path: Path, members: Collection[Member], depth: int, grow: bool) ->
         gap.rows[name] = first_moved if grow else first_moved - 1
         for old in path.addresses:
             if old.family[0] == name and (row := _row(old, axis)) >= gap.rows[name]:
-                gap.renaming[old] = _in_row(old, axis, row + shift) if row >= first_moved else None
+                gap.renaming[old] = in_row(old, axis, row + shift) if row >= first_moved else None
     return gap
 
 
@@ -79,7 +79,7 @@ def component(
     """The continuous coordinates in the given rows, under the addresses of row zero."""
     axes = dict(members)
     return {
-        _in_row(a, axes[name], 0): value
+        in_row(a, axes[name], 0): value
         for a, value in x.items()
         if (name := a.family[0]) in axes and not a.discrete and _row(a, axes[name]) == rows[name]
     }
@@ -90,7 +90,7 @@ def place(
 ) -> list[Address]:
     """The addresses that a component has in the given rows."""
     axes = dict(members)
-    return [_in_row(a, axes[a.family[0]], rows[a.family[0]]) for a in layout]
+    return [in_row(a, axes[a.family[0]], rows[a.family[0]]) for a in layout]
 
 
 def _row(of: Address, axis: int) -> int:
@@ -100,7 +100,7 @@ def _row(of: Address, axis: int) -> int:
     return int(digits[0]) if digits and digits[0] == str(int(digits[0])) else -1
 
 
-def _in_row(old: Address, axis: int, row: int) -> Address:
+def in_row(old: Address, axis: int, row: int) -> Address:
     if axis == NUMBERED:
         return address(_LAST_NUMBER.sub(str(row), old.site), old.index, old.discrete)
     return address(old.site, (*old.index[:axis], row, *old.index[axis + 1 :]), old.discrete)

@@ -41,7 +41,9 @@ class Tempering(Move):
         )
         self._moves = [
             self.move.for_chain(
-                dataclasses.replace(context, target=target, effort=Effort()) if i else context,
+                dataclasses.replace(context, target=target, effort=Effort(), shuffled={})
+                if i
+                else context,
                 target.heat(start),
                 parts and parts[i],
             )

@@ -24,6 +24,9 @@ MAX_ENERGY_ERROR = 1000.0
 MAX_KICK = 20.0
 _ROUNDER = 1.5 * 2.0**42
 
+USEFUL_STRIDES = 6.0
+"""For a row that jumps pass around. One that could go much further is loose, and they renew it."""
+
 
 @record
 class Particle(Coordinate):
@@ -37,6 +40,7 @@ class Particle(Coordinate):
     sin: float
 
     # For warm-up, which clears the sums.
+    shuffled: bool
     halfway: float
     tries: float
     stops: float
@@ -256,8 +260,9 @@ class Trajectory(CompiledFlight[Particle]):
             if particle.step and self.route.reads(particle):
                 half = (particle.halfway - particle.origin) / particle.stride
                 whole = (particle.x - particle.origin) / particle.stride
-                self.halfway_distance += half * half
-                self.distance += whole * whole
+                most = USEFUL_STRIDES * USEFUL_STRIDES if particle.shuffled else math.inf
+                self.halfway_distance += min(half * half, most)
+                self.distance += min(whole * whole, most)
 
 
 def _energy(particle: Particle, x: float) -> float:

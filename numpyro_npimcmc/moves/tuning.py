@@ -125,14 +125,23 @@ class Tuner:
         return frozenset(family for family, (found,) in self._jumps.items() if found > 0.3)
 
     def _collect(self, particles: Mapping[Address, Particle]) -> None:
+        """Rows that trade their contents get one scale, since any may come to hold the
+        narrowest.
+        """
+        secants: Sums[Address] = Sums(2)
+        shuffled = self.context.shuffled
+        for address, it in particles.items():
+            secants.add(shuffled.get(address, address), it.moved, it.turned)
         for address, it in particles.items():
             if it.tries:
                 self._strides.observe(address, it.stops, it.tries)
             if it.secants:
+                moved, turned = secants[shuffled.get(address, address)]
                 old = math.log(self.settings.scale(address))
-                new = clip(math.log(it.moved / it.turned) / 4, old - 2, min(old + 2, 0.5))
+                new = clip(math.log(moved / turned) / 4, old - 2, min(old + 2, 0.5))
                 self._log_scales.add(address, it.secants * new, it.secants)
             it.tries = it.stops = it.secants = it.moved = it.turned = 0.0
+            it.shuffled = address in shuffled
 
     def _scales(self) -> dict[Any, float]:
         """Scales under which each row of the Hessian has unit length.

@@ -10,7 +10,9 @@ from numpyro_npimcmc.target import Address, Family, Path
 
 Key = TypeVar("Key", bound=Hashable)
 
-TRANSITION_COST = 50.0  # microseconds, for the way from NumPyro to the moves and back
+# Rough microseconds: for the way from NumPyro to the moves and back, and to record a path.
+TRANSITION_COST, PATH_COST = 50.0, 5000.0
+
 MAX_ROUND = 25
 MEMORY = 0.25
 """Statistics fade by a factor of e over this share of the iterations so far."""
@@ -40,9 +42,12 @@ class Rounds:
         return max(0.25, 1 - 1.5 * self._context.iteration / self._context.num_warmup)
 
 
-def spare_evaluations(path: Path) -> float:
-    """How many evaluations take as long as a transition that makes none."""
-    return TRANSITION_COST / (path.cost + 0.1 + 0.01 * len(path.addresses))
+def spare_evaluations(path: Path, novelty: float = 0.0) -> float:
+    """How many evaluations take as long as a transition that makes none.
+
+    :param novelty: the share of them that find a new path.
+    """
+    return TRANSITION_COST / (path.cost + 0.1 + 0.01 * len(path.addresses) + novelty * PATH_COST)
 
 
 class Elsewhere:

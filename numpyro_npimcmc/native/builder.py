@@ -238,6 +238,7 @@ BUILT_INS: dict[Any, Callable[..., Value]] = {
         for name in ("copysign", "sqrt", "ceil", "floor", "trunc")
     },
     primitives.from_bits: lambda b, x: b.compute(float, f"bitcast {x} to double"),
+    primitives.loose_divide: lambda b, x, y: b.compute(float, f"fdiv arcp {x}, {y.text}"),
     primitives.maximum: _library("llvm.maximum.f64"),
     primitives.minimum: _library("llvm.minimum.f64"),
     primitives.multiply_add: _library("llvm.fmuladd.f64"),

@@ -13,6 +13,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
+from numpyro_npimcmc.garbage import collection_paused
 from numpyro_npimcmc.native.lowering import ENTRY, Definition, Linked, Module, definition_of
 from numpyro_npimcmc.native.primitives import Memory
 from numpyro_npimcmc.native.records import SCALARS, R
@@ -56,6 +57,7 @@ def bind(method: Callable[[R], Any], owner: R) -> Callable[[], Any]:
     return functools.partial(function, owner.pointer)
 
 
+@collection_paused()
 def _link(definition: Definition, parameters: Sequence[Any], polish: Polish) -> Linked:
     source = Module(definition, parameters)
     with _lock:

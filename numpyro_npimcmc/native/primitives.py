@@ -59,6 +59,11 @@ def unordered_add(a: float, b: float) -> float:
     return a + b
 
 
+def loose_divide(a: float, b: float) -> float:
+    """A loop may multiply by the reciprocal instead."""
+    return a / b
+
+
 def multiply_add(a: float, b: float, c: float) -> float:
     """Fused where the processor can."""
     return a * b + c

@@ -89,7 +89,7 @@ class Host:
     def unpack(self, table: Sequence[Sequence[Snapshot]]) -> tuple[Values, list[str]]:
         assert self._target is not None
         with _lock, jax.default_device(host_device()), self._precision():
-            draws = itertools.chain.from_iterable(table)
+            draws = list(itertools.chain.from_iterable(table))
             return padding.unpack_snapshots(self._target, draws, (len(table), len(table[0])))
 
 

@@ -28,42 +28,46 @@ def unpack(
 
 
 def unpack_snapshots(
-    target: ReplayTarget, snapshots: Iterable[Snapshot], batch_shape: tuple[int, ...]
+    target: ReplayTarget, snapshots: Sequence[Snapshot], batch_shape: tuple[int, ...]
 ) -> tuple[dict[str, Any], list[str]]:
     """Likewise, but path by path, and in machine code where a path has many draws."""
     groups = defaultdict(list)
     for number, snapshot in enumerate(snapshots):
-        groups[id(snapshot.addresses)].append((number, snapshot))  # a path's draws share them
+        groups[id(snapshot.addresses)].append(number)  # a path's draws share them
     pieces: list[Piece] = []
-    left: list[tuple[int, Snapshot]] = []
-    for group in groups.values():
-        if len(group) >= MIN_GROUP:
-            group = _run_machine_code(target, group, pieces)
-        left += group
-    pieces += _evaluate(target, _without_repeats(left))
+    left: list[int] = []
+    for numbers in groups.values():
+        many = len(numbers) >= MIN_GROUP
+        left += _run_machine_code(target, snapshots, numbers, pieces) if many else numbers
+    pieces += _evaluate(target, _without_repeats(snapshots, left))
     return _assemble(sorted(pieces, key=lambda piece: piece[1][0]), batch_shape)
 
 
 def _run_machine_code(
-    target: ReplayTarget, group: list[tuple[int, Snapshot]], pieces: list[Piece]
-) -> list[tuple[int, Snapshot]]:
+    target: ReplayTarget, snapshots: Sequence[Snapshot], numbers: list[int], pieces: list[Piece]
+) -> list[int]:
     """Adds to the pieces, and returns the draws that are still to do."""
-    first = group[0][1]
+    first = snapshots[numbers[0]]
     path, _ = target.evaluate("values", first.x, None)
-    code = path.machine_code("values", calls=len(group))
+    code = path.machine_code("values", calls=len(numbers))
     if code is None or path.addresses != tuple(first.addresses):
-        return group
-    rows, on_path = code.run_each([snapshot.coordinates for _, snapshot in group])
-    if numbers := [number for number, _ in itertools.compress(group, on_path)]:
-        pieces += _split(path.sites, numbers, rows[on_path])
-    return list(itertools.compress(group, ~on_path))
+        return numbers
+    rows, on_path = code.run_each([snapshots[number].coordinates for number in numbers])
+    if on_path.any():
+        pieces += _split(path.sites, np.compress(on_path, numbers), rows[on_path])
+    return np.compress(~on_path, numbers).tolist()
 
 
-def _without_repeats(draws: Iterable[tuple[int, Snapshot]]) -> Iterator[tuple[int, Coordinates]]:
+def _without_repeats(
+    snapshots: Sequence[Snapshot], numbers: list[int]
+) -> Iterator[tuple[int, Coordinates]]:
     """After a rejection, it gives the same object again."""
-    for _, repeats in itertools.groupby(draws, lambda d: (d[1].coordinates, d[1].addresses)):
-        numbers, snapshots = zip(*repeats, strict=True)
-        yield from zip(numbers, itertools.repeat(snapshots[0].x))
+    last = None
+    for number in numbers:
+        snapshot = snapshots[number]
+        if last != (snapshot.coordinates, snapshot.addresses):
+            last, x = (snapshot.coordinates, snapshot.addresses), snapshot.x
+        yield number, x
 
 
 def _evaluate(target: ReplayTarget, numbered: Iterator[tuple[int, Coordinates]]) -> Iterator[Piece]:
@@ -83,16 +87,16 @@ def _evaluate(target: ReplayTarget, numbered: Iterator[tuple[int, Coordinates]])
         if not groups:
             return
         for sites, (draws, rows) in groups.items():
-            yield from _split(sites, draws, np.array(rows))
+            yield from _split(sites, np.array(draws), np.array(rows))
 
 
 @np.errstate(over="ignore")
-def _split(sites: Sequence[Site], draws: list[int], rows: np.ndarray) -> list[Piece]:
+def _split(sites: Sequence[Site], numbers: np.ndarray, rows: np.ndarray) -> list[Piece]:
     columns = np.split(rows, np.cumsum([math.prod(site.shape) for site in sites]), 1)
-    pieces, numbers = [], np.array(draws)
+    pieces = []
     for site, values in zip(sites, columns, strict=False):
         values = values if site.dtype.kind == "c" else values.real
-        pieces.append((site, numbers, values.astype(site.dtype).reshape(len(draws), *site.shape)))
+        pieces.append((site, numbers, values.astype(site.dtype).reshape(len(rows), *site.shape)))
     return pieces
 
 

@@ -12,7 +12,13 @@ from numpyro_npimcmc.compiler import ops
 from numpyro_npimcmc.compiler.flat import FlatTape
 from numpyro_npimcmc.compiler.graph import Node, ancestors
 from numpyro_npimcmc.compiler.machine import elements, routines
-from numpyro_npimcmc.compiler.machine.loops import Loop, Place, axis_order, strides_of
+from numpyro_npimcmc.compiler.machine.loops import (
+    MIN_VECTORISED,
+    Loop,
+    Place,
+    axis_order,
+    strides_of,
+)
 from numpyro_npimcmc.compiler.ops import INT, PLAIN, Kind, Op, Shape
 from numpyro_npimcmc.compiler.tape import Guard, Read
 from numpyro_npimcmc.native.jit import Polish, compile_function, compile_source
@@ -22,6 +28,7 @@ from numpyro_npimcmc.target import MachineCode
 MAX_NODES, MAX_ELEMENTS = 20_000, 400_000
 MAX_LAG = 40.0  # microseconds that XLA would save; it takes about as long to get there and back
 LOOK_AHEAD = 400  # nodes, in search of more work for a loop
+CACHE_LINE = 8  # doubles
 MAX_LISTED = 4  # elements that are copied without a loop
 
 
@@ -92,6 +99,8 @@ class _Driver:
 
     def allocate(self, shape: Shape, order: Sequence[int] | None = None) -> np.ndarray:
         """:param order: of the axes in memory; by default that of C."""
+        if order is not None and math.prod(shape) >= MIN_VECTORISED:
+            self.size += -self.size % CACHE_LINE
         order = range(len(shape)) if order is None else order
         first, self.size = self.size, self.size + math.prod(shape)
         offsets = np.arange(first, self.size).reshape([shape[axis] for axis in order])
@@ -117,7 +126,8 @@ class _Driver:
             first += node.size
 
     def finish(self, num_results: int) -> MachineCode:
-        memory = np.zeros(self.size)
+        padded = np.zeros(self.size + CACHE_LINE)
+        memory = padded[-(padded.ctypes.data // 8) % CACHE_LINE :]
         for offsets, value in self._constants:
             memory[offsets] = value
         source = "\n ".join(["def path(memory: Memory, known: int) -> int:", *self.lines])
