@@ -117,8 +117,8 @@ class Program:
         if before < CALLS_BEFORE_MACHINE_CODE <= self._wanted:
             try:
                 self._machine_code = self.compile_machine_code()
-            except (OSError, RuntimeError) as error:
-                warnings.warn(f"The compiler made no machine code. {error}", stacklevel=2)
+            except Exception as error:  # the other tiers are still there
+                warnings.warn(f"The compiler made no machine code. {error!r}", stacklevel=2)
         return self._machine_code
 
     @collection_paused()

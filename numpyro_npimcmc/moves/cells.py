@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from numpyro_npimcmc.native.primitives import log_ndtr, ndtri, ndtri_exp
+from numpyro_npimcmc.native.special import log_ndtr, ndtri, ndtri_exp
 
 
 def log_mass(low: float, high: float) -> float:

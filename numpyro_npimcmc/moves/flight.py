@@ -64,11 +64,8 @@ class CompiledFlight(Record, Generic[C]):
         return chance
 
     def load(self, point: Point) -> None:
-        self.point, self.start, self.start_weight = (
-            point,
-            self.atlas.route(point.path),
-            point.log_weight,
-        )
+        self.point, self.start = point, self.atlas.route(point.path)
+        self.start_weight = point.log_weight
         self.start_x.assign(point.x.values())
 
     def forget(self, dimension: int) -> None:
@@ -92,8 +89,9 @@ class CompiledFlight(Record, Generic[C]):
             answer = [answer[1], *answer[2]] if what == GRADIENT else answer[1:]
         self.messages.assign(answer)
         if self.power:
-            for route in {id(route): route for route in (hint, self.route)}.values():
-                atlas.ask_for_code(route, what)
+            atlas.ask_for_code(hint, what)  # it may be on the way to routes that have code
+            if what < CELLS and self.route is not hint:
+                atlas.ask_for_code(self.route, what)
 
     # These are compiled.
 

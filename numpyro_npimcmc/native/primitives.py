@@ -8,8 +8,6 @@ import typing
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from scipy.special import cython_special
-
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
@@ -83,32 +81,3 @@ def to_bits(x: float) -> int:
 
 def from_bits(bits: int) -> float:
     return struct.unpack("d", struct.pack("q", bits))[0]
-
-
-@by_address
-def _call_scipy(address: int, x: float, skip_dispatch: int) -> float:
-    raise NotImplementedError
-
-
-def _from_scipy(name: str) -> Callable[[float], float]:
-    """A real function of ``scipy.special``, through the table that SciPy exports for Cython."""
-    signature = b"double (double, int __pyx_skip_dispatch)"
-    open_capsule = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
-    )
-    (address,) = (
-        open_capsule(capsule, signature)
-        for key, capsule in cython_special.__pyx_capi__.items()
-        if key.removeprefix("__pyx_fuse_").lstrip("0123456789") == name
-        and f'"{signature.decode()}"' in repr(capsule)
-    )
-
-    def function(x: float) -> float:
-        return _call_scipy(address, x, 0)
-
-    return function
-
-
-erfinv, log_ndtr, ndtri, ndtri_exp, psi = map(
-    _from_scipy, ["erfinv", "log_ndtr", "ndtri", "ndtri_exp", "psi"]
-)

@@ -57,9 +57,7 @@ class Chain:
         context.rng.seed(seed)
         outcome = self._move.step(self.point)
         self.point = outcome.point
-        count = 1 + (
-            context.iteration if context.warming_up else context.iteration - last.num_warmup
-        )
+        count = 1 + context.iteration - (0 if context.warming_up else last.num_warmup)
         context.iteration += 1
         saved = self._move.save()
         self.snapshot = Snapshot(

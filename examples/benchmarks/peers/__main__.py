@@ -81,7 +81,7 @@ def make_problems(data: dict[str, np.ndarray]) -> dict[str, Problem]:
     }
     beta = logistic_mean(data["features"], data["labels"])
     return {
-        "geometric": Problem(15, against_webppl("geometric"), 5.0),
+        "geometric": Problem(40, against_webppl("geometric"), 5.0),
         "random_walk": Problem(20, against_webppl("random_walk"), 0.5911, 2e-4),
         "logistic_regression": Problem(
             25, numpyro("logistic_regression", "NPHMC", "NUTS"), beta, 5e-4

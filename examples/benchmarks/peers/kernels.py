@@ -39,8 +39,8 @@ def run(
     model, names, site, chains = MODELS[problem]
     sampler = getattr(infer if kernel == "NUTS" else numpyro_npimcmc, kernel)(model)
     options = {"num_chains": chains, "chain_method": "sequential", "progress_bar": False}
-    state, size = None, FIRST_PIECE
-    while size >= FIRST_PIECE:
+    state, size, budget = None, FIRST_PIECE, deadline - time.time()
+    while state is None or deadline - time.time() > 0.15 * budget:
         start = time.time()
         mcmc = infer.MCMC(sampler, num_warmup=1000, num_samples=size, **options)
         mcmc.post_warmup_state = state
@@ -48,7 +48,7 @@ def run(
         yield np.reshape(mcmc.get_samples(True)[site], (chains, size, -1)).swapaxes(0, 1)
         # Each run compiles a loop, so the pieces are few, and sized to end before the deadline.
         speed = (size + 1000 * (state is None)) / (time.time() - start)
-        state, size = mcmc.last_state, int(0.9 * speed * (deadline - time.time()))
+        state, size = mcmc.last_state, max(FIRST_PIECE, int(0.9 * speed * (deadline - time.time())))
 
 
 def dcc(data: dict[str, np.ndarray], seed: int, deadline: float) -> Iterator[Any]:

@@ -25,7 +25,7 @@ from numpyro_npimcmc.native.jit import Polish, compile_function, compile_source
 from numpyro_npimcmc.native.lowering import Linked, hints_of
 from numpyro_npimcmc.target import MachineCode
 
-MAX_NODES, MAX_ELEMENTS = 20_000, 400_000
+MAX_NODES, MAX_ELEMENTS, MAX_GUARDED = 20_000, 400_000, 100
 MAX_LAG = 40.0  # microseconds that XLA would save; it takes about as long to get there and back
 LOOK_AHEAD = 400  # nodes, in search of more work for a loop
 CACHE_LINE = 8  # doubles
@@ -37,6 +37,8 @@ def compile_tape(tape: FlatTape) -> MachineCode | None:
     guarded = [tape.guarded(step.slot) for step in tape.steps if isinstance(step, Guard)]
     nodes = ancestors([*guarded, *tape.outputs])
     if len(nodes) > MAX_NODES or sum(map(_lag, nodes)) > MAX_LAG:
+        return None
+    if any(node.size > MAX_GUARDED for node in guarded):
         return None
     driver = _Driver(nodes, {*guarded, *tape.outputs})
     results = driver.allocate((max(1, sum(node.size for node in tape.outputs)),))
@@ -189,6 +191,8 @@ class _Driver:
         op = node.op
         if node in self._inputs:
             return self._inputs[node]
+        if not node.size:
+            return self.allocate(node.shape)
         if op is None:
             if node.size == 1:
                 return elements.literal(node.value.ravel()[0])

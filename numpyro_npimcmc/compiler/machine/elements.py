@@ -7,7 +7,7 @@ import numpy as np
 
 from numpyro_npimcmc.compiler.graph import Node
 from numpyro_npimcmc.compiler.ops import BOOL, INT
-from numpyro_npimcmc.native import primitives
+from numpyro_npimcmc.native import primitives, special
 from numpyro_npimcmc.native.primitives import from_bits, multiply_add, round_even, select, to_bits
 
 _LIBRARY = (
@@ -104,9 +104,9 @@ def _log1p(x: float) -> float:
 
 
 def _log_ndtr(z: float) -> float:
-    """Twice as fast as SciPy's."""
+    """SciPy's is slower, and only needed where the tail underflows."""
     if z < -37:
-        return primitives.log_ndtr(z)
+        return special.log_ndtr(z)
     tail = 0.5 * math.erfc(abs(z) * 0.7071067811865476)
     return math.log1p(-tail) if z > 0 else math.log(tail)
 
@@ -119,7 +119,5 @@ def _power_of_two(n: float) -> float:
     return from_bits(to_bits(n + 4503599627371519.0) << 52)  # 2**52 + 1023
 
 
-NAMES = (
-    {name: getattr(math, name) for name in dir(math)} | vars(primitives) | {"log_ndtr": _log_ndtr}
-)
+NAMES = vars(math) | vars(primitives) | vars(special) | {"log_ndtr": _log_ndtr}
 VECTOR_NAMES = NAMES | {"exp": _exp, "log": _log, "log1p": _log1p}
