@@ -11,6 +11,7 @@ from numpyro.infer import init_to_value
 
 from numpyro_npimcmc import NPDHMC, NPHMC
 from numpyro_npimcmc.moves.tuning import Settings
+from numpyro_npimcmc.target import address
 from tests import known
 from tests.checks import assert_mean, run
 
@@ -64,6 +65,20 @@ def test_scales_span_many_orders_of_magnitude(start):
         assert_mean(column, 0.0)
         assert_mean(column**2, 1.0)
     assert mcmc.get_extra_fields()["num_steps"].mean() < 10
+
+
+def test_rows_that_trade_places_share_a_scale():
+    """Two components are pinned down and any others are loose, in whichever rows they are."""
+
+    def model():
+        means = sample("means", dist.Normal().expand([2 + sample("extra", dist.Poisson(1.0))]))
+        near = -0.5 * ((means[:, None] - jnp.array([-1, 1])) / 0.05) ** 2
+        factor("fit", special.logsumexp(near, 0).sum())
+
+    z = run(NPHMC(model), num_warmup=1000, num_samples=1).last_state.z
+    (_, (settings, _)), _ = z.archive.snapshots[int(z.handles)].saved
+    scales = [Settings(*settings).scale(address("means", (row,))) for row in range(3)]
+    assert max(scales) < 1.1 * min(scales) < 0.15
 
 
 def test_the_step_size_follows_the_target_acceptance():

@@ -11,6 +11,7 @@ from numpyro import deterministic, plate, sample
 from numpyro.infer import MCMC
 
 from numpyro_npimcmc import NPHMC
+from numpyro_npimcmc.runner import padding
 from tests import known
 from tests.checks import assert_same_draws, run
 
@@ -190,6 +191,14 @@ def test_the_kernel_can_be_stepped_by_hand_and_is_pure():
     states = [state := kernel.sample(state, (), {}) for _ in range(5)]
     assert [int(state.i) for state in states] == [1, 2, 3, 4, 5]
     assert kernel.sample(states[1], (), {}).z["level"] == states[2].z["level"]
+
+
+def test_draws_unpack_alike_with_and_without_machine_code(monkeypatch):
+    def samples(min_group):
+        monkeypatch.setattr(padding, "MIN_GROUP", min_group)
+        return run(NPHMC(model), num_warmup=50, num_samples=300).get_samples()
+
+    assert_same_draws(samples(1), samples(10**9))
 
 
 def test_only_the_ends_of_chains_stay_in_memory():

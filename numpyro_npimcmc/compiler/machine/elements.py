@@ -11,7 +11,8 @@ from numpyro_npimcmc.native import primitives, special
 from numpyro_npimcmc.native.primitives import from_bits, multiply_add, round_even, select, to_bits
 
 _LIBRARY = (
-    "acos acosh asin asinh atan cbrt cos cosh erf erfc exp2 expm1 lgamma log_ndtr sin sinh tan tanh"
+    "acos acosh asin asinh atan atanh cbrt cos cosh erf erfc exp2 expm1 lgamma log_ndtr sin sinh "
+    "tan tanh"
 )
 CALLS = {name: f"{name}({{0}})" for name in _LIBRARY.split()} | {
     "atan2": "atan2({0}, {1})",
