@@ -20,7 +20,7 @@ from numpyro_npimcmc.compiler.tape import Call, Read, Step, Tape, outcome
 from numpyro_npimcmc.garbage import collection_paused
 from numpyro_npimcmc.target import MachineCode
 
-CALLS_BEFORE_PYTHON, CALLS_BEFORE_MACHINE_CODE = 100, 32
+CALLS_BEFORE_PYTHON, CALLS_BEFORE_MACHINE_CODE = 100, 60
 PROGRAMS_BEFORE_SPECIALISING = 6
 
 # Rough costs in microseconds.

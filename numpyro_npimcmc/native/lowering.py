@@ -9,7 +9,7 @@ import builtins
 import functools
 import inspect
 import textwrap
-from collections import ChainMap
+from collections import ChainMap, Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import NoneType
@@ -111,12 +111,28 @@ class Module:
         self._functions.append(f"define {signature} nounwind {{\n{body.text}\n}}")
 
 
+def _assigned_once(function: ast.FunctionDef) -> set[str]:
+    """Parameters, and names set outside any branch, that are never set again."""
+    counts = Counter(parameter.arg for parameter in function.args.args)
+    for statement in function.body:
+        match statement:
+            case ast.Assign([ast.Name(name)]):
+                counts[name] += 1
+            case _:
+                for node in ast.walk(statement):
+                    if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                        counts[node.id] += 2
+    return {name for name, count in counts.items() if count == 1}
+
+
 class _Function(ast.NodeVisitor):
     def __init__(self, module: Module, definition: Definition, parameters: Sequence[Any]) -> None:
         syntax, self._names, hints = definition
         self._module, self.b, self.raises = module, Builder(module.declarations), False
         self.result = resolve(hints["return"], parameters[0] if parameters else None)
         self._variables: dict[str, Value] = {}
+        self._values: dict[str, Value] = {}  # names that never change, and so need no variable
+        self._settled = _assigned_once(syntax)
         self._loops: list[tuple[str, str]] = []  # where `continue` and `break` go
         self._exit = self.b.label()
         for i, (parameter, hint) in enumerate(zip(syntax.args.args, parameters, strict=True)):
@@ -212,6 +228,9 @@ class _Function(ast.NodeVisitor):
         self.b.jump(self._loops[-1][1])
 
     def _assign(self, target: ast.expr, value: Value) -> None:
+        if isinstance(target, ast.Name) and target.id in self._settled:
+            self._values[target.id] = value
+            return
         if isinstance(target, ast.Name) and target.id not in self._variables:
             self._variables[target.id] = self.b.variable(value.type)
         self.b.store(self._place(target), value)
@@ -227,7 +246,9 @@ class _Function(ast.NodeVisitor):
 
     def _static(self, node: ast.expr) -> Any:
         """The object that a global name, or an attribute of one, stands for. Otherwise None."""
-        if isinstance(node, ast.Name) and node.id not in self._variables:
+        if isinstance(node, ast.Name):
+            if node.id in self._variables or node.id in self._values:
+                return None
             return self._names[node.id] if node.id in self._names else getattr(builtins, node.id)
         owner = self._static(node.value) if isinstance(node, ast.Attribute) else None
         return None if owner is None else getattr(owner, node.attr)  # type: ignore[attr-defined]
@@ -236,6 +257,8 @@ class _Function(ast.NodeVisitor):
         return constant(node.value)  # type: ignore[arg-type]
 
     def visit_Name(self, node: ast.expr) -> Value:
+        if isinstance(node, ast.Name) and node.id in self._values:
+            return self._values[node.id]
         known = self._static(node)
         return self.b.load(self._place(node)) if known is None else constant(known)
 
@@ -248,6 +271,8 @@ class _Function(ast.NodeVisitor):
         return self.b.load(self._place(node))
 
     def visit_NamedExpr(self, node: ast.NamedExpr) -> Value:
+        if node.target.id in self._settled:
+            return self.generic_visit(node)
         self._assign(node.target, self.visit(node.value))
         return self.visit(node.target)
 
