@@ -54,18 +54,16 @@ def dirichlet_process_mixture(data: np.ndarray) -> None:
 
 def running_lppd(test: np.ndarray, weights: np.ndarray, means: np.ndarray) -> np.ndarray:
     """The LPPD after each draw. Padding is NaN, and drops out of the sum over components."""
-    densities = stats.norm.pdf(test[:, None, None], means, NOISE).prod(-1)
-    totals = np.nansum(weights * densities, -1).cumsum(1)
-    return np.log(totals / np.arange(1, len(weights) + 1)).sum(0)
+    densities = [np.nansum(weights * stats.norm.pdf(x, means, NOISE).prod(-1), -1) for x in test]
+    return np.log(np.cumsum(densities, 1) / np.arange(1, len(weights) + 1)).sum(0)
 
 
 def main(args: argparse.Namespace) -> None:
     files = [np.loadtxt(name, delimiter=",", skiprows=1) for name in args.data or ()]
     means, train, test = files or make_data()
     best = running_lppd(test, np.full((1, len(means)), 1 / len(means)), means[None])[0]
-    print(
-        f"LPPD at the true means: {best:.2f}\n{'model':27} {'kernel':16} LPPD of a run     pooled"
-    )
+    print(f"LPPD at the true means: {best:.2f}")
+    print(f"{'model':27} {'kernel':16} LPPD of a run     pooled")
     _, axes = plt.subplots(1, 2, figsize=(10, 3.5), sharey=True, layout="tight")
     experiments = [(poisson_mixture, 25, 1000), (dirichlet_process_mixture, 20, 150)]
     for ax, (model, steps, draws) in zip(axes, experiments, strict=True):
@@ -74,7 +72,7 @@ def main(args: argparse.Namespace) -> None:
             "NPDHMC, α = 0.5": NPDHMC(model, num_steps=steps, momentum_refresh=0.5),
             "NPHMC": NPHMC(model, num_steps=steps),
         }
-        warmup, draws, runs = (0, 2, 1) if args.quick else (200, draws, args.runs)
+        warmup, draws, runs = (0, 2, 1) if args.quick else (200, args.draws or draws, args.runs)
         for name, kernel in kernels.items():
             options = {"num_chains": runs, "chain_method": "sequential", "progress_bar": False}
             mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, **options)
@@ -99,6 +97,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Poisson and Dirichlet-process mixtures")
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--draws", type=int, help="in each run, in place of the paper's numbers")
     parser.add_argument("--data", nargs=3, metavar=("MEANS", "TRAIN", "TEST"), help="CSV files")
     parser.add_argument("--figure", default="mixtures.png")
     main(parser.parse_args())
