@@ -13,7 +13,7 @@ import numpy as np
 from numpyro_npimcmc.compiler import xla
 from numpyro_npimcmc.compiler.flat import Detour, FlatTape, Runner
 from numpyro_npimcmc.compiler.graph import ancestors
-from numpyro_npimcmc.compiler.machine import driver
+from numpyro_npimcmc.compiler.machine.tier import compile_tape
 from numpyro_npimcmc.compiler.operation import specialised
 from numpyro_npimcmc.compiler.ops import FLOAT
 from numpyro_npimcmc.compiler.tape import Call, Read, Step, Tape, outcome
@@ -123,7 +123,7 @@ class Program:
 
     @collection_paused()
     def compile_machine_code(self) -> MachineCode | None:
-        return driver.compile_tape(FlatTape(self._tape, self._outputs, self._checks))
+        return compile_tape(FlatTape(self._tape, self._outputs, self._checks))
 
     def _run_until(self, calls: int, current: Runner, promote: Callable[[], None]) -> None:
         def run(x: Mapping[Any, float]) -> list[float] | Detour:

@@ -37,4 +37,5 @@ class NPiMCMC(Kernel):
 
     def _make_move(self, move: Move, check: bool) -> Move:
         arguments.flag("check", check)
+        self._checks_moves = check
         return check_moves([move])[0]

@@ -75,9 +75,8 @@ class Jumps(Move):
                 rates=Floats(rates), total=sum(rates), tries=Floats(zeros), progress=Floats(zeros)
             )
         slot.habit, slot.width = self._habits[family], width_of(plan.widths, address)
-        slot.birth.mean, slot.birth.width = plan.births.get(address) or plan.births.get(
-            family, (0, 0)
-        )
+        normal = plan.births.get(address) or plan.births.get(family)
+        slot.birth.mean, slot.birth.width = normal or (0.0, 0.0)
         if family in plan.members and not address.index:
             members, (layout, *fit) = plan.members[family], plan.components.get(family) or [()]
             splicer = slot.splicer

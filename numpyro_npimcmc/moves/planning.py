@@ -28,10 +28,8 @@ CONTINUOUS_RATES: Rates = (0.1, 0.1, 0.0, 0.0)
 PREFERENCE: Rates = (0.5, 0.5, 1.0, 3.0)
 """A step that drops the row just added only looks like progress; a splice renews any row."""
 MAX_NEW_PATHS = 2.0  # in a transition; recording one costs as much as a hundred evaluations
-SPARE_SHARE, MAX_SURPLUS = 1.5, 8.0
-"""While attempts cost less than that share of an empty transition, they go beyond what is
-needed.
-"""
+SPARE_SHARE = 1.5  # attempts count as free up to this many times the cost of an empty transition
+MAX_SURPLUS = 8.0  # how many times the attempts that seem needed are made, if they are free
 MIN_BUDGET = 12.0
 """The evaluations that a site may get in a transition, unless the other moves use more."""
 

@@ -26,6 +26,8 @@ from numpyro_npimcmc.runner.state import INTEGERS, REALS, Draws, NPState
 class Kernel(MCMCKernel):
     """A subclass passes all its arguments up by name, and builds a move from its own."""
 
+    _checks_moves = False
+
     def __init__(
         self,
         model: Callable[..., Any],
@@ -154,9 +156,7 @@ class Kernel(MCMCKernel):
         options = {name: self._arguments[name] for name in ("init_strategy", "max_dim", "jit")}
         self._host = Host(
             functools.partial(make_target, model, options["jit"], self._warn_once),
-            functools.partial(
-                Chain, move=self._move, check=self._arguments.get("check", False), **options
-            ),
+            functools.partial(Chain, move=self._move, check=self._checks_moves, **options),
             parallel=_is_traced(key) and jax.local_device_count() > 1,
         )
 

@@ -13,7 +13,7 @@ from numpyro import deterministic, factor, sample
 from numpyro_npimcmc.compiler import ops
 from numpyro_npimcmc.compiler.flat import FlatTape
 from numpyro_npimcmc.compiler.graph import Node, ancestors
-from numpyro_npimcmc.compiler.machine import driver, elements
+from numpyro_npimcmc.compiler.machine import elements, tier
 from numpyro_npimcmc.compiler.machine.loops import MIN_VECTORISED, Loop
 from numpyro_npimcmc.compiler.program import Program
 from numpyro_npimcmc.native.jit import Polish, compile_source
@@ -38,7 +38,7 @@ def test_each_kind_of_operation_on_vectors_and_strided_views(name):
     path, _ = target_of(model).weight(x)
     slots = path.outputs["values"]
     nodes = FlatTape(path.tape, slots, True).outputs
-    lags = [sum(map(driver._lag, ancestors([node]))) for node in nodes]
+    lags = [sum(map(tier.lag, ancestors([node]))) for node in nodes]
     program = Program(path.tape, [s for s, lag in zip(slots, lags, strict=True) if lag < math.inf])
     assert sum(map(math.isfinite, lags)) > 2, "more than the two sites"
     assert assert_machine_code_gives(program.interpret(x), program, x)

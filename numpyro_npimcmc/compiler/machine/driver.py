@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from numpyro_npimcmc.compiler import ops
-from numpyro_npimcmc.compiler.flat import FlatTape
 from numpyro_npimcmc.compiler.graph import Node, ancestors
 from numpyro_npimcmc.compiler.machine import elements, routines
 from numpyro_npimcmc.compiler.machine.loops import (
@@ -19,75 +18,24 @@ from numpyro_npimcmc.compiler.machine.loops import (
     axis_order,
     strides_of,
 )
-from numpyro_npimcmc.compiler.ops import INT, PLAIN, Kind, Op, Shape
-from numpyro_npimcmc.compiler.tape import Guard, Read
+from numpyro_npimcmc.compiler.ops import Kind, Op, Shape
 from numpyro_npimcmc.native.jit import Polish, compile_function, compile_source
 from numpyro_npimcmc.native.lowering import Linked, hints_of
 from numpyro_npimcmc.target import MachineCode
 
-MAX_NODES, MAX_ELEMENTS, MAX_GUARDED = 20_000, 400_000, 100
-MAX_LAG = 40.0  # microseconds that XLA would save; it takes about as long to get there and back
 LOOK_AHEAD = 400  # nodes, in search of more work for a loop
 CACHE_LINE = 8  # doubles
 MAX_LISTED = 4  # elements that are copied without a loop
 
 
-def compile_tape(tape: FlatTape) -> MachineCode | None:
-    """None if another tier does it better, or is the only one that can."""
-    guarded = [tape.guarded(step.slot) for step in tape.steps if isinstance(step, Guard)]
-    nodes = ancestors([*guarded, *tape.outputs])
-    if len(nodes) > MAX_NODES or sum(map(_lag, nodes)) > MAX_LAG:
-        return None
-    if any(node.size > MAX_GUARDED for node in guarded):
-        return None
-    driver = _Driver(nodes, {*guarded, *tape.outputs})
-    results = driver.allocate((max(1, sum(node.size for node in tape.outputs)),))
-    for node in tape.inputs.values():
-        driver.receive(node)
-    read = checked = passed = 0
-    for step in [*tape.steps, None]:
-        if isinstance(step, Read):
-            read += len(step.keys)
-            continue
-        if read > checked:
-            driver.lines.append(f"if known < {read}: return -{read}")
-            checked = read
-        if step is not None:
-            passed += 1
-            driver.guard(tape.guarded(step.slot), step.value, passed)
-    driver.deliver(tape.outputs)
-    return driver.finish(len(results)) if driver.size <= MAX_ELEMENTS else None
-
-
-def _lag(node: Node) -> float:
-    """Roughly how many microseconds longer a node takes here than in XLA."""
-    if node.dtype not in PLAIN or node.size > MAX_ELEMENTS:
-        return math.inf
-    if node.op is None:
-        return 0.0
-    name, first = node.op.name, node.inputs[0]
-    if name == "cumlogsumexp" or (name == "mul" and any(map(_is_large_integer, node.inputs))):
-        return math.inf
-    if name == "argsort":
-        return 5e-4 * node.size * max(node.shape[node.op.axes[0]] - 50, 0)
-    if node.op is ops.MATMUL and len(first.shape) > 1 < len(node.inputs[1].shape):
-        return 1e-4 * node.size * first.shape[-1]
-    return 0.01 * (node.size - 1) * (name in elements.CALLS and name != "lgamma")
-
-
-def _is_large_integer(node: Node) -> bool:
-    """A product with it may have more digits than a double."""
-    return node.dtype == INT and node.value is not None and bool(np.any(abs(node.value) > 2**22))
-
-
-class _Driver:
+class Driver:
     """Memory holds the results, then the inputs, then constants and arrays as they come.
 
     :param roots: the nodes that are needed for their own sake.
     """
 
     def __init__(self, nodes: Sequence[Node], roots: set[Node]) -> None:
-        self.lines: list[str] = []
+        self._lines: list[str] = []
         self.size = 0
         self._roots, self._users = roots, defaultdict[Node, list[Node]](list)
         for node in nodes:
@@ -111,6 +59,9 @@ class _Driver:
     def receive(self, node: Node) -> None:
         self._inputs[node] = self.allocate(node.shape)
 
+    def require(self, count: int) -> None:
+        self._lines.append(f"if known < {count}: return -{count}")
+
     def guard(self, node: Node, expected: Any, number: int) -> None:
         self._compute([node])
         place, expected = self._places[node], np.asarray(expected).ravel()
@@ -118,7 +69,7 @@ class _Driver:
         tests = [f"{x} != {elements.literal(y)}" for x, y in zip(values, expected, strict=True)]
         if tests:
             found = values[0] if node.shape == () else "nan"
-            self.lines.append(f"if {' or '.join(tests)}: memory[0] = {found}; return {number}")
+            self._lines.append(f"if {' or '.join(tests)}: memory[0] = {found}; return {number}")
 
     def deliver(self, nodes: Sequence[Node]) -> None:
         self._compute(nodes)
@@ -132,7 +83,7 @@ class _Driver:
         memory = padded[-(padded.ctypes.data // 8) % CACHE_LINE :]
         for offsets, value in self._constants:
             memory[offsets] = value
-        source = "\n ".join(["def path(memory: Memory, known: int) -> int:", *self.lines])
+        source = "\n ".join(["def path(memory: Memory, known: int) -> int:", *self._lines])
         linked = _compile(f"{source}\n return 0", tuple(self._callees.items()))
         return MachineCode(linked, memory, num_results)
 
@@ -266,7 +217,7 @@ class _Driver:
         place = self._places[node]
         if node.size <= MAX_LISTED:
             pairs = zip(offsets.flat, self._elements(place, node), strict=True)
-            self.lines.extend(f"memory[{offset}] = {value}" for offset, value in pairs)
+            self._lines.extend(f"memory[{offset}] = {value}" for offset, value in pairs)
         else:
             loop = Loop(node.shape)
             loop.write(offsets, loop.read(place, node.dtype))
@@ -278,13 +229,13 @@ class _Driver:
         return [f"({elements.loaded(f'memory[{offset}]', node.dtype)})" for offset in place.flat]
 
     def _assign(self, expression: str) -> str:
-        name = f"v{len(self.lines)}"
-        self.lines.append(f"{name} = {expression}")
+        name = f"v{len(self._lines)}"
+        self._lines.append(f"{name} = {expression}")
         return name
 
     def _call(self, callee: Linked, arguments: Sequence[Any]) -> None:
         self._callees[f"f{callee.address}"] = callee
-        self.lines.append(f"f{callee.address}({', '.join(map(str, arguments))})")
+        self._lines.append(f"f{callee.address}({', '.join(map(str, arguments))})")
 
 
 def _extent(node: Node) -> Shape | None:
