@@ -117,7 +117,9 @@ def measure(
     with (folder / "log").open("w+") as log:
         environment = os.environ | {"BENCHMARK_CORE": str(args.core)}
         if subprocess.call(command, env=environment, stdout=log, stderr=log):
-            print(f"{name:20} {tool:21} did not run: {Path(log.name).read_text().splitlines()[-1]}")
+            lines = Path(log.name).read_text().splitlines() or ["no output"]
+            errors = [line for line in lines if "Error: " in line]
+            print(f"{name:20} {tool:21} did not run: {(errors or lines)[-1]}")
             return None
     result = np.load(output)
     draws, times, first = result["draws"], result["times"], result["lengths"][0]
@@ -152,10 +154,9 @@ def main(args: argparse.Namespace, folder: Path) -> None:
     problems = make_problems(data)
     print(f"{'problem':20} {'tool':21} {'cold ESS/s':>10} {'warm ESS/s':>10} {'MB':>5}  (medians)")
     for name in args.problems or problems:
-        results: dict[str, list[Result]] = {tool: [] for tool in problems[name].contenders}
-        for seed in range(
-            args.seeds
-        ):  # the tools take turns, so that they share the machine's moods
+        tools = [tool for tool in problems[name].contenders if tool in (args.tools or [tool])]
+        results: dict[str, list[Result]] = {tool: [] for tool in tools}
+        for seed in range(args.seeds):  # the tools take turns, to share the machine's moods
             for tool in [tool for tool, so_far in results.items() if all(r.right for r in so_far)]:
                 if result := measure(name, problems[name], tool, seed, folder, args):
                     results[tool].append(result)
@@ -175,6 +176,7 @@ def main(args: argparse.Namespace, folder: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*")
+    parser.add_argument("--tools", nargs="+", help="only these contenders")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--scale", type=float, default=1.0, help="a factor on all time limits")
     parser.add_argument("--core", type=int, default=0)

@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro import handlers, infer, sample
 from numpyro.contrib.stochastic_support.dcc import DCC
+from scipy import stats
 
 import numpyro_npimcmc
 from examples import coal_mining, galaxies, geometric, mixtures, random_walk
@@ -75,7 +76,7 @@ def dcc(data: dict[str, np.ndarray], seed: int, deadline: float) -> Iterator[Any
 class _Limited(handlers.Messenger):
     def process_message(self, msg: Any) -> None:
         if msg.get("name") == "k":
-            prior = np.exp(dist.Poisson(3.0).log_prob(np.arange(7))) * (np.arange(7) > 0)
+            prior = stats.poisson.pmf(np.arange(7), 3.0) * (np.arange(7) > 0)
             msg["fn"] = dist.Categorical(prior / prior.sum())
 
 
