@@ -84,7 +84,7 @@ def make_problems(data: dict[str, np.ndarray]) -> dict[str, Problem]:
         "geometric": Problem(40, against_webppl("geometric"), 5.0),
         "random_walk": Problem(20, against_webppl("random_walk"), 0.5911, 2e-4),
         "logistic_regression": Problem(
-            25, numpyro("logistic_regression", "NPHMC", "NUTS"), beta, 5e-4
+            120, numpyro("logistic_regression", "NPHMC", "NUTS"), beta, 5e-4
         ),
         "poisson_mixture": Problem(120, numpyro("poisson_mixture", "NPHMC")),
         "coal_mining": Problem(
