@@ -17,6 +17,7 @@ from numpyro_npimcmc.compiler.rehoming import rehomed
 from numpyro_npimcmc.compiler.rules import RULES, as_declared, result_shape, rule, select, stacked
 
 MAX_UNROLLED_EQUATIONS = 200
+_JAX = os.path.dirname(jax.__file__)
 
 CALLS = ("jit", "pjit", "closed_call", "core_call", "remat2", "custom_jvp_call", "custom_vjp_call")
 
@@ -100,7 +101,9 @@ def _known_function(graph: Graph, eqn: Any, jaxpr: Any, args: Sequence[Node]) ->
         return None
     if source.startswith(f"_log_ndtr at {special.__file__}") and args[0].shape == result_shape(eqn):
         return graph.each(ops.LOG_NDTR, *args)
-    if source.startswith(f"searchsorted at {os.path.dirname(jax.__file__)}") and len(args) == 2:
+    if source.startswith(f"exp_neg_sq at {_JAX}"):  # in the slope of `erfc`, with bit tricks
+        return graph.each("exp", graph.each("neg", graph.each("square", *args)))
+    if source.startswith(f"searchsorted at {_JAX}") and len(args) == 2:
         table, x = as_declared(graph, eqn, args)
         text = str(jaxpr)
         left, right = (
