@@ -72,7 +72,7 @@ def paths() -> None:
 
 
 def workers() -> None:
-    run = coal_mining.model, 250_000, coal_mining.load_days()
+    run = coal_mining.model, 350_000, coal_mining.load_days()
     apart = fit(*run, num_chains=2, chain_method=processes(2, progress=False))[0]
     together = fit(*run, num_chains=2, chain_method="sequential")[0]
     print(
