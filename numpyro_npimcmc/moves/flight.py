@@ -30,7 +30,6 @@ class CompiledFlight(Record, Generic[C]):
     start: Route[C]
     start_x: Floats
     start_weight: float
-    landed: bool
     accept_prob: float
     evaluations: int
 
@@ -58,7 +57,7 @@ class CompiledFlight(Record, Generic[C]):
     def run(self) -> int:
         context = self.context
         self.power, self.pinned = context.target.shortcut or (0.0, False)
-        self.watched, self.landed, self.evaluations = context.warming_up, False, 0
+        self.watched, self.evaluations = context.warming_up, 0
         chance = self._fly()
         context.effort.evaluations += self.evaluations
         return chance
@@ -122,7 +121,7 @@ class CompiledFlight(Record, Generic[C]):
         return coordinate.x
 
     def land(self) -> None:
-        self.start, self.start_weight, self.landed = self.route, self.log_weight, True
+        self.start, self.start_weight = self.route, self.log_weight
         self.start_x.clear()
         for coordinate in self.route.coordinates:
             self.start_x.append(coordinate.x)

@@ -111,12 +111,13 @@ class Leaps(CompiledFlight[Slot]):
         self.mean_accept_prob, self.start_rate = 0.0, _total_rate(self.start)
         self.edges.clear()
         self.reports[STEP], self.reports[SPLICE] = 0.0, 0.0
+        chance = 0
         for _ in range(self.num_attempts):
-            self._attempt()
+            chance = max(chance, self._attempt())
             self.mean_accept_prob += self.accept_prob / self.num_attempts
-        return self.landed
+        return chance
 
-    def _attempt(self) -> None:
+    def _attempt(self) -> int:
         self.take_off()
         self._choose()
         slot, direction, accepted = self.slot, self._direction(), 0
@@ -130,6 +131,7 @@ class Leaps(CompiledFlight[Slot]):
         if self.watched:
             moved = self.reweighs and self.accept_prob > 1e-4
             self._observe((self._integer() - before if measured else 1.0) if moved else 0.0)
+        return accepted
 
     def _choose(self) -> None:
         ticket = self.rng.random() * self.start_rate

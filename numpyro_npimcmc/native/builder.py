@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from numpyro_npimcmc.native import primitives
 from numpyro_npimcmc.native.primitives import Memory
-from numpyro_npimcmc.native.records import SCALARS, Vector, without_none
+from numpyro_npimcmc.native.records import SCALARS, Vector, class_of, without_none
 
 _TYPES = {float: "double", int: "i64", bool: "i1", NoneType: "void"}
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div"}
@@ -55,10 +55,6 @@ def constant(value: float | None) -> Value:
     if isinstance(value, float):
         return Value("0x" + struct.pack(">d", value).hex(), float)
     return Value(str(value).lower(), type(value))
-
-
-def class_of(hint: Any) -> Any:
-    return typing.get_origin(hint) or hint
 
 
 @functools.cache

@@ -19,14 +19,13 @@ from numpyro_npimcmc.native.builder import (
     BUILT_INS,
     Builder,
     Value,
-    class_of,
     constant,
     hints_of,
     llvm_type,
     resolve,
 )
 from numpyro_npimcmc.native.primitives import Memory
-from numpyro_npimcmc.native.records import SCALARS
+from numpyro_npimcmc.native.records import SCALARS, class_of
 
 ENTRY = "entry"
 

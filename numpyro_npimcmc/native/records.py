@@ -48,7 +48,11 @@ def _is_reference(hint: Any) -> bool:
     hint = without_none(hint)
     if isinstance(hint, str | TypeVar):  # only records refer forward or are generic
         return True
-    return issubclass(typing.get_origin(hint) or hint, Record)
+    return issubclass(class_of(hint), Record)
+
+
+def class_of(hint: Any) -> Any:
+    return typing.get_origin(hint) or hint
 
 
 def without_none(hint: Any) -> Any:

@@ -37,7 +37,7 @@ class VectorFlight:
         initial: State | None = None,
     ) -> None:
         self.context, self.rng, self.there, self.back = context, context.rng, there, back
-        self.start = self.point = start  # the latter is the chain's state
+        self.point = start  # the chain's state
         self.x, self.path, self.log_weight, self.gradient = start
         self.start_weight, self.accept_prob = start.log_weight, 0.0
         self._log_density = 0.0

@@ -36,7 +36,7 @@ class Driver:
 
     def __init__(self, nodes: Sequence[Node], roots: set[Node]) -> None:
         self._lines: list[str] = []
-        self.size = 0
+        self.size = self._required = 0
         self._roots, self._users = roots, defaultdict[Node, list[Node]](list)
         for node in nodes:
             for x in node.inputs:
@@ -47,20 +47,25 @@ class Driver:
         self._constants: list[tuple[np.ndarray, Any]] = []
         self._callees: dict[str, Linked] = {}
 
-    def allocate(self, shape: Shape, order: Sequence[int] | None = None) -> np.ndarray:
-        """:param order: of the axes in memory; by default that of C."""
-        if order is not None and math.prod(shape) >= MIN_VECTORISED:
-            self.size += -self.size % CACHE_LINE
-        order = range(len(shape)) if order is None else order
+    def allocate(self, shape: Shape) -> np.ndarray:
         first, self.size = self.size, self.size + math.prod(shape)
-        offsets = np.arange(first, self.size).reshape([shape[axis] for axis in order])
+        return np.arange(first, self.size).reshape(shape)
+
+    def _allocate_for_loops(self, shape: Shape) -> np.ndarray:
+        """Aligned, and with its axes in the order in which loops visit them."""
+        if math.prod(shape) >= MIN_VECTORISED:
+            self.size += -self.size % CACHE_LINE
+        order = axis_order(shape)
+        offsets = self.allocate(tuple(shape[axis] for axis in order))
         return offsets.transpose(np.argsort(order).tolist())
 
     def receive(self, node: Node) -> None:
         self._inputs[node] = self.allocate(node.shape)
 
     def require(self, count: int) -> None:
-        self._lines.append(f"if known < {count}: return -{count}")
+        if count > self._required:
+            self._lines.append(f"if known < {count}: return -{count}")
+            self._required = count
 
     def guard(self, node: Node, expected: Any, number: int) -> None:
         self._compute([node])
@@ -120,11 +125,11 @@ class Driver:
             if elementwise:
                 values[node] = loop.assign(elements.expression(node, operands))
                 if node in self._roots or any(user not in members for user in self._users[node]):
-                    results[node] = self.allocate(shape, axis_order(shape))
+                    results[node] = self._allocate_for_loops(shape)
                     loop.write(results[node], values[node])
             else:
                 assert node.op is not None
-                results[node] = self.allocate(node.shape, axis_order(node.shape))
+                results[node] = self._allocate_for_loops(node.shape)
                 loop.reduce(node.op.name, np.expand_dims(results[node], node.op.axes), *operands)
         self._call(loop.compile(), loop.arguments)
         for node, offsets in results.items():
@@ -147,14 +152,14 @@ class Driver:
         if op is None:
             if node.size == 1:
                 return elements.literal(node.value.ravel()[0])
-            self._constants.append((self.allocate(node.shape, axis_order(node.shape)), node.value))
+            self._constants.append((self._allocate_for_loops(node.shape), node.value))
             return self._constants[-1][0]
         if op.kind is Kind.ELEMENTWISE:
             return self._assign(
                 elements.expression(node, [str(self._places[x]) for x in node.inputs])
             )
         if op.name == "concatenate":
-            result = self.allocate(node.shape, axis_order(node.shape))
+            result = self._allocate_for_loops(node.shape)
             sources = op.numpy(*(np.full(x.shape, i) for i, x in enumerate(node.inputs)))
             for i, x in enumerate(node.inputs):
                 self._copy(x, result[sources == i].reshape(x.shape))
@@ -176,7 +181,7 @@ class Driver:
             loop.read(place if isinstance(place, str) else place.reshape(shape), node.dtype)
             for place, shape in [(self._places[a], left), (self._places[b], right)]
         ]
-        result = self.allocate(node.shape, axis_order(node.shape))
+        result = self._allocate_for_loops(node.shape)
         loop.reduce("sum", result.reshape(*left[:-2], 1, right[-1]), " * ".join(factors))
         self._call(loop.compile(), loop.arguments)
         return result

@@ -80,11 +80,11 @@ class Loop:
         self._body.append(f"{element} = {step.format(element, value)}")
 
     def compile(self) -> Linked:
-        lines = [*self._before, *self._body, *self._after]
+        lines = self._body
         for depth, count in reversed(list(enumerate(self._counts))):
-            inner = lines if depth + 1 < len(self._counts) else self._body
-            loop = [f"for i{depth} in range({count}):", *(f" {line}" for line in inner)]
-            lines = loop if inner is lines else [*self._before, *loop, *self._after]
+            lines = [f"for i{depth} in range({count}):", *(f" {line}" for line in lines)]
+            if depth + 1 == len(self._counts):
+                lines = [*self._before, *lines, *self._after]
         header = f"def loop({', '.join(self._parameters)}) -> None:"
         source = "\n ".join([header, *self._setup, *lines])
         return _compile(source, np.prod(self._shape) >= MIN_VECTORISED)

@@ -29,17 +29,15 @@ def compile_tape(tape: FlatTape) -> MachineCode | None:
     results = driver.allocate((max(1, sum(node.size for node in tape.outputs)),))  # or an outcome
     for node in tape.inputs.values():
         driver.receive(node)
-    read = checked = passed = 0
-    for step in [*tape.steps, None]:
+    read = passed = 0
+    for step in tape.steps:
         if isinstance(step, Read):
             read += len(step.keys)
-            continue
-        if read > checked:
-            driver.require(read)
-            checked = read
-        if step is not None:
+        else:
             passed += 1
+            driver.require(read)
             driver.guard(tape.guarded(step.slot), step.value, passed)
+    driver.require(read)
     driver.deliver(tape.outputs)
     return driver.finish(len(results)) if driver.size <= MAX_ELEMENTS else None
 
