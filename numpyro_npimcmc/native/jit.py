@@ -1,10 +1,9 @@
-"""Compiles and links functions in this process. Nothing is written to disk."""
+"""Compiles functions in this process. Nothing is written to disk."""
 
 import ast
 import ctypes
 import enum
 import functools
-import itertools
 import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -14,13 +13,13 @@ from typing import Any
 import llvmlite.binding as llvm
 
 from numpyro_npimcmc.garbage import collection_paused
+from numpyro_npimcmc.native import linker
 from numpyro_npimcmc.native.lowering import ENTRY, Definition, Linked, Module, definition_of
 from numpyro_npimcmc.native.primitives import Memory
 from numpyro_npimcmc.native.records import SCALARS, R
 
 _ANNOTATIONS = {"float": float, "int": int, "bool": bool, "Memory": Memory, "None": NoneType}
 _lock = threading.Lock()
-_serial = itertools.count()
 
 
 class Polish(enum.Enum):
@@ -66,10 +65,8 @@ def _link(definition: Definition, parameters: Sequence[Any], polish: Polish) -> 
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
         _optimise(module, machine, polish)
-        builder = llvm.JITLibraryBuilder().add_object_img(machine.emit_object(module))
-        builder.add_current_process().export_symbol(ENTRY)
-        library = builder.link(_engine(), f"library{next(_serial)}")
-    return Linked(library[ENTRY], tuple(parameters), source.result, (library, source.linked))
+        address, engine = linker.link(module, machine, ENTRY)
+    return Linked(address, tuple(parameters), source.result, (engine, source.linked))
 
 
 def _optimise(module: Any, machine: Any, polish: Polish) -> None:
@@ -90,17 +87,4 @@ def _optimise(module: Any, machine: Any, polish: Polish) -> None:
 
 @functools.cache
 def _machine(polish: Polish) -> Any:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        llvm.get_host_cpu_name(),
-        llvm.get_host_cpu_features().flatten(),
-        opt=polish.value,
-        reloc="pic",
-        codemodel="small",
-    )
-
-
-@functools.cache
-def _engine() -> Any:
-    return llvm.create_lljit_compiler(suppress_errors=True)
+    return linker.host_machine(polish.value)
