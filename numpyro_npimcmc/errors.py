@@ -1,23 +1,22 @@
 """Errors that more than one layer raises or catches."""
 
+from typing import Any
+
 
 class ModelError(ValueError):
     """The model cannot be sampled as it is written."""
 
 
 class RunTooLong(ModelError):
-    """A run of the model passed ``max_dim``, or a limit that follows from it."""
+    """A run of the model passed one of the ``limits``."""
+
+    limit: Any
+    what: str  # the limit, in words
+    steps = 0  # the sites and decisions that it took to find out
 
 
 class MoveError(ValueError):
     """A user's move breaks one of its obligations."""
-
-
-def too_long(where: str, limit: str) -> RunTooLong:
-    return RunTooLong(
-        f"{where}, one run of the model passed {limit}. If the model can run forever, make it stop "
-        "with probability one. Otherwise give the kernel a larger `max_dim`."
-    )
 
 
 def unrepeatable() -> ModelError:

@@ -142,6 +142,8 @@ class Path:
     :param blind: the coordinates for which the gradient is incomplete.
     """
 
+    near: frozenset[Any] = frozenset()  # the limits of which the run used more than half
+
     def __init__(
         self,
         addresses: Sequence[Address],

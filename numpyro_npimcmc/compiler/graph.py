@@ -66,9 +66,13 @@ def ancestors(roots: Iterable[Node], seen: set[Node] | None = None) -> list[Node
 
 
 class Graph:
-    """Builds nodes. It makes only rewrites that keep every result, infinities and NaN included."""
+    """Builds nodes. It makes only rewrites that keep every result, infinities and NaN included.
 
-    def __init__(self) -> None:
+    :param rounds: whether each result that is not smooth gets the precision that it declares.
+    """
+
+    def __init__(self, rounds: bool = False) -> None:
+        self.rounds = rounds
         self._nodes: dict[Any, Node] = {}
 
     def constant(self, value: Any, dtype: Any = None) -> Node:

@@ -11,6 +11,7 @@ from numpyro_npimcmc.compiler.graph import Graph, Node, ancestors
 from numpyro_npimcmc.compiler.ops import Kind, widened
 from numpyro_npimcmc.compiler.python import JAX_COST, Source
 from numpyro_npimcmc.compiler.translate import translate
+from numpyro_npimcmc.leniency import leniency
 
 Signature = tuple[tuple[Any, bool], ...]
 """For each argument, JAX's abstract value and whether the argument is smooth."""
@@ -20,10 +21,15 @@ class Operation:
     """A pure function from arrays to a pytree of arrays, at one signature.
 
     ``run`` takes and returns Python scalars for arrays without axes, and 64-bit NumPy arrays.
+
+    :param rounds: as for :class:`Graph`. A model's own arithmetic on discrete draws needs it, for
+        ``1 - 10 * 0.1`` is zero in 32 bits and in 64, but not with a 32-bit constant in 64.
     """
 
-    def __init__(self, function: Callable[..., Any], signature: Signature) -> None:
-        self.signature = signature
+    def __init__(
+        self, function: Callable[..., Any], signature: Signature, rounds: bool = False
+    ) -> None:
+        self.signature, self._rounds = signature, rounds
         shapes = [
             jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
             for aval, _ in signature
@@ -34,7 +40,7 @@ class Operation:
             raise TypeError("an operation must receive all its tracers as arguments")
         self.structure: Any = jax.tree.structure(results)
         self.inputs = [Node(aval.shape, widened(aval.dtype), smooth=s) for aval, s in signature]
-        self.outputs = translate(Graph(), self.jaxpr, self.inputs)
+        self.outputs = translate(Graph(rounds), self.jaxpr, self.inputs)
         self.nodes = ancestors(self.outputs)
         pairs = zip(self.jaxpr.out_avals, self.outputs, strict=True)
         self.results: Signature = tuple((aval, node.smooth) for aval, node in pairs)
@@ -69,7 +75,8 @@ class Operation:
         arguments. JAX derives it, so custom derivatives hold. None if JAX has no derivative.
         """
         if used not in self._pullbacks:
-            self._pullbacks[used] = self._differentiate(used)
+            with leniency()():
+                self._pullbacks[used] = self._differentiate(used)
         return self._pullbacks[used]
 
     def _differentiate(self, used: tuple[int, ...]) -> "Operation | None":
@@ -94,7 +101,7 @@ class Operation:
         signature = self.signature + tuple(self.results[i] for i in used)
         for forward in (False, True):  # `lax.while_loop` has only forward derivatives
             try:
-                return Operation(functools.partial(pull, forward=forward), signature)
+                return Operation(functools.partial(pull, forward=forward), signature, self._rounds)
             except (NotImplementedError, TypeError, ValueError):
                 continue
         return None

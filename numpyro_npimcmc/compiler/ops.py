@@ -82,7 +82,7 @@ ELEMENTWISE = {
         _each("sub", np.subtract, "{0} - {1}"),
         _each("mul", np.multiply, "{0} * {1}"),
         _each("div", np.divide, "{0} / {1} if {1} else {slow}"),
-        _each("rem", np.fmod),
+        _each("rem", np.fmod, "fmod({0}, {1}) if {1} and isfinite({0}) else {slow}"),
         _each("neg", np.negative, "-{0}"),
         _each("abs", np.abs, "abs({0})"),
         _each("sign", np.sign),
@@ -133,7 +133,19 @@ ELEMENTWISE = {
 }
 """Instructions that mean the same as the JAX primitive of their name."""
 
-QUOTIENT = _each("quotient", lambda a, b: (a - np.fmod(a, b)) // b, jax=lax.div)
+# Of integers. Division by zero gives what it gives in XLA.
+QUOTIENT = _each(
+    "quotient",
+    lambda a, b: np.where(b == 0, -1, (a - np.fmod(a, b)) // b),
+    "{0} // {1} if {0} >= 0 and {1} > 0 else {slow}",
+    lax.div,
+)
+REMAINDER = _each(
+    "remainder",
+    lambda a, b: np.where(b == 0, a, np.fmod(a, b)),
+    "{0} % {1} if {0} >= 0 and {1} > 0 else {slow}",
+    lax.rem,
+)
 NOT = _each("not", np.logical_not, "not {0}", jnp.logical_not)
 WHERE = _each("where", np.where, "{1} if {0} else {2}", lax.select)
 ROUND_EVEN = _each("round_even", np.rint, jax=jnp.round)

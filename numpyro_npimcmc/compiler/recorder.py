@@ -2,10 +2,9 @@
 
 import hashlib
 import inspect
+import math
 import operator
-import os
 import sys
-import types
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -17,11 +16,15 @@ import numpy as np
 from cachetools import LRUCache
 from jax.extend.core import find_top_trace, set_current_trace
 
+from numpyro_npimcmc import data
 from numpyro_npimcmc.compiler.operation import Operation, Signature
 from numpyro_npimcmc.compiler.program import look_up
 from numpyro_npimcmc.compiler.tape import Guard, Read, Tape, scalar_or_array
 from numpyro_npimcmc.compiler.translate import widen
-from numpyro_npimcmc.errors import too_long
+from numpyro_npimcmc.errors import ModelError
+from numpyro_npimcmc.leniency import leniency
+from numpyro_npimcmc.limits import Meter
+from numpyro_npimcmc.stack import is_library, users_line
 
 _operations: LRUCache[Any, Operation | None] = LRUCache(maxsize=8192)
 _stores: WeakKeyDictionary[Operation, Any] = WeakKeyDictionary()
@@ -55,7 +58,7 @@ class Traced(jax.core.Tracer):
         return bool((self if direct else self._trace.call(_nonzero, self)).reveal())
 
     def __int__(self) -> int:
-        return int((self._trace.call(jnp.trunc, self) if self.smooth else self).reveal())
+        return (self._trace.call(jnp.trunc, self) if self.smooth else self)._as_integer()
 
     def __floor__(self) -> int:
         return int(self._trace.call(jnp.floor, self))
@@ -66,7 +69,12 @@ class Traced(jax.core.Tracer):
     def __index__(self) -> int:
         if self.shape or not jnp.issubdtype(self.dtype, jnp.integer):
             raise TypeError("Only integer scalar arrays can be converted to a scalar index.")
-        return int(self.reveal())
+        return self._as_integer()
+
+    def _as_integer(self) -> int:
+        meter, value = self._trace.meter, int(self.reveal())
+        meter.largest_count = max(meter.largest_count, value)
+        return value
 
     def __float__(self) -> float:
         return float(self.reveal())
@@ -100,17 +108,13 @@ class Traced(jax.core.Tracer):
         return str(self.reveal(keeps_gradient=True))
 
     def __repr__(self) -> str:
-        if _is_library(sys._getframe(1)):  # JAX builds messages that it then throws away
+        if is_library(sys._getframe(1)):  # JAX builds messages that it then throws away
             return f"Traced<{self.aval}>"
         return f"Array({self}, dtype={self.dtype})"
 
 
 def _nonzero(x: Any) -> Any:
     return x != 0
-
-
-def _without_pandas(x: Any) -> Any:
-    return x.to_numpy() if hasattr(type(x), "to_numpy") else x
 
 
 def _reflected(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -122,10 +126,12 @@ def _add_operator(name: str, function: Callable[..., Any]) -> None:
     inherited = getattr(jax.core.Tracer, name)
 
     def method(self: Traced, *others: Any) -> Any:
-        others = tuple(map(_without_pandas, others))
+        if name in ("__mul__", "__rmul__") and isinstance(others[0], list | tuple | str | bytes):
+            return others[0] * operator.index(self)
+        others = tuple(map(data.plain, others))
         simple = all(type(x) in (Traced, float, int, np.ndarray) for x in others)
         if simple and isinstance(trace := find_top_trace(()), Recorder):
-            return trace.call(function, self, *others)
+            return trace.operate(function, self, *others)
         if self._trace.finished and self.constant:  # a library has kept it, say as a cache key
             return function(self.reveal(), *others)
         return inherited(self, *others)
@@ -133,7 +139,7 @@ def _add_operator(name: str, function: Callable[..., Any]) -> None:
     setattr(Traced, name, method)
 
 
-_ARITHMETIC = ("add", "sub", "mul", "truediv", "matmul")
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "matmul", "floordiv", "mod")
 for _name in _ARITHMETIC:
     _add_operator(f"__r{_name}__", _reflected(getattr(operator, _name)))
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
@@ -154,11 +160,6 @@ def _jax_needs_value() -> bool:
     return indexing or code.co_name in ("concrete_or_error", "fori_loop")
 
 
-def _is_library(frame: types.FrameType) -> bool:
-    package = frame.f_globals.get("__name__", "").partition(".")[0]
-    return package in ("jax", "numpy", "scipy", "numpyro", "numpyro_npimcmc")
-
-
 class Recorder(jax.core.Trace):
     """Records one run on the input ``x``.
 
@@ -166,7 +167,9 @@ class Recorder(jax.core.Trace):
     so from there on the tape holds for this input alone.
     """
 
-    def __init__(self, x: Mapping[Any, float], max_guards: int) -> None:
+    precise = True
+
+    def __init__(self, x: Mapping[Any, float], meter: Meter) -> None:
         super().__init__()
         self.tape = Tape()
         self.values: list[Any] = []  # of all slots
@@ -174,7 +177,8 @@ class Recorder(jax.core.Trace):
         self.lost_gradients: list[int] = []
         self.coins: set[int] = set()  # slots of integers that are known from their truth value
         self.finished = False
-        self._x, self._max_guards, self._guards = x, max_guards, 0
+        self._x, self.meter, self._lenient = x, meter, leniency()
+        self._rounds = True  # while the arithmetic is the model's own
         self._real = jnp.result_type(float)
 
     @contextmanager
@@ -191,20 +195,34 @@ class Recorder(jax.core.Trace):
         self.values.append(value)
         return Traced(self, jax.core.ShapedArray(shape, self._real), value, slot, True)
 
-    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+    def call(self, function: Callable[..., Any], *args: Any, opaque: bool = False) -> Any:
+        """Like :meth:`operate`, but in 64 bits throughout."""
+        before, self._rounds = self._rounds, False
+        try:
+            with self._lenient():
+                return function(*args) if opaque else self.operate(function, *args)
+        finally:
+            self._rounds = before
+
+    def operate(self, function: Callable[..., Any], *args: Any) -> Any:
         """``function(*args)`` as one step. The function must be pure, and is traced only once."""
         structure: Any
         leaves, structure = jax.tree.flatten(args)
 
+        def on_leaves(*xs: Any) -> Any:
+            return function(*structure.unflatten(xs))
+
         def build(signature: Signature) -> Operation | None:
             if _from_libraries(structure):
                 with suppress(Exception):  # called directly, it will work or give the better error
-                    return Operation(lambda *xs: function(*structure.unflatten(xs)), signature)
+                    return Operation(on_leaves, signature, self._rounds)
             return None
 
         try:
             inputs = list(map(self.lift, leaves))
-            operation = _operation((function, structure), inputs, build)
+            operation = _operation((function, structure, self._rounds), inputs, build)
+        except ModelError:
+            raise
         except (TypeError, ValueError):  # leaves that are not arrays, or nodes that cannot compare
             operation = None
         if operation is None:
@@ -224,22 +242,22 @@ class Recorder(jax.core.Trace):
             return self._constant(x.aval, x.value)
         if isinstance(x, jax.core.Tracer):
             raise TypeError("a tracer of another transformation")
-        aval = jax.typeof(x)
+        aval = jax.typeof(x := data.plain(x))
+        if aval.shape:
+            self.meter.allocate(aval.shape, aval.size)
         return self._constant(aval, scalar_or_array(_shared(widen(x, aval.dtype))))
 
     def reveal(self, x: Traced, keeps_gradient: bool) -> None:
         if self.finished:  # the user has kept the tracer, and looks at it now
             return
-        self._guards += 1
-        if self._guards > self._max_guards:
-            raise too_long(f"At {_users_line()}", f"{self._max_guards} decisions on its draws")
+        self.meter.decide()
         if x.constant:
             return
         if not x.smooth:
             self.tape.steps.append(Guard(x.slot, x.value))
             x.slot = self._constant(x.aval, x.value).slot
             return
-        self.escape = self.escape or (len(self.tape.steps), _users_line())
+        self.escape = self.escape or (len(self.tape.steps), users_line())
         if not keeps_gradient:
             self.lost_gradients.append(x.slot)
 
@@ -265,10 +283,13 @@ class Recorder(jax.core.Trace):
 
     def process_primitive(self, primitive: Any, args: Any, params: Any, /) -> Any:
         def build(signature: Signature) -> Operation:
-            return Operation(lambda *xs: primitive.bind(*xs, **params), signature)
+            return Operation(lambda *xs: primitive.bind(*xs, **params), signature, self._rounds)
 
+        params = {name: _untraced(value) for name, value in params.items()}
+        if isinstance(shape := params.get("shape"), tuple):
+            self.meter.allocate(shape, math.prod(shape))
         inputs = list(map(self.lift, args))
-        operation = _operation((primitive, *params.items()), inputs, build)
+        operation = _operation((primitive, self._rounds, *params.items()), inputs, build)
         assert operation is not None
         results: list[Any] = self._apply(operation, inputs)
         if not any(isinstance(x, Traced) for x in args):
@@ -325,6 +346,13 @@ class Recorder(jax.core.Trace):
             return jax.jit(lambda *xs: primitive.bind(*xs, **params))(*args)
 
 
+def _untraced(parameter: Any) -> Any:
+    """JAX passes some counts on as they are, where it expects Python's integers."""
+    if type(parameter) is tuple:
+        return tuple(map(_untraced, parameter))
+    return operator.index(parameter) if isinstance(parameter, Traced) else parameter
+
+
 def _operation(
     name: Any, inputs: Sequence[Traced], build: Callable[[Signature], Operation | None]
 ) -> Operation | None:
@@ -372,10 +400,3 @@ def _shared(value: Any) -> Any:
         return value
     key = value.shape, value.dtype, hashlib.sha1(value.tobytes(), usedforsecurity=False).digest()
     return _large_constants.setdefault(key, value)
-
-
-def _users_line() -> str:
-    frame: Any = inspect.currentframe()
-    while frame.f_back is not None and _is_library(frame):
-        frame = frame.f_back
-    return f"{os.path.basename(frame.f_code.co_filename)}:{frame.f_lineno}"

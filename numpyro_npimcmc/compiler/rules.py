@@ -49,8 +49,13 @@ def as_declared(graph: Graph, eqn: Any, args: Sequence[Node]) -> list[Node]:
     """
     if any(x.smooth for x in args):
         return list(args)
-    single = [atom.aval.dtype == np.float32 for atom in eqn.invars]
-    return [graph.each(ops.TO_SINGLE, x) if s else x for x, s in zip(args, single, strict=True)]
+    return [in_single(graph, x, atom) for x, atom in zip(args, eqn.invars, strict=True)]
+
+
+def in_single(graph: Graph, x: Node, atom: Any) -> Node:
+    """A value that takes countably many values, with just the digits that JAX would keep."""
+    exact = x.made_by("to_single") or (x.made_by("to_float") and x.inputs[0].dtype == BOOL)
+    return x if exact or x.smooth or atom.aval.dtype != np.float32 else graph.each(ops.TO_SINGLE, x)
 
 
 @rule(*ops.ELEMENTWISE)
@@ -60,8 +65,10 @@ def _elementwise(graph: Graph, eqn: Any, *args: Node) -> Node | None:
         return graph.each(name, *as_declared(graph, eqn, args))
     if name == "pow":
         return graph.each(name, args[0], _cast(graph, args[1], FLOAT))
-    if name == "div" and args[0].dtype == INT:
-        return graph.each(ops.QUOTIENT, *args)
+    if name == "rem" and args[0].dtype == INT and args[1].equals(1):  # NumPyro's test for integers
+        return graph.broadcast(graph.constant(0), result_shape(eqn))
+    if name in ("div", "rem") and args[0].dtype == INT:
+        return graph.each(ops.QUOTIENT if name == "div" else ops.REMAINDER, *args)
     if args[0].dtype == BOOL and name not in ("and", "or", "xor"):
         return None
     return graph.each(name, *args)

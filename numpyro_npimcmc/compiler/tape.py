@@ -81,6 +81,12 @@ class Tape:
             steps.append(step)
         return steps[::-1]
 
+    def constants_for(self, outputs: Sequence[int]) -> list[Any]:
+        """All that the outputs and the guards depend on, in order."""
+        calls = (step for step in self.needed_for(outputs) if isinstance(step, Call))
+        used = [*(slot for call in calls for slot in call.inputs), *outputs]
+        return [self.slots[slot] for slot in used if self.slots[slot] is not None]
+
     def sources(self, slots: Sequence[int]) -> set[Any]:
         """The keys on which the slots depend smoothly."""
         needed, keys = set(slots), set[Any]()

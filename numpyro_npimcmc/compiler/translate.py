@@ -14,12 +14,24 @@ from numpyro_npimcmc.compiler.graph import RESULTS, Graph, Node
 from numpyro_npimcmc.compiler.indexing import cut
 from numpyro_npimcmc.compiler.ops import FLOAT, INT, PLAIN, Kind, Op, widened
 from numpyro_npimcmc.compiler.rehoming import rehomed
-from numpyro_npimcmc.compiler.rules import RULES, as_declared, result_shape, rule, select, stacked
+from numpyro_npimcmc.compiler.rules import (
+    RULES,
+    as_declared,
+    in_single,
+    result_shape,
+    rule,
+    select,
+    stacked,
+)
 
 MAX_UNROLLED_EQUATIONS = 200
 _JAX = os.path.dirname(jax.__file__)
 
 CALLS = ("jit", "pjit", "closed_call", "core_call", "remat2", "custom_jvp_call", "custom_vjp_call")
+_INEXACT = {*ops.ELEMENTWISE} - {"abs", "ceil", "floor", "max", "min", "neg", "rem", "sign"} | {
+    *("convert_element_type", "cumprod", "cumsum", "dot_general", "integer_pow"),
+    *("reduce_prod", "reduce_sum", "scatter-add"),
+}
 
 
 def translate(graph: Graph, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
@@ -42,6 +54,8 @@ def translate(graph: Graph, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
         )
         if results is None:
             results = _opaque(graph, eqn, args)
+        elif graph.rounds and name in _INEXACT and isinstance(results, Node):
+            results = in_single(graph, results, eqn.outvars[0])
         env.update(
             zip(eqn.outvars, [results] if isinstance(results, Node) else results, strict=True)
         )

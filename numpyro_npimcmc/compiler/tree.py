@@ -7,11 +7,14 @@ from typing import Any
 
 from numpyro_npimcmc.compiler.program import Program, flatten
 from numpyro_npimcmc.compiler.tape import Call, Tape, outcome
+from numpyro_npimcmc.data import agree
 from numpyro_npimcmc.errors import unrepeatable
 from numpyro_npimcmc.target import Coordinates, MachineCode, Path, Site
 
 MAX_STEPS = 150_000
 """The tree starts afresh when its tapes hold this many steps, some 200 MB."""
+
+COMMON = 20  # uses
 
 ON_KNOWN_PATH = ("cells", "integers")
 """Results that are only asked for with the right path as the hint, and so need no guards."""
@@ -42,6 +45,30 @@ class TapedPath(Path):
         self.forks: list[dict[Any, TapedPath]] = []  # for each guard, a path for each outcome
         self.programs: dict[str, Program] = {}
         self.seen: Counter[Any] | None = None  # the tree's count of calls
+        self.when_used: Callable[[], None] | None = None  # called once, if the path proves common
+        self._uses = 0
+
+    def use(self, calls: int = 1) -> None:
+        self._uses += calls
+        if self._uses >= COMMON and self.when_used is not None:
+            call, self.when_used = self.when_used, None
+            call()
+
+    def repeats(self, other: "TapedPath", x: Coordinates) -> bool:
+        """Whether another recording on ``x`` is the same function."""
+        if (self.sites, self.addresses, self.outcomes) != (
+            other.sites,
+            other.addresses,
+            other.outcomes,
+        ):
+            return False
+        ours, theirs = (
+            p.tape.constants_for([*p.outputs["weight"], *p.outputs["values"]])
+            for p in (self, other)
+        )
+        if len(ours) == len(theirs):
+            return agree(ours, theirs)
+        return agree(*([p.program("weight").interpret(x)] for p in (self, other)))
 
     @functools.cached_property
     def cost(self) -> float:
@@ -53,6 +80,7 @@ class TapedPath(Path):
         return [outcome(guard.value) for guard in self.tape.guards]
 
     def machine_code(self, what: str, calls: int = 1) -> MachineCode | None:
+        self.use(calls)
         return self.program(what).machine_code(calls) if self.reusable else None
 
     def program(self, name: str) -> Program:
@@ -88,6 +116,7 @@ class PathTree:
         if type(hint) is TapedPath and hint.reusable:
             result = (hint.programs.get(name) or hint.program(name)).run(x)
             if isinstance(result, list):
+                hint.use()
                 return hint, result
             passed, path = result.guard, hint.forks[result.guard].get(result.outcome)
         else:
@@ -99,6 +128,7 @@ class PathTree:
                     break
                 result = path.program(name).run(x)
                 if isinstance(result, list):
+                    path.use()
                     return path, result
             if result.guard <= passed:  # two tiers round a guard on the edge differently
                 break

@@ -12,6 +12,7 @@ from cachetools import LRUCache
 from numpyro_npimcmc.compiler.graph import Node, ancestors
 from numpyro_npimcmc.compiler.ops import FLOAT, PLAIN
 from numpyro_npimcmc.device import host_device
+from numpyro_npimcmc.leniency import leniency
 
 MAX_EMBEDDED = 16
 
@@ -39,7 +40,7 @@ def compile_graph(inputs: Sequence[Node], outputs: Sequence[Node]) -> Callable[[
         return jnp.concatenate([env[x].ravel().astype(FLOAT) for x in outputs])
 
     key = _structure(inputs, nodes, set(data), outputs)
-    with _lock, jax.enable_x64(True), jax.default_device(host_device()):
+    with _lock, jax.enable_x64(True), jax.default_device(host_device()), leniency()():
         arrays = [jax.device_put(x.value, host_device()) for x in data]
         if key not in _executables:
             example = np.zeros(sum(x.size for x in inputs))

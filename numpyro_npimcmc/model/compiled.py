@@ -1,18 +1,24 @@
 """The target that runs the model once for each path, and from then on runs the recording."""
 
-import random
+import functools
 from collections.abc import Callable
 from typing import Any
-
-import numpy as np
 
 from numpyro_npimcmc.compiler.blame import is_undefined
 from numpyro_npimcmc.compiler.recorder import Recorder
 from numpyro_npimcmc.compiler.tree import PathTree, TapedPath
-from numpyro_npimcmc.errors import ModelError, MoveError
-from numpyro_npimcmc.model.handler import Backend, Run, step_limit
-from numpyro_npimcmc.model.replay import ReplayTarget, RunFactory, is_invalid_parameter
-from numpyro_npimcmc.target import Coordinates, Path
+from numpyro_npimcmc.errors import ModelError, MoveError, unrepeatable
+from numpyro_npimcmc.garbage import collection_paused
+from numpyro_npimcmc.limits import Meter
+from numpyro_npimcmc.model import noise
+from numpyro_npimcmc.model.eager import Eager
+from numpyro_npimcmc.model.handler import Mode, Run
+from numpyro_npimcmc.model.replay import ReplayTarget, RunFactory, is_invalid_parameter, perform
+from numpyro_npimcmc.target import Coordinates, Path, Supply
+
+STEPS_TO_RECHECK = 400
+"""The n-th path in use is recorded again, for about this many steps over n, and at least once."""
+SPOT_CHECKS = 16  # every so many paths, one is recorded again at once
 
 
 class CompiledTarget(ReplayTarget):
@@ -23,6 +29,9 @@ class CompiledTarget(ReplayTarget):
     ) -> None:
         super().__init__(model, warn, make_run)
         self.tree: PathTree | None = PathTree(self._record)
+        self.make_backend = Recorder
+        self._generators = noise.Generators(model)
+        self._recorded = self._rechecked = 0
 
     def evaluate(self, what: str, x: Coordinates, hint: Path | None) -> tuple[Path, list[float]]:
         if self.tree is None:
@@ -35,26 +44,64 @@ class CompiledTarget(ReplayTarget):
             failure = f"{type(error).__name__}: {error}"
         # If the fault is the model's, replay raises it again, with the traceback that users know.
         result = super().evaluate(what, x, None)
-        self.tree = None
+        self.tree, self.make_backend = None, Eager
         self.warn(f"The compiler failed, so the model will be replayed, which is slow. {failure}")
         return result
 
     def is_undefined(self, x: Coordinates, path: Path) -> bool:
         return isinstance(path, TapedPath) and is_undefined(path.tape, path.outputs["weight"][0], x)
 
-    def backend(self, x: Coordinates) -> Backend:
-        return super().backend(x) if self.tree is None else Recorder(x, step_limit(self.max_dim))
+    def set_limit(self, max_dim: int | None) -> None:
+        super().set_limit(max_dim)
+        if self.tree and max_dim and any(len(p.addresses) > max_dim for p in self.tree.paths):
+            self.tree.clear()
 
-    def _start_summing_out(self) -> None:
-        super()._start_summing_out()
+    def switch(self, mode: Mode) -> None:
+        super().switch(mode)
         if self.tree is not None:
-            self.tree.clear()  # under funsor the same path has other guards
+            self.tree.clear()  # the same path now has other guards
 
+    def recovers(self, failed: Run, x: Coordinates) -> bool:
+        """Some libraries take nothing but a true integer for a count. Finds the fewest such counts,
+        since each of their values is then a path.
+        """
+
+        def run_with(untraced: frozenset[str]) -> tuple[Run, bool]:
+            mode = self.mode._replace(untraced=self.mode.untraced | untraced)
+            run = self._make_run(Recorder(x, Meter(self.max_dim)), mode)
+            try:
+                perform(run, self.model)
+            except Exception:
+                return run, False
+            return run, True
+
+        needed, works = frozenset[str](), False
+        while not works:
+            if failed.counts <= needed | self.mode.untraced or isinstance(failed.backend, Eager):
+                return False
+            needed |= failed.counts
+            failed, works = run_with(needed)
+        for family in sorted(needed):
+            if len(needed) > 1 and run_with(needed - {family})[1]:
+                needed -= {family}
+        self.switch(self.mode._replace(untraced=self.mode.untraced | needed))
+        return True
+
+    @collection_paused()
     def _record(self, x: Coordinates) -> tuple[TapedPath, list[Any]]:
-        before = _global_random_state()
-        run = self.rerun(x)
-        if _global_random_state() != before:  # a recording would freeze what was drawn
-            self.check_repeatable(x)
+        self._generators.mark()
+        run = self.execute(x)
+        path, values = self._path_of(run)
+        origin = {address: x[address] for address in path.addresses}
+        self._generators.check(functools.partial(self._execute_again, origin))
+        if path.reusable:  # a recording freezes whatever was random in it
+            path.when_used = functools.partial(self._recheck, path, origin, self.mode)
+            self._recorded += 1
+            if self._recorded < SPOT_CHECKS / 2 or self._recorded % SPOT_CHECKS == 0:
+                self._compare(path, origin)
+        return path, values
+
+    def _path_of(self, run: Run) -> tuple[TapedPath, list[Any]]:
         recorder = run.backend
         assert isinstance(recorder, Recorder)
         outputs = {what: [recorder.lift(y).slot for y in ys] for what, ys in run.results.items()}
@@ -68,9 +115,19 @@ class CompiledTarget(ReplayTarget):
             )
         path = TapedPath(recorder.tape, outputs, run.sites, holds_for, recorder.lost_gradients)
         path.reusable &= not run.stopped
+        path.near = frozenset(recorder.meter.near)
         return path, recorder.values
 
+    def _execute_again(self, x: Coordinates) -> Run:
+        return self.execute(Supply(lambda _: 0.0, x))
 
-def _global_random_state() -> tuple[Any, ...]:
-    state: Any = np.random.get_state(legacy=False)["state"]
-    return state.get("pos"), state.get("key", [0])[0], random.getstate()
+    def _recheck(self, path: TapedPath, origin: Coordinates, mode: Mode) -> None:
+        self._rechecked += 1
+        times = STEPS_TO_RECHECK // (self._rechecked * (20 + len(path.tape.steps)))
+        for _ in range(1 + times if mode == self.mode else 0):
+            self._compare(path, origin)
+
+    def _compare(self, path: TapedPath, origin: Coordinates) -> None:
+        again, _ = self._path_of(self._execute_again(origin))
+        if not path.repeats(again, origin):
+            raise unrepeatable()

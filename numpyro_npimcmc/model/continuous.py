@@ -1,8 +1,10 @@
 """Transports from standard normal coordinates to the values of continuous sites.
 
 A transport returns a value and the log of the prior's density over the density that it induces.
-Exact transports return a ratio of zero. The others only have to be bijections that land near the
-prior, for the ratio goes into the weight.
+It only has to be a bijection that lands near the prior, for the ratio goes into the weight.
+
+The default, ``_GENERIC``, asks a distribution for nothing but its `support` and `log_prob`. The
+others are shortcuts, and serve only the very classes that they were written for.
 """
 
 import math
@@ -15,9 +17,10 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from numpyro.distributions import biject_to, constraints
+from numpyro.distributions import biject_to, constraints, transforms
 from numpyro.distributions.transforms import ComposeTransform
 
+from numpyro_npimcmc.model import parts
 from numpyro_npimcmc.model.wrappers import unwrap
 from numpyro_npimcmc.special import bisect, log_ndtr, ndtr, normal_logpdf
 
@@ -25,6 +28,7 @@ Shape = tuple[int, ...]
 Forward = Callable[[Any, Array], tuple[Array, Any]]
 
 LOG_2 = math.log(2)
+_ELEMENTWISE = transforms.AffineTransform, transforms.ExpTransform, transforms.PowerTransform
 
 
 class Transport(NamedTuple):
@@ -34,12 +38,13 @@ class Transport(NamedTuple):
     exact: bool = False
 
 
-# Keyed by `log_prob`, so a subclass shares a transport only while it shares the density.
-_TRANSPORTS: dict[Any, Transport] = {}
+_TRANSPORTS: dict[type, Transport] = {}
 
 
 def transport(fn: Any) -> Transport:
-    return _TRANSPORTS.get(type(fn).log_prob, _GENERIC)
+    if not parts.is_stock(fn) or (type(fn) is dist.TransformedDistribution and not _is_onto(fn)):
+        return _GENERIC
+    return _TRANSPORTS.get(type(fn), _GENERIC)
 
 
 def _increasing(family: Any, exact: bool = False) -> Callable[[Forward], Forward]:
@@ -49,7 +54,7 @@ def _increasing(family: Any, exact: bool = False) -> Callable[[Forward], Forward
         def inverse(fn: Any, value: Array) -> Array:
             return bisect(lambda z: forward(fn, z)[0], value)
 
-        _TRANSPORTS[family.log_prob] = Transport(forward, inverse, exact=exact)
+        _TRANSPORTS[family] = Transport(forward, inverse, exact=exact)
         return forward
 
     return register
@@ -84,7 +89,6 @@ def _positive(x: Array) -> Array:
 
 
 _exact(dist.Normal, lambda fn, z: fn.loc + fn.scale * z)
-_exact(dist.Uniform, lambda fn, z: fn.low + (fn.high - fn.low) * ndtr(z))
 _exact(dist.Exponential, lambda fn, z: _positive(_exponential(z) / fn.rate))
 _exact(dist.Laplace, lambda fn, z: fn.loc + fn.scale * _laplace(z))
 _exact(dist.Logistic, lambda fn, z: fn.loc + fn.scale * (log_ndtr(z) - log_ndtr(-z)))
@@ -92,6 +96,15 @@ _exact(dist.Gumbel, lambda fn, z: fn.loc - fn.scale * _log_exponential(-z))
 _exact(dist.Weibull, lambda fn, z: fn.scale * jnp.exp(_log_exponential(z) / fn.concentration))
 _exact(dist.Cauchy, lambda fn, z: fn.loc + fn.scale * _cauchy(z))
 _exact(dist.HalfCauchy, lambda fn, z: fn.scale * _half_cauchy(z))
+
+
+@_increasing(dist.Uniform, exact=True)
+def _uniform(fn: Any, z: Array) -> tuple[Array, Any]:
+    return fn.low + (fn.high - fn.low) * ndtr(z), _zero_where(fn.low > fn.high)
+
+
+def _zero_where(outside: Any, ratio: Any = 0.0) -> Array:
+    return jnp.where(jnp.any(outside), -jnp.inf, jnp.sum(ratio))
 
 
 @_increasing(dist.HalfNormal)
@@ -171,10 +184,37 @@ def _projected_normal(fn: Any, z: Array) -> tuple[Array, Any]:
     return x / jnp.sqrt((x * x).sum(-1, keepdims=True)), 0.0
 
 
+def _is_onto(fn: Any) -> bool:
+    """Whether the transforms are known to map the base's values one to one."""
+    support = fn.base_dist.support
+    for step in fn.transforms:
+        if not parts.is_all_stock(step) or isinstance(step, transforms.AbsTransform):
+            return False
+        total = parts.elementwise(step.domain) is constraints.real or isinstance(step, _ELEMENTWISE)
+        if not (total or step.domain is support):
+            return False
+        support = step.codomain
+    return True
+
+
 def _transformed(fn: Any, z: Array) -> tuple[Array, Any]:
     base = unwrap(fn.base_dist, masks=False).base
     value, ratio = transport(base).forward(base, z)
-    return ComposeTransform(fn.transforms)(value), ratio
+    for step in fn.transforms:
+        # A power folds the negative numbers over, and the last domain sets the support.
+        limits = isinstance(step, transforms.PowerTransform) or step is fn.transforms[-1]
+        if type(fn) is dist.TransformedDistribution and limits and isinstance(step, _ELEMENTWISE):
+            ratio = _within(step.domain, value, ratio)
+        value = step(value)
+    return value, ratio
+
+
+def _within(support: Any, value: Array, ratio: Any) -> Any:
+    """A NaN value leaves the ratio as it is, to be reported."""
+    each = parts.elementwise(support)
+    if each is None or each is constraints.real:
+        return ratio
+    return _zero_where(~each(value) & ~jnp.isnan(value), ratio)
 
 
 def _transformed_inverse(fn: Any, value: Array) -> Array:
@@ -195,10 +235,13 @@ def _generic(fn: Any, z: Array) -> tuple[Array, Any]:
     centre, width = _locate(fn, onto_support)
     unconstrained = centre + width * 2 * jnp.sinh(z / 2)
     value = onto_support(unconstrained)
+    if parts.elementwise(fn.support) is None:  # a test of a sum or a matrix could fail by rounding
+        fn = parts.trusting(fn)
     log_density = (
         fn.log_prob(value).sum() + onto_support.log_abs_det_jacobian(unconstrained, value).sum()
     )
-    return value, log_density + (jnp.log(width * jnp.cosh(z / 2)) - normal_logpdf(z)).sum()
+    ratio = log_density + (jnp.log(width * jnp.cosh(z / 2)) - normal_logpdf(z)).sum()
+    return value, _within(fn.support, value, ratio)  # the bounds may have crossed
 
 
 def _generic_inverse(fn: Any, value: Array) -> Array:
@@ -211,7 +254,8 @@ def _locate(fn: Any, onto_support: Any) -> tuple[Any, Any]:
     """The prior's centre and width in unconstrained space, as far as it can tell them."""
     centre: Any = 0.0
     width: Any = 1.0
-    if isinstance(fn, dist.StudentT | dist.MultivariateStudentT):  # its moments may not exist
+    if type(fn) in (dist.StudentT, dist.MultivariateStudentT) and parts.is_stock(fn):
+        # Its moments may not exist.
         return fn.loc, fn.scale if fn.event_dim == 0 else jnp.linalg.norm(fn.scale_tril, axis=-1)
     if fn.support is constraints.circular:  # moments mean little on a circle that is cut open
         return 0.0, 1.5
@@ -221,7 +265,7 @@ def _locate(fn: Any, onto_support: Any) -> tuple[Any, Any]:
     if fn.event_dim == 0 and not isinstance(getattr(fn, "base_dist", None), dist.Gamma):
         estimates.append(_by_quantiles)  # a gamma's quantiles take a search
     for estimate in estimates:
-        with suppress(NotImplementedError, ImportError):
+        with suppress(Exception):  # any place will do, and users' classes promise no moments
             c, w = estimate(fn, onto_support)
             usable = jnp.isfinite(c) & jnp.isfinite(w) & (w > 0)
             centre, width = jnp.where(usable, c, centre), jnp.where(usable, w, width)
@@ -246,13 +290,18 @@ def _by_quantiles(fn: Any, onto_support: Any) -> tuple[Any, Any]:
 _GENERIC = Transport(
     _generic, _generic_inverse, lambda fn, shape: biject_to(fn.support).inverse_shape(shape)
 )
+_TRANSFORMED = Transport(_transformed, _transformed_inverse, _transformed_shape)
 _TRANSPORTS |= {
-    dist.Dirichlet.log_prob: Transport(_dirichlet, _dirichlet_inverse),
-    dist.MultivariateNormal.log_prob: Transport(
+    dist.BetaProportion: _TRANSPORTS[dist.Beta],
+    dist.Chi2: _TRANSPORTS[dist.Gamma],
+    dist.Dirichlet: Transport(_dirichlet, _dirichlet_inverse),
+    dist.MultivariateNormal: Transport(
         _multivariate_normal, _multivariate_normal_inverse, exact=True
     ),
-    dist.ProjectedNormal.log_prob: Transport(_projected_normal, lambda fn, x: x - fn.concentration),
-    dist.TransformedDistribution.log_prob: Transport(
-        _transformed, _transformed_inverse, _transformed_shape
-    ),
+    dist.ProjectedNormal: Transport(_projected_normal, lambda fn, x: x - fn.concentration),
+    **{
+        cls: _TRANSFORMED
+        for cls in vars(dist).values()
+        if getattr(cls, "log_prob", None) is dist.TransformedDistribution.log_prob
+    },
 }

@@ -10,6 +10,7 @@ from jax.extend.core import get_opaque_trace_state
 from numpyro.ops.pytree import PytreeTrace
 
 from numpyro_npimcmc.errors import ModelError
+from numpyro_npimcmc.limits import Meter
 from numpyro_npimcmc.model import enumeration
 from numpyro_npimcmc.target import Address
 
@@ -65,7 +66,9 @@ class _Scan:
             name: self._run.read(name, (length, *shape), is_discrete)
             for name, (shape, is_discrete) in found.items()
         }
-        carry, (trace, (ys, log_weights, edges, integers)) = scan(coordinates)
+        carry, (trace, (ys, log_weights, edges, integers, halves)) = scan(coordinates)
+        for name, each in halves.items():
+            self._run.watch_count(name, jnp.max(each, initial=0))
         self._run.add(log_weights)
         self._run.edges += edges
         self._run.integers += integers
@@ -78,9 +81,11 @@ class _Scan:
 
         def body(carry: Any, inputs: Any) -> Any:
             step = self._run.nested(_Step(inputs[1], found))
+            halves: dict[str, Any] = {}
+            step.watch_count = halves.__setitem__  # type: ignore[assignment]
             current[:] = step, get_opaque_trace_state()
             carry, y = f(carry, inputs[0])
-            return carry, (y, step.log_weight, step.edges, step.integers)
+            return carry, (y, step.log_weight, step.edges, step.integers, halves)
 
         def supply(msg: Any) -> Any:
             if msg["value"] is not None:
@@ -110,7 +115,10 @@ class _Step:
     for.
     """
 
+    precise = False
+
     def __init__(self, coordinates: dict[str, Any], found: dict[str, Any]) -> None:
+        self.meter = Meter(None)  # the outer run measures the stacked sites
         self._coordinates, self._found = coordinates, found
 
     def running(self) -> AbstractContextManager[Any]:
@@ -123,7 +131,7 @@ class _Step:
             self._found[keys[0].site] = shape, keys[0].discrete
         return jnp.zeros(shape)
 
-    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+    def call(self, function: Callable[..., Any], *args: Any, opaque: bool = False) -> Any:
         return function(*args)
 
     def peek(self, x: Any) -> Any:

@@ -2,6 +2,8 @@
 
 Each value owns a *cell*, an interval of the coordinate. The cells only have to approximate the
 prior, for the weight gets the prior's mass over the cell's.
+
+A coordinate becomes an integer in one cast. A float in between would be rounded to 32 bits.
 """
 
 import functools
@@ -16,10 +18,21 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from numpyro.distributions import constraints
 
+from numpyro_npimcmc.model import parts
 from numpyro_npimcmc.special import log_ndtr, ndtr
 
 MIN_CELL_MASS = 1e-6
 """Keeps a cell open for every possible category, since the data may outweigh any prior."""
+
+MAX_CELLS = {"float32": 2**22, "float64": 2**40}
+"""Beyond these, arithmetic of that type blurs the cells, and `log_prob` loses its digits."""
+
+_FEW_VALUES = (
+    dist.BernoulliLogits,
+    dist.BernoulliProbs,
+    dist.CategoricalLogits,
+    dist.CategoricalProbs,
+)
 
 
 class Cells(NamedTuple):
@@ -34,9 +47,8 @@ class Cells(NamedTuple):
 def coordinate_shape(fn: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
     if _has_total(fn):
         return *shape[:-1], shape[-1] - 1
-    if fn.event_dim or not (
-        fn.support is constraints.boolean or hasattr(fn.support, "lower_bound")
-    ):
+    bounded_below = fn.support is constraints.boolean or hasattr(fn.support, "lower_bound")
+    if fn.event_dim or not bounded_below or parts.has_densities(fn):
         raise NotImplementedError
     return shape
 
@@ -44,11 +56,36 @@ def coordinate_shape(fn: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
 def draw(fn: Any, z: Array) -> Array:
     if not _has_total(fn):
         cells = _cells(fn)
-        return (cells.number(z) + cells.lowest).astype(int)
+        return cells.number(z) + _integer(cells.lowest)
     counts = jnp.zeros((*z.shape[:-1], z.shape[-1] + 1), int)
     for i in range(z.shape[-1]):
-        counts = counts.at[..., i].set(_share_cells(fn, counts).number(z)[..., i].astype(int))
-    return counts.at[..., -1].set(fn.total_count - counts.sum(-1))
+        counts = counts.at[..., i].set(_share_cells(fn, counts).number(z)[..., i])
+    return counts.at[..., -1].set(_total(fn) - counts.sum(-1))
+
+
+def may_be_large(fn: Any, precise: bool) -> bool:
+    """Whether :func:`halves` can be other than zero.
+
+    :param precise: whether the arithmetic has 64 bits, whatever the types say.
+    """
+    if fn.support is constraints.boolean or (type(fn) in _FEW_VALUES and parts.is_stock(fn)):
+        return False
+    low, high = getattr(fn.support, "lower_bound", 0), getattr(fn.support, "upper_bound", math.inf)
+    if isinstance(low, int) and isinstance(high, int) and high - low < MAX_CELLS["float32"] / 2:
+        return False
+    return not (precise and isinstance(low, int) and low >= 0 and jnp.result_type(high) == "int32")
+
+
+def halves(fn: Any, z: Array, most: Array) -> Array:
+    """The largest value's size, in whole halves of what can be held, up to two.
+
+    :param most: the number of the last cell that the arithmetic tells apart, and the largest value.
+    """
+    if _has_total(fn):
+        return jnp.max(jnp.minimum(_total(fn) * (2 / most.min()), 2), initial=0).astype(int)
+    cells = _cells(fn)
+    last = jnp.minimum(most[0], most[1] - _real(cells.lowest))
+    return jnp.any(z >= cells.edge(last / 2)).astype(int) + jnp.any(z >= cells.edge(last))
 
 
 def from_integers(fn: Any, integers: Array) -> Array:
@@ -56,7 +93,7 @@ def from_integers(fn: Any, integers: Array) -> Array:
     value = integers.astype(int)
     if not _has_total(fn):
         return value
-    return jnp.concatenate([value, (fn.total_count - value.sum(-1))[..., None]], -1)
+    return jnp.concatenate([value, (_total(fn) - value.sum(-1))[..., None]], -1)
 
 
 def to_integers(fn: Any, value: Array) -> Array:
@@ -72,8 +109,10 @@ def edges(fn: Any, value: Array) -> Array:
 def log_ratio(fn: Any, value: Array) -> Array:
     cells, n = _locate(fn, value)
     log_mass = cells.log_mass(n) if cells.log_mass else _log_mass(cells.edge(n), cells.edge(n + 1))
+    log_prob = fn.log_prob(value).sum()
+    ratio = log_prob - jnp.broadcast_to(log_mass, n.shape).sum()
     # Where the cells match the prior this is constant, and its derivative only noise or NaN.
-    return lax.stop_gradient(fn.log_prob(value).sum() - jnp.broadcast_to(log_mass, n.shape).sum())
+    return lax.stop_gradient(jnp.where(log_prob == -jnp.inf, log_prob, ratio))
 
 
 def inverse(fn: Any, value: Array) -> Array:
@@ -87,11 +126,23 @@ def _has_total(fn: Any) -> bool:
     return isinstance(fn.support, constraints.multinomial)
 
 
+def _total(fn: Any) -> Array:
+    return _integer(fn.support.upper_bound)
+
+
+def _integer(x: Any) -> Array:
+    return jnp.asarray(x).astype(int)
+
+
+def _real(x: Any) -> Array:
+    return jnp.asarray(x).astype(float)
+
+
 def _locate(fn: Any, value: Array) -> tuple[Cells, Array]:
     if _has_total(fn):
         return _share_cells(fn, value), value[..., :-1]
     cells = _cells(fn)
-    return cells, value - cells.lowest
+    return cells, value - _integer(cells.lowest)
 
 
 def _log_mass(low: Array, high: Array) -> Array:
@@ -101,30 +152,34 @@ def _log_mass(low: Array, high: Array) -> Array:
 
 
 def _cells(fn: Any) -> Cells:
-    density = type(fn).log_prob
-    if density is dist.CategoricalProbs.log_prob:
+    kind = type(fn) if parts.is_stock(fn) else None
+    if kind is dist.CategoricalProbs:
         return _categories(fn.probs, fn.probs > 0)
-    if density is dist.CategoricalLogits.log_prob:
-        return _categories(jax.nn.softmax(fn.logits), fn.logits > -jnp.inf)
-    if density is dist.BernoulliProbs.log_prob:
+    if kind is dist.CategoricalLogits:
+        return _categories(jax.nn.softmax(fn.logits * 1.0), fn.logits > -jnp.inf)
+    if kind is dist.BernoulliProbs:
         return _coin(fn.probs, fn.probs < 1, fn.probs > 0)
-    if density is dist.BernoulliLogits.log_prob:
+    if kind is dist.BernoulliLogits:
         return _coin(lax.logistic(fn.logits * 1.0), fn.logits < jnp.inf, fn.logits > -jnp.inf)
-    if density is dist.DiscreteUniform.log_prob:
-        return _equal(fn.high - fn.low + 1)._replace(lowest=fn.low)
     boolean = fn.support is constraints.boolean
     lowest = 0 if boolean else fn.support.lower_bound
     highest = 1 if boolean else getattr(fn.support, "upper_bound", None)
-    mean, variance = _moments(fn)
-    if highest is None:
+    if highest is None or (isinstance(highest, float) and highest == math.inf):
+        mean, variance = _moments(fn)
         return _unbounded(mean - lowest, variance)._replace(lowest=lowest)
-    return _bounded(mean - lowest, variance, highest - lowest + 1)._replace(lowest=lowest)
+    last = jnp.maximum(_integer(highest) - _integer(lowest), 0)  # crossed bounds have no weight
+    if kind is dist.DiscreteUniform:
+        return _equal(last)._replace(lowest=lowest)
+    mean, variance = _moments(fn)
+    return _bounded(mean - lowest, variance, last)._replace(lowest=lowest)
 
 
 def _moments(fn: Any) -> tuple[Any, Any]:
-    with suppress(NotImplementedError):
-        return fn.mean, fn.variance
-    return jnp.nan, jnp.nan
+    mean = variance = _real(jnp.nan)
+    with suppress(Exception):  # any cells will do, and users' classes promise no moments
+        mean = _real(fn.mean)
+        variance = jnp.maximum(_real(fn.variance), 0.0)
+    return mean, variance
 
 
 def _quantile(below: Array, above: Array) -> Array:
@@ -133,7 +188,7 @@ def _quantile(below: Array, above: Array) -> Array:
 
 
 def _open(probs: Array, possible: Array) -> Array:
-    return jnp.where(possible, jnp.maximum(probs, MIN_CELL_MASS), 0.0)
+    return jnp.where(possible, jnp.maximum(_real(probs), MIN_CELL_MASS), 0.0)
 
 
 def _coin(probs: Array, tails_possible: Array, heads_possible: Array) -> Cells:
@@ -166,13 +221,15 @@ def _categories(probs: Array, possible: Array) -> Cells:
     )
 
 
-def _equal(count: Any) -> Cells:
+def _equal(last: Array) -> Cells:
+    count = _real(last) + 1
+
     def edge(n: Array) -> Array:
-        below = jnp.clip(n, 0, count) * 1.0
+        below = jnp.clip(_real(n), 0, count)
         return _quantile(below, count - below)
 
     return Cells(
-        number=lambda z: jnp.minimum(jnp.floor(ndtr(z) * count), count - 1),
+        number=lambda z: jnp.minimum(_integer(ndtr(z) * count), last),
         edge=edge,
         log_mass=lambda n: -jnp.log(count),
     )
@@ -180,12 +237,12 @@ def _equal(count: Any) -> Cells:
 
 def _unbounded(mean: Any, variance: Any) -> Cells:
     """Cells of Wilson and Hilferty's approximation to a gamma variate with these moments."""
-    known = jnp.isfinite(mean) & jnp.isfinite(variance)
+    known = (mean > -0.4) & (variance < jnp.inf)
     mean = jnp.where(known, mean + 0.5, 2.0)
-    c = jnp.where(known, jnp.minimum((variance + 1 / 12) / (9 * mean**2), 0.5), 0.3)
+    c = jnp.where(known, jnp.minimum((variance + 1 / 12) / mean / (9 * mean), 0.5), 0.3)
 
     def number(z: Array) -> Array:
-        return jnp.floor(mean * jnp.maximum(1 - c + z * jnp.sqrt(c), 0.0) ** 3)
+        return _integer(mean * jnp.maximum(1 - c + z * jnp.sqrt(c), 0.0) ** 3)
 
     def edge(n: Array) -> Array:
         return jnp.where(n <= 0, -jnp.inf, (jnp.cbrt(n / mean) - 1 + c) / jnp.sqrt(c))
@@ -193,18 +250,19 @@ def _unbounded(mean: Any, variance: Any) -> Cells:
     return Cells(number, edge)
 
 
-def _bounded(mean: Any, variance: Any, count: Any) -> Cells:
+def _bounded(mean: Any, variance: Any, last: Array) -> Cells:
     """Cells of a logit-normal variate with about these moments."""
-    known = jnp.isfinite(mean) & jnp.isfinite(variance)
+    count = _real(last) + 1
+    known = (mean > -0.4) & (mean < count - 0.6) & (variance < jnp.inf)
     share = jnp.where(known, (mean + 0.5) / count, 0.5)
     width = jnp.where(known, jnp.sqrt(variance + 1 / 12) / (count * share * (1 - share)), 1.7)
     centre = jnp.log(share / (1 - share))
 
     def number(z: Array) -> Array:
-        return jnp.minimum(jnp.floor(count * lax.logistic(centre + width * z)), count - 1)
+        return jnp.minimum(_integer(count * lax.logistic(centre + width * z)), last)
 
     def edge(n: Array) -> Array:
-        n = jnp.clip(n, 0, count)
+        n = jnp.clip(_real(n), 0, count)
         return (jnp.log(n / (count - n)) - centre) / width
 
     return Cells(number, edge)
@@ -212,7 +270,7 @@ def _bounded(mean: Any, variance: Any, count: Any) -> Cells:
 
 def _share_cells(fn: Any, counts: Array) -> Cells:
     """The cells of all but the last count of a multinomial, each given the counts before it."""
-    left = (jnp.expand_dims(fn.total_count, -1) - counts.cumsum(-1) + counts)[..., :-1]
-    mean = fn.mean + MIN_CELL_MASS
+    left = (jnp.expand_dims(_total(fn), -1) - counts.cumsum(-1) + counts)[..., :-1]
+    mean = jnp.broadcast_to(_moments(fn)[0], fn.shape()) + MIN_CELL_MASS
     share = (mean / lax.cumsum(mean, mean.ndim - 1, reverse=True))[..., :-1]
-    return _bounded(left * share, left * share * (1 - share), left + 1)
+    return _bounded(left * share, left * share * (1 - share), left)

@@ -6,12 +6,14 @@ Funsor sees only those sites and the ones that depend on them. The handler weigh
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
 from numpyro_npimcmc.errors import ModelError
+from numpyro_npimcmc.model import parts
 from numpyro_npimcmc.model.wrappers import unwrap
 
 MAX_PLATES = 4
@@ -73,18 +75,19 @@ def stand_in(msg: Any) -> Any:
 
 
 class CountingFromZero(Messenger):
-    """NumPyro enumerates every support from zero, so this shifts the one that starts elsewhere."""
+    """NumPyro enumerates every element from zero, and all equally far. This shifts and masks those
+    whose bounds may be other ones.
+    """
 
     def process_message(self, msg: Any) -> None:
-        if msg["type"] == "sample" and msg["value"] is None:
+        if msg["type"] == "sample" and msg["value"] is None and is_marked(msg):
             base, shape, mask = unwrap(msg["fn"])
-            if (
-                isinstance(base, dist.DiscreteUniform)
-                and is_marked(msg)
-                and not msg["fn"].event_dim
-            ):
-                fn = dist.DiscreteUniform(0, int(np.max(base.high - base.low))).expand(shape)
-                msg["fn"], msg["lowest"] = fn if mask is None else fn.mask(mask), base.low
+            numbered = isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits)
+            bounded = hasattr(msg["fn"].support, "upper_bound")
+            if bounded and not (numbered and parts.is_stock(base)):
+                msg["numbering"] = numbering = _Numbering(parts.strict(base))
+                fn = numbering.expand(shape)
+                msg["fn"] = fn if mask is None else fn.mask(mask)
 
     def postprocess_message(self, msg: Any) -> None:
         msg["value"] = true_value(msg)
@@ -92,4 +95,35 @@ class CountingFromZero(Messenger):
 
 def true_value(msg: Any) -> Any:
     """The value that the model gets. Outer handlers see it before the shift."""
-    return msg["value"] + msg["lowest"] if "lowest" in msg else msg["value"]
+    return msg["numbering"].value(msg["value"]) if "numbering" in msg else msg["value"]
+
+
+class _Numbering(dist.Distribution):
+    """The distribution of a value's distance from its lower bound."""
+
+    pytree_data_fields = ("numbered",)
+    pytree_aux_fields = ("last",)
+    has_enumerate_support = True
+
+    def __init__(self, numbered: Any) -> None:
+        support = numbered.support
+        self.numbered = numbered
+        self.last = max(int(np.max(support.upper_bound - support.lower_bound)), 0)
+        super().__init__(numbered.batch_shape)
+
+    @property
+    def support(self) -> Any:
+        return constraints.integer_interval(0, self.last)
+
+    def value(self, number: Any) -> Any:
+        """Beyond an element's bounds, where it has no weight, the model still gets a valid one."""
+        support = self.numbered.support
+        return jnp.minimum(number + support.lower_bound, support.upper_bound).astype(int)
+
+    def log_prob(self, value: Any) -> Any:
+        support = self.numbered.support
+        inside = value + support.lower_bound <= support.upper_bound
+        return jnp.where(inside, self.numbered.log_prob(self.value(value)), -jnp.inf)
+
+    def enumerate_support(self, expand: bool = True) -> Any:
+        return dist.DiscreteUniform(0, self.last).expand(self.batch_shape).enumerate_support(expand)

@@ -1,29 +1,34 @@
 """The effect handler that supplies latent values and sums the weight."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions.distribution import Unit
+from numpyro.distributions.transforms import ComposeTransform
 from numpyro.primitives import Messenger
 
-from numpyro_npimcmc.errors import ModelError, too_long
-from numpyro_npimcmc.model import control_flow, discrete, enumeration, sites
+from numpyro_npimcmc import cancellation, data
+from numpyro_npimcmc.errors import ModelError
+from numpyro_npimcmc.limits import Meter
+from numpyro_npimcmc.model import control_flow, discrete, enumeration, parts, sites
+from numpyro_npimcmc.model.counts import Count
 from numpyro_npimcmc.model.sites import Static
 from numpyro_npimcmc.model.wrappers import unwrap
-from numpyro_npimcmc.target import Address, Site, site_addresses
-
-MAX_SITES_AT_START = 10_000
-MAX_DIM_AT_START = 10_000_000
+from numpyro_npimcmc.target import Address, Site, site_addresses, site_family
 
 
 class Backend(Protocol):
     """Does a run's arithmetic: the compiler's recorder, or plain JAX."""
+
+    meter: Meter
+    precise: bool  # whether discrete sites get 64-bit arithmetic
 
     def running(self) -> AbstractContextManager[Any]:
         """The context in which the model runs."""
@@ -31,30 +36,32 @@ class Backend(Protocol):
     def read(self, keys: Sequence[Address], shape: tuple[int, ...]) -> Any:
         """An array of coordinates."""
 
-    def call(self, function: Callable[..., Any], *args: Any) -> Any:
-        """``function(*args)``, for a pure function."""
+    def call(self, function: Callable[..., Any], *args: Any, opaque: bool = False) -> Any:
+        """``function(*args)``, for a pure function.
+
+        :param opaque: whether the arguments hold more than their pytrees show.
+        """
 
     def peek(self, x: Any) -> Any:
         """An array's value, on which the model's result must not depend."""
 
 
-class ZeroWeight(Exception):
+class ZeroWeight(BaseException):
     """Ends a run that can only be rejected."""
 
 
+class Mode(NamedTuple):
+    held: bool = False  # whether the coordinates of discrete sites are their values
+    sums_out: bool = False  # whether to bring in funsor for the sites marked for enumeration
+    untraced: frozenset[str] = frozenset()  # families of counts that must be Python integers
+
+
 class Run(Messenger):
-    """One run of a model. It must be the outermost handler, to see what the others made of a site.
+    """One run of a model. As the outermost handler, it sees what the others made of a site."""
 
-    :param max_dim: the most coordinates that the run may read; None while there is no start yet.
-    :param held: whether the coordinates of discrete sites are their values.
-    :param sums_out: whether to bring in funsor for the sites marked for enumeration.
-    """
-
-    def __init__(
-        self, backend: Backend, max_dim: int | None, held: bool = False, sums_out: bool = False
-    ) -> None:
+    def __init__(self, backend: Backend, mode: Mode) -> None:
         super().__init__()
-        self.backend, self.max_dim, self.held, self.sums_out = backend, max_dim, held, sums_out
+        self.backend, self.mode = backend, mode
         self.log_weight: Any = np.zeros((), jnp.result_type(float))
         self.addresses: list[Address] = []
         self.sites: list[Site] = []
@@ -63,6 +70,7 @@ class Run(Messenger):
         self.integers: list[Any] = []  # likewise
         self.bad_site: str | None = None  # the first at which the log weight is not finite
         self.stopped = False  # before the end, with zero weight
+        self.counts: set[str] = set()  # the families of integers without axes
         self._names: set[str] = set()
         self._addressed: set[str] = set()
 
@@ -81,7 +89,7 @@ class Run(Messenger):
 
     def perform(self, model: Callable[[], Any]) -> None:
         with self:
-            if not self.sums_out:
+            if not self.mode.sums_out:
                 model()
                 return
             self.add(enumeration.log_density(model))
@@ -89,7 +97,7 @@ class Run(Messenger):
 
     def nested(self, backend: Backend) -> "Run":
         """A run for one step of a loop that JAX traces."""
-        return Run(backend, self.max_dim, self.held)
+        return Run(backend, Mode(self.mode.held))
 
     def add(self, log_factor: Any) -> None:
         self.log_weight = self.backend.call(sites.add, self.log_weight, log_factor)
@@ -101,7 +109,7 @@ class Run(Messenger):
             self._watch_weight(msg["name"])
         elif msg["type"] == "deterministic":
             self._claim(msg["name"])
-            if not (self.sums_out and np.ndim(msg["value"]) > enumeration.MAX_PLATES):
+            if not (self.mode.sums_out and np.ndim(msg["value"]) > enumeration.MAX_PLATES):
                 self.report(msg["name"], msg["value"], latent=False)
         elif msg["type"] == "control_flow":
             control_flow.take_over(self, msg)
@@ -114,16 +122,30 @@ class Run(Messenger):
             msg["value"] = jax.random.key(0)  # initialises parameters, the same on every run
 
     def _sample(self, msg: Any) -> None:
-        for_funsor = self.sums_out and enumeration.concerns(msg)
+        for_funsor = self.mode.sums_out and enumeration.concerns(msg)
         latent = msg["value"] is None or control_flow.was_supplied(msg)
         if msg["value"] is None:
             msg["value"] = self.draw(msg, scored_later=for_funsor)
         elif not for_funsor:
-            self._observe(msg["fn"], as_array(msg["name"], msg["value"]), msg["scale"])
+            value = data.observation(msg["name"], msg["value"])
+            self.observe(msg["name"], msg["fn"], value, msg["scale"])
+        elif msg["is_observed"]:
+            msg["value"] = data.observation(msg["name"], msg["value"])
         if latent:
             self.report(msg["name"], msg["value"], latent=True)
-        if self.sums_out and not for_funsor:
+            msg["value"] = self.for_python(msg["name"], msg["value"])
+        if for_funsor:
+            msg["fn"] = parts.strict(msg["fn"])
+        elif self.mode.sums_out:
             msg["type"] = "weighed"  # hides it from funsor
+
+    def for_python(self, name: str, value: Any) -> Any:
+        """A latent value as the model gets it."""
+        if not isinstance(value, jax.Array) or value.shape or value.dtype.kind != "i":
+            return value
+        self.counts.add(family := site_family(name))
+        traced = isinstance(value, jax.core.Tracer) and family not in self.mode.untraced
+        return value if traced else Count(value)
 
     def draw(self, msg: Any, scored_later: bool = False) -> Any:
         """A latent site's value.
@@ -132,23 +154,11 @@ class Run(Messenger):
         """
         if enumeration.is_marked(msg):
             raise enumeration.Needed
-        base, shape, mask = unwrap(enumeration.stand_in(msg) if self.sums_out else msg["fn"])
+        base, shape, mask = unwrap(enumeration.stand_in(msg) if self.mode.sums_out else msg["fn"])
         shape = (*map(int, msg["kwargs"].get("sample_shape", ())), *shape)
-        fn, call = sites.simplified(base), self.backend.call
-        if isinstance(fn, dist.Delta):
-            self.add(0.0 if scored_later else fn.log_density)
-            return jnp.broadcast_to(fn.v, shape)
-        z = self.read_site(msg, fn, shape)
-        if not fn.support.is_discrete:
-            self.log_weight, value = call(sites.draw_continuous, self.log_weight, fn, z)
-        else:
-            value = call(discrete.from_integers if self.held else discrete.draw, fn, z)
-            if self.held:
-                self._observe(fn, value, None)
-            else:
-                self.log_weight = call(sites.weigh_discrete, self.log_weight, fn, value)
-            self.integers.append(discrete.to_integers(fn, value))
-            self.edges.append(call(discrete.edges, fn, value))
+        fn = sites.simplified(parts.strict(base))
+        call = functools.partial(self.backend.call, opaque=not parts.is_all_stock(fn))
+        value = self.draw_from(msg, fn, shape, call)
         if scored_later or mask is not None or msg["scale"] is not None:
             # The coordinates have brought in the prior once. Add the difference to the power due.
             scale = 1.0 if msg["scale"] is None else msg["scale"]
@@ -160,19 +170,61 @@ class Run(Messenger):
             self.log_weight = call(sites.observe, self.log_weight, *args)
         return value
 
+    def draw_from(self, msg: Any, fn: Any, shape: tuple[int, ...], call: Any) -> Any:
+        """:param call: the backend's, as it suits ``fn``."""
+        if (base := sites.relabelled(fn)) is not None:
+            shape = ComposeTransform(fn.transforms).inverse_shape(shape)
+            return self.relabel(msg["name"], fn, self.draw_from(msg, base, shape, call), call)
+        if isinstance(fn, dist.Delta):
+            value = jnp.broadcast_to(fn.v, shape)
+            self.log_weight = call(
+                sites.observe, self.log_weight, fn, value, Static(shape), None, None
+            )
+            return value
+        z = self.read_site(msg, fn, shape)
+        if not fn.support.is_discrete:
+            self.log_weight, value = call(sites.draw_continuous, self.log_weight, fn, z)
+            return value
+        if self.mode.held:
+            value = call(discrete.from_integers, fn, z)
+            self.log_weight = call(
+                sites.observe, self.log_weight, fn, value, Static(shape), None, None
+            )
+        else:
+            if discrete.may_be_large(fn, self.backend.precise):
+                self.watch_count(msg["name"], call(discrete.halves, fn, z, self._largest_count()))
+            value = call(discrete.draw, fn, z)
+            self.log_weight = call(sites.weigh_discrete, self.log_weight, fn, value)
+        self.integers.append(discrete.to_integers(fn, value))
+        self.edges.append(call(discrete.edges, fn, value))
+        return value
+
+    def relabel(self, name: str, fn: Any, value: Any, call: Any) -> Any:
+        self.log_weight, value = call(sites.relabel, self.log_weight, fn, value)
+        return value
+
+    def _largest_count(self) -> Any:
+        real = jnp.result_type(float)
+        cells = discrete.MAX_CELLS["float64" if self.backend.precise else real.name]
+        return np.array([cells, 2**53 if real == np.float64 else 2**31 - 256], real)
+
+    def watch_count(self, name: str, halves: Any) -> None:
+        self.backend.meter.count(name, int(halves))
+
     def read_site(self, msg: Any, fn: Any, shape: tuple[int, ...]) -> Any:
         """The coordinates of a site whose value has this shape."""
         try:
             shape = sites.coordinate_shape(fn, shape)
         except NotImplementedError:
             raise ModelError(
-                f"Site {msg['name']!r} cannot be latent: there is no map from the reals onto "
-                f"{type(fn).__name__}. Observe it, or build it from simpler sites."
+                f"Site {msg['name']!r} cannot be latent: there is no map from the reals onto this "
+                f"{type(fn).__name__}. Observe it, or build it from simpler sites. For a mixture "
+                "of point masses and densities, draw the component and choose with `if`."
             ) from None
         return self.read(msg["name"], shape, fn.support.is_discrete)
 
     def read(self, name: str, shape: tuple[int, ...], is_discrete: bool) -> Any:
-        self._check_size(name, len(self.addresses) + math.prod(shape))
+        self.backend.meter.read(name, len(self.addresses) + math.prod(shape))
         while name in self._addressed:  # inside `scan`, names lack the prefix of an outer `scope`
             name += "'"
         self._addressed.add(name)
@@ -180,20 +232,21 @@ class Run(Messenger):
         self.addresses += addresses
         return self.backend.read(addresses, shape)
 
-    def _observe(self, wrapped: Any, value: Any, scale: Any) -> None:
+    def observe(self, name: str, wrapped: Any, value: Any, scale: Any) -> None:
         fn, shape, mask = unwrap(wrapped)
         if isinstance(fn, Unit) and mask is None and scale is None and shape == fn.shape():
             self.add(fn.log_factor)
         else:
-            args = fn, value, Static(shape), mask, scale
-            self.log_weight = self.backend.call(sites.observe, self.log_weight, *args)
+            args = self.log_weight, parts.strict(fn), value, Static(shape), mask, scale
+            opaque = not parts.is_all_stock(fn)
+            self.log_weight = self.backend.call(sites.observe, *args, opaque=opaque)
 
     def _watch_weight(self, name: str) -> None:
         if self.bad_site is None and not math.isfinite(self.backend.peek(self.log_weight)):
             self.bad_site = name
 
     def report(self, name: str, value: Any, latent: bool) -> None:
-        value = as_array(name, value)
+        value = data.site_value(name, value)
         aval = jax.typeof(value)
         self.sites.append(Site(name, aval.shape, aval.dtype, latent))
         self.values.append(value)
@@ -207,39 +260,5 @@ class Run(Messenger):
         self._names.add(name)
         if len(self._names) % 256 == 0 and self.has_zero_weight:
             raise ZeroWeight
-        if len(self._names) > step_limit(self.max_dim):
-            raise too_long(f"At site {name!r}", f"{step_limit(self.max_dim)} sites")
-
-    def _check_size(self, name: str, dimension: int) -> None:
-        if self.max_dim is not None and dimension > self.max_dim:
-            limit = f"max_dim={self.max_dim} latent scalars"
-        elif self.max_dim is None and len(self.sites) > MAX_SITES_AT_START:
-            limit = f"{MAX_SITES_AT_START} sites, the limit at the start unless max_dim is given"
-        elif self.max_dim is None and dimension > MAX_DIM_AT_START:
-            limit = (
-                f"{MAX_DIM_AT_START} latent scalars, the limit at the start unless max_dim is given"
-            )
-        else:
-            return
-        raise too_long(f"At site {name!r}", limit)
-
-
-def step_limit(max_dim: int | None) -> int:
-    """The most sites, and the most decisions, in one run. It ends loops that draw nothing new."""
-    return 5 * max(max_dim or 0, MAX_SITES_AT_START)
-
-
-def as_array(name: str, value: Any) -> Any:
-    if isinstance(value, jax.Array | int | float):
-        return value
-    if isinstance(value, list | tuple) and any(
-        isinstance(x, jax.Array) for x in jax.tree.leaves(value)
-    ):
-        return jnp.asarray(value)
-    array = np.asarray(value)
-    if array.dtype.kind not in "biufc":
-        raise ModelError(
-            f"The value of site {name!r} is a {type(value).__name__} that is not an array of "
-            "numbers. Give the site an array, or return the value from the model instead."
-        )
-    return array
+        self.backend.meter.visit(name)
+        cancellation.check()

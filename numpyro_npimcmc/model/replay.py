@@ -1,55 +1,26 @@
 """The target that runs the model afresh for every evaluation. It is the oracle for the compiler."""
 
+import functools
 import math
-import time
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+import traceback
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_npimcmc.errors import ModelError, unrepeatable
+from numpyro_npimcmc import cancellation, limits, stack
+from numpyro_npimcmc.errors import ModelError, RunTooLong
+from numpyro_npimcmc.leniency import allowing_nan
+from numpyro_npimcmc.limits import Meter, Overrun, Overruns
 from numpyro_npimcmc.model import enumeration
-from numpyro_npimcmc.model.handler import Backend, Run
-from numpyro_npimcmc.target import Address, Coordinates, Path, Shortcut, Supply
+from numpyro_npimcmc.model.eager import Differentiable, Eager
+from numpyro_npimcmc.model.handler import Backend, Mode, Run, ZeroWeight
+from numpyro_npimcmc.target import Coordinates, Path, Shortcut
 
-RunFactory = Callable[[Backend, int | None, bool, bool], Run]
-
-
-class Eager:
-    """The backend that is plain JAX."""
-
-    def __init__(self, x: Coordinates) -> None:
-        self.x = x
-
-    def running(self) -> AbstractContextManager[Any]:
-        return nullcontext()
-
-    def read(self, keys: Sequence[Address], shape: tuple[int, ...]) -> Any:
-        return jnp.asarray(np.reshape([self.x[key] for key in keys], shape), float)
-
-    def call(self, function: Callable[..., Any], *args: Any) -> Any:
-        result = function(*args)
-        if isinstance(result, jax.Array) and result.shape == () and result.dtype.kind == "i":
-            return result.dtype.type(int(result))  # unlike JAX's integers, it can be a dict key
-        return result
-
-    def peek(self, x: Any) -> Any:
-        return jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
-
-
-class _Differentiable(Eager):
-    """Reads the coordinates, in order, from a vector that JAX is differentiating."""
-
-    def __init__(self, vector: Any) -> None:
-        self._vector, self._used = vector, 0
-
-    def read(self, keys: Sequence[Address], shape: tuple[int, ...]) -> Any:
-        self._used += len(keys)
-        z = self._vector[self._used - len(keys) : self._used].reshape(shape)
-        return jax.lax.stop_gradient(z) if keys and keys[0].discrete else z
+RunFactory = Callable[[Backend, Mode], Run]
+BackendFactory = Callable[[Coordinates, Meter], Backend]
 
 
 class ReplayTarget:
@@ -65,26 +36,47 @@ class ReplayTarget:
         self, model: Callable[[], Any], warn: Callable[[str], None], make_run: RunFactory = Run
     ) -> None:
         self.model, self.warn, self._make_run = model, warn, make_run
+        self.make_backend: BackendFactory = Eager
         self.max_dim: int | None = None
-        self._held = self._sums_out = False
+        self.overruns: Overruns | None = None  # if given, a run past a limit has no weight
+        self.mode = Mode()
         self._nans = 0
 
+    def set_limit(self, max_dim: int | None) -> None:
+        self.max_dim = max_dim
+
+    def sibling(self, make_run: RunFactory) -> "ReplayTarget":
+        """A target for the same model, which shares no recording with this one."""
+        target = type(self)(self.model, self.warn, make_run)
+        target.max_dim, target.overruns, target.mode = self.max_dim, self.overruns, self.mode
+        return target
+
     def held(self) -> "ReplayTarget":
-        target = type(self)(self.model, self.warn)
-        target.max_dim, target._held = self.max_dim, True
+        target = self.sibling(Run)
+        target.mode = self.mode._replace(held=True)
         return target
 
     def weight(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float]:
-        path, (log_weight,) = self.evaluate("weight", x, hint)
-        if log_weight != log_weight:
-            self._meet_nan(x, path)
+        path, (log_weight,) = self._weigh("weight", x, hint)
         return path, log_weight
 
     def gradient(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float, list[float]]:
-        path, results = self.evaluate("gradient", x, hint)
+        path, results = self._weigh("gradient", x, hint)
+        return path, results[0], results[1:]
+
+    def _weigh(self, what: str, x: Coordinates, hint: Path | None) -> tuple[Path, list[float]]:
+        cancellation.check()
+        try:
+            path, results = self.evaluate(what, x, hint)
+        except RunTooLong as error:
+            if self.overruns is None:
+                raise
+            self.overruns.add(error)
+            path = hint or Path(())
+            return path, [-math.inf, *[0.0] * len(path.addresses) * (what == "gradient")]
         if results[0] != results[0]:
             self._meet_nan(x, path)
-        return path, results[0], results[1:]
+        return path, results
 
     def cells(self, x: Coordinates, path: Path) -> list[float]:
         return self.evaluate("cells", x, path)[1]
@@ -97,8 +89,9 @@ class ReplayTarget:
 
         :param what: a key of :attr:`Run.results`, or ``"gradient"``, which follows the weight.
         """
-        run = self.execute(lambda: Eager(x))
+        run = self.execute(x, make_backend=Eager)
         path = Path(run.addresses, run.sites)
+        path.near = frozenset(run.backend.meter.near)
         arrays = run.results["weight" if what == "gradient" else what]
         if what == "gradient":
             arrays.append(self._differentiate(x, path, float(run.log_weight)))
@@ -106,11 +99,13 @@ class ReplayTarget:
 
     def _differentiate(self, x: Coordinates, path: Path, log_weight: float) -> Any:
         def function(vector: Any) -> Any:
-            return self.execute(lambda: _Differentiable(vector)).log_weight
+            backend = functools.partial(Differentiable, vector)
+            return self.execute(x, make_backend=backend).log_weight
 
         if math.isfinite(log_weight):
             try:
-                return jax.grad(function)(Eager(x).read(path.addresses, (-1,)))
+                with allowing_nan():
+                    return jax.grad(function)(jnp.array([x[a] for a in path.addresses], float))
             except (TypeError, ValueError, NotImplementedError):
                 # It ran a moment ago, so only differentiation fails: a value went to Python, say.
                 path.blind = path.reads
@@ -122,70 +117,77 @@ class ReplayTarget:
             return
         if self.is_undefined(x, path):
             raise ModelError(
-                f"The log weight is NaN at site {self.rerun(x).bad_site!r}: its data hold NaN, a "
+                f"The log weight is NaN at site {self.execute(x).bad_site!r}: its data hold NaN, a "
                 "parameter is invalid, or a function such as `log` got an argument outside its "
                 "domain. Mask missing data, and give priors the support that the model needs. To "
                 "rule a trace out, add `numpyro.factor(name, -jnp.inf)` before that site."
             )
         if self._nans == 1:
             self.warn(
-                f"The log weight was NaN at site {self.rerun(x).bad_site!r}, and the proposal was "
-                "rejected. That is harmless if it is overflow far out in the prior's tails."
+                f"The log weight was NaN at site {self.execute(x).bad_site!r}, and the proposal "
+                "was rejected. That is harmless if it is overflow far out in the prior's tails."
             )
 
     def is_undefined(self, x: Coordinates, path: Path) -> bool:
         """Whether a NaN weight is known to be the model's fault. Replay cannot tell."""
         return False
 
-    def backend(self, x: Coordinates) -> Backend:
-        return Eager(x)
-
-    def rerun(self, x: Coordinates) -> Run:
-        """Runs the model itself, whatever is known about the path."""
-        return self.execute(lambda: self.backend(x))
-
-    def check_repeatable(self, x: Coordinates) -> None:
-        """Reruns the model as often as a moment allows. The time changes no draw."""
-        x, results, start = Supply(lambda _: 0.0, x), set(), time.monotonic()
-        for attempt in range(20):
-            run = self.rerun(x)
-            values = map(run.backend.peek, [run.log_weight, *run.values])
-            results.add((*run.sites, *(np.asarray(value).tobytes() for value in values)))
-            if len(results) > 1:
-                raise unrepeatable()
-            if attempt > 2 and time.monotonic() > start + 0.05:
-                return
-
     def execute(
-        self, make_backend: Callable[[], Backend], make_run: RunFactory | None = None
+        self,
+        x: Coordinates,
+        make_run: RunFactory | None = None,
+        make_backend: BackendFactory | None = None,
     ) -> Run:
-        """Runs the model. Once the weight is zero, nothing that follows can be an error."""
-        run = (make_run or self._make_run)(make_backend(), self.max_dim, self._held, self._sums_out)
+        """Runs the model itself, whatever is known about the path."""
+        backend = (make_backend or self.make_backend)(x, Meter(self.max_dim))
+        run = (make_run or self._make_run)(backend, self.mode)
         try:
-            with run.backend.running():
-                run.perform(self.model)
+            perform(run, self.model)
         except enumeration.Needed:
-            self._start_summing_out()
-            return self.execute(make_backend, make_run)
-        except Exception as error:
-            if run.has_zero_weight:
-                run.stopped = True
-            elif isinstance(error, RecursionError):
-                raise ModelError(
-                    "The model recursed past Python's limit. If it can recurse forever, make it "
-                    "stop with probability one. Otherwise call `sys.setrecursionlimit`, or use a "
-                    "loop."
-                ) from error
-            elif is_invalid_parameter(error) and isinstance(run.backend, Eager) and run.addresses:
-                # NumPyro validates only concrete parameters. Under the compiler this is a NaN.
-                run.log_weight, run.bad_site = math.nan, f"the one after {run.addresses[-1].site}"
-            else:
+            self.switch(self.mode._replace(sums_out=True))
+        except ModelError:
+            raise
+        except Exception:
+            if not self.recovers(run, x):
                 raise
-        return run
+        else:
+            return run
+        return self.execute(x, make_run, make_backend)
 
-    def _start_summing_out(self) -> None:
-        self._sums_out = True
+    def recovers(self, failed: Run, x: Coordinates) -> bool:
+        """Looks for a mode in which the run would not have failed."""
+        return False
+
+    def switch(self, mode: Mode) -> None:
+        self.mode = mode
 
 
-def is_invalid_parameter(error: Exception) -> bool:
+def perform(run: Run, model: Callable[[], Any]) -> None:
+    """Once the weight is zero, nothing that follows can be an error."""
+    meter = run.backend.meter
+    try:
+        with meter.running(), run.backend.running():
+            run.perform(model)
+    except (Exception, Overrun, ZeroWeight) as error:
+        if run.has_zero_weight:
+            run.stopped = True
+        elif isinstance(error, Overrun):
+            raise error.as_error(meter) from None
+        elif isinstance(error, RecursionError) and (where := _recursing_line(error)):
+            raise limits.too_deep(where).as_error(meter) from None
+        elif is_invalid_parameter(error) and isinstance(run.backend, Eager) and run.addresses:
+            # NumPyro validates only concrete parameters. Under the compiler this is a NaN.
+            run.log_weight, run.bad_site = math.nan, f"the one after {run.addresses[-1].site}"
+        else:
+            raise
+
+
+def _recursing_line(error: RecursionError) -> str | None:
+    """None if it was a library that recursed, and not the model."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    own = [frame for frame in frames if not stack.is_library(frame)]
+    return stack.line_of(own[-1]) if 10 * len(own) > len(frames) else None
+
+
+def is_invalid_parameter(error: BaseException) -> bool:
     return isinstance(error, ValueError) and "distribution got invalid" in str(error)

@@ -1,10 +1,10 @@
 """What one sample site adds to the weight.
 
 These functions are pure, so the compiler traces each once for a kind of distribution and shape.
-Those that take the running ``total`` return the new one.
+Those that take the running ``total`` return the new one. Distributions come from `parts.strict`.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -13,55 +13,67 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 from numpyro.distributions import constraints
+from numpyro.distributions.transforms import ComposeTransform
 
-from numpyro_npimcmc.model import continuous, discrete
-
-# Their `log_prob` mixes masses and densities.
-_WITH_ATOMS = (
-    dist.HurdleLogits,
-    dist.HurdleProbs,
-    dist.IntervalCensoredDistribution,
-    dist.LeftCensoredDistribution,
-    dist.RightCensoredDistribution,
-    dist.ZeroInflatedLogits,
-    dist.ZeroInflatedProbs,
-)
+from numpyro_npimcmc.model import continuous, discrete, parts
+from numpyro_npimcmc.model.wrappers import unwrap
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Static:
-    """What a traced function must see as it is: the site's shape, and NumPyro's global setting."""
+    """A site's shape, which a traced function must see as it is."""
 
     shape: tuple[int, ...]
-    validates: bool = field(default_factory=lambda: dist.Distribution._validate_args)
 
 
 def simplified(fn: Any) -> Any:
     """An equal distribution with a cheaper transport, if there is one."""
-    if (
-        type(fn) is dist.Gamma
-        and isinstance(fn.concentration, int | float)
-        and fn.concentration == 1
-    ):
-        return dist.Exponential(fn.rate)
+    is_gamma = type(fn) is dist.Gamma and parts.is_stock(fn)
+    if is_gamma and isinstance(fn.concentration, int | float) and fn.concentration == 1:
+        return parts.strict(dist.Exponential(fn.rate))
     return fn
+
+
+def relabelled(fn: Any) -> Any:
+    """The base of a transformed count or constant, which NumPyro takes for continuous. Or None."""
+    if type(fn) is dist.TransformedDistribution and parts.is_stock(fn):
+        base = unwrap(fn.base_dist, masks=False).base
+        if base.support.is_discrete or type(base) is dist.Delta:
+            return base
+    return None
+
+
+def takes_integers(wrapped: Any) -> bool:
+    fn = unwrap(wrapped).base
+    if (base := relabelled(fn)) is None or not base.support.is_discrete:
+        return bool(fn.support.is_discrete)
+    return ComposeTransform(fn.transforms)(jnp.zeros(base.shape(), int)).dtype.kind == "i"
+
+
+def relabel(total: Array, fn: Any, value: Array) -> tuple[Array, Array]:
+    """Applies the transforms. As in NumPyro's density, the Jacobian counts even for a mass."""
+    for step in fn.transforms:
+        value, old = step(value), value
+        total = add(total, -step.log_abs_det_jacobian(old, value))
+    return add(total, jnp.where(fn.support(value), 0.0, -jnp.inf)), value
 
 
 def coordinate_shape(fn: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
     """Raises `NotImplementedError` for a distribution that cannot be latent."""
     if fn.support.is_discrete:
         return discrete.coordinate_shape(fn, shape)
-    if isinstance(fn, _WITH_ATOMS):
+    if parts.has_atoms(fn):
         raise NotImplementedError
     return tuple(continuous.transport(fn).coordinate_shape(fn, shape))
 
 
 def coordinates_of(fn: Any, value: Array) -> Any:
     """Coordinates that give ``value``."""
-    if fn.support.is_discrete:
+    if not fn.support.is_discrete:
+        return np.asarray(continuous.transport(fn).inverse(fn, value.astype(float)))
+    with jax.enable_x64(True):
         return np.asarray(discrete.inverse(fn, value.astype(int)))
-    return np.asarray(continuous.transport(fn).inverse(fn, value.astype(float)))
 
 
 def draw_continuous(total: Array, fn: Any, z: Array) -> tuple[Array, Array]:
@@ -70,11 +82,10 @@ def draw_continuous(total: Array, fn: Any, z: Array) -> tuple[Array, Array]:
 
 
 def weigh_discrete(total: Array, fn: Any, value: Array) -> Array:
-    return add(total, discrete.log_ratio(fn, value) + _nan_unless_valid(fn))
+    return add(total, (discrete.log_ratio(fn, value) + _nan_unless_valid(fn)).astype(total.dtype))
 
 
 def observe(total: Array, fn: Any, value: Any, static: Static, mask: Any, scale: Any) -> Array:
-    _restore_validation(fn, static.validates)
     log_prob = (fn if mask is None else fn.mask(mask)).log_prob(value)
     # Validation takes NaN for a value outside the support, which would silently rule out the path.
     missing = jnp.isnan(value).any(tuple(range(-min(fn.event_dim, jnp.ndim(value)), 0)))
@@ -82,19 +93,6 @@ def observe(total: Array, fn: Any, value: Any, static: Static, mask: Any, scale:
     batch_shape = static.shape[: len(static.shape) - fn.event_dim]
     log_prob = jnp.broadcast_to(log_prob, jnp.broadcast_shapes(jnp.shape(log_prob), batch_shape))
     return add(total, log_prob if scale is None else scale * log_prob)
-
-
-def _restore_validation(part: Any, validates: bool) -> None:
-    """Passing through a pytree switches validation off, and with it the zero outside the
-    support.
-    """
-    if isinstance(part, dist.Distribution):
-        if part._validate_args is None:
-            part._validate_args = validates
-        part = list(vars(part).values())
-    if isinstance(part, list | tuple):
-        for child in part:
-            _restore_validation(child, validates)
 
 
 def add(total: Array, term: Any) -> Array:
@@ -110,5 +108,7 @@ def _nan_unless_valid(fn: Any) -> Any:
         checkable = not constraints.is_dependent(constraint) and constraint.event_dim == 0
         if value is not None and checkable and constraint is not constraints.real:
             valid = constraint(value) | (value == 0) | (value == jnp.inf)  # underflow, overflow
+            if constraint is constraints.unit_interval:  # `log_prob` clamps a rounding error
+                valid = jnp.abs(value - 0.5) < 0.5 + 1e-6
             total += jnp.where(valid, 0.0, lax.stop_gradient(value) * jnp.nan).sum()
     return total

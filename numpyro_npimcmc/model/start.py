@@ -3,26 +3,34 @@
 import functools
 import math
 import random
-import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
+from weakref import WeakSet
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import biject_to
+from numpyro.distributions.transforms import ComposeTransform
 from numpyro.infer import init_to_sample, init_to_value
 
 from numpyro_npimcmc.errors import ModelError, RunTooLong
+from numpyro_npimcmc.limits import Limit
 from numpyro_npimcmc.model import sites
+from numpyro_npimcmc.model.eager import Eager
 from numpyro_npimcmc.model.handler import Run
-from numpyro_npimcmc.model.replay import Eager, ReplayTarget
+from numpyro_npimcmc.model.replay import ReplayTarget
+from numpyro_npimcmc.model.search import BLIND_ATTEMPTS, Search
+from numpyro_npimcmc.model.wrappers import unwrap
 from numpyro_npimcmc.target import Address, Path, Supply, site_addresses
 
-MIN_ATTEMPTS, MAX_ATTEMPTS, MAX_SECONDS = 20, 100_000, 5.0
 CANDIDATES = 8
-PRIOR_ATTEMPTS = 200
-"""After this many, some draws are wider than the prior, to reach constraints in its tails."""
+SMALL, SMALL_OVERRUNS = 500, 4
+"""Under a vague prior a run may be vast. So runs get few coordinates, until that has failed."""
+
+# Work is counted in sites of a real run, each some 250 µs. A clock would make the start random.
+MAX_WORK_WITHOUT_PROGRESS, MAX_WORK = 25_000, 400_000
 
 Strategy = Callable[..., Any]
 
@@ -31,48 +39,90 @@ def find_start(
     target: ReplayTarget, rng: random.Random, strategy: Strategy, init_params: Mapping[str, Any]
 ) -> dict[Address, float]:
     """:param init_params: as in NumPyro, unconstrained values. Discrete ones stand as they are."""
-    deadline, with_nan = time.monotonic() + MAX_SECONDS, None
     from_prior = strategy is init_to_sample and not init_params
-    for attempt in range(MAX_ATTEMPTS):
-        if attempt >= MIN_ATTEMPTS and time.monotonic() > deadline:
-            break
-        width = 1.0 if attempt < PRIOR_ATTEMPTS else rng.choice([1.0, 1.0, 2.0, 4.0])
-        x = Supply(functools.partial(_normal, rng, width))
-        unused = set[str]()
+    search, work, max_dim = Search(target, rng), _Work(), target.max_dim
+    overruns, too_small = list[RunTooLong](), 0
+    failed: dict[bool, Supply] = {}  # the last attempt that had zero weight, and one that had NaN
+    target.set_limit(min(SMALL, max_dim or SMALL))
+    while work.may_go_on(search, patient=not overruns):
+        x, unused = search.propose(), set[str]()
         try:
             if not from_prior:
                 make_run = functools.partial(_Choosing, x, rng, strategy, init_params)
-                run: Any = target.execute(functools.partial(Eager, x), make_run)
+                run: Any = target.execute(x, make_run, Eager)
                 unused = {*init_params, *_given_values(strategy)} - run.chosen
+                work.add_run(run.backend.meter.sites)
             path, log_weight = target.weight(x)
-        except RunTooLong:
-            if width == 1.0:
-                raise
-            continue
-        if math.isfinite(log_weight):
-            if from_prior:
-                x, path = _best_of_a_few(target, rng, x, path, log_weight)
-            _check(target, x, path)
-            if unused:
-                target.warn(
-                    f"The initial values for {sorted(unused)} were not used. They must name latent "
-                    "sites that the start visits, outside `scan`."
-                )
-            return {address: x[address] for address in path.addresses}
-        if log_weight != -math.inf:
-            with_nan = x
-        last = x
-    if with_nan is not None:
+            if math.isfinite(log_weight):
+                break
+            failed[log_weight == -math.inf] = x
+            work.add_evaluations(path, search.learn(x))
+        except RunTooLong as error:
+            work.add_run(error.steps)
+            if error.limit is not Limit.DIMENSION or target.max_dim == max_dim:
+                overruns.append(error)
+            elif (too_small := too_small + 1) == SMALL_OVERRUNS:
+                target.set_limit(max_dim)
+    else:
+        raise _explain(target, failed, overruns, search.attempts)
+    if from_prior:
+        target.set_limit(min(max(SMALL, 2 * len(path.addresses)), max_dim or 2**62))
+        x, path = _best_of_a_few(target, rng, x, path, log_weight)
+    if not any(site.latent for site in path.sites):
         raise ModelError(
-            "No start was found: the log weight is NaN or +inf at site "
-            f"{target.rerun(with_nan).bad_site!r}. Check that site's data for NaN, and that its "
-            "parameters are valid."
+            "The model has no latent sites, so there is nothing to sample. Add a `numpyro.sample` "
+            "without `obs`."
         )
-    raise ModelError(
-        f"No trace with positive weight was found in {attempt} attempts; the last one lost it at "
-        f"site {target.rerun(last).bad_site!r}. Check that the data lie in the support and that "
-        "the constraints can be met, or give a start that meets them with "
-        "`init_strategy=init_to_value(values=...)`."
+    if unused:
+        target.warn(
+            f"The initial values for {sorted(unused)} were not used. They must name latent "
+            "sites that the start visits, outside `scan`."
+        )
+    return {address: x[address] for address in path.addresses}
+
+
+class _Work:
+    def __init__(self) -> None:
+        self._total = self._at_record = 0.0
+        self._record: Any = None
+        self._seen: WeakSet[Path] = WeakSet()
+
+    def add_run(self, sites: int) -> None:
+        self._total += 4 + sites
+
+    def add_evaluations(self, *paths: Path | None) -> None:
+        for path in filter(None, paths):
+            self._total += 0.1 + 0.01 * len(path.addresses) + 0.02 * path.cost
+            if path not in self._seen:
+                self._seen.add(path)
+                self.add_run(len(path.sites))
+
+    def may_go_on(self, search: Search, patient: bool) -> bool:
+        if search.record != self._record:
+            self._record, self._at_record = search.record, self._total
+        stalled = self._total - self._at_record > MAX_WORK_WITHOUT_PROGRESS
+        return (patient and search.attempts < BLIND_ATTEMPTS) or not (
+            stalled or self._total > MAX_WORK
+        )
+
+
+def _explain(
+    target: ReplayTarget, failed: Mapping[bool, Supply], overruns: list[RunTooLong], attempts: int
+) -> ModelError:
+    if not failed:
+        return RunTooLong(f"No start was found. {overruns[-1]}")
+    if False in failed:
+        return ModelError(
+            "No start was found: the log weight is NaN or +inf at site "
+            f"{target.execute(failed[False]).bad_site!r}. Check that site's data for NaN, and that "
+            "its parameters are valid."
+        )
+    return ModelError(
+        f"No trace with positive weight was found in {attempts} attempts; the last one lost it at "
+        f"site {target.execute(failed[True]).bad_site!r}. Check that the data lie in the support, "
+        "which counts even without NumPyro's validation, and that the constraints can be met. Or "
+        "give a start that meets them with `init_strategy=init_to_value(values=...)`."
+        + (f" {len(overruns)} attempts ended at a limit. {overruns[-1]}" if overruns else "")
     )
 
 
@@ -81,28 +131,16 @@ def _best_of_a_few(
 ) -> tuple[Supply, Path]:
     """A single draw often lands on a plateau of next to no weight, where nothing shows the way."""
     for _ in range(CANDIDATES - 1):
-        other = Supply(functools.partial(_normal, rng, 1.0))
-        other_path, (other_weight,) = target.evaluate("weight", other, path)
-        if log_weight < other_weight < math.inf:
-            x, path, log_weight = other, other_path, other_weight
+        with suppress(RunTooLong):
+            other = Supply(lambda _: rng.gauss())
+            other_path, (other_weight,) = target.evaluate("weight", other, path)
+            if log_weight < other_weight < math.inf:
+                x, path, log_weight = other, other_path, other_weight
     return x, path
-
-
-def _normal(rng: random.Random, width: float, address: Address) -> float:
-    return rng.gauss(0.0, width)
 
 
 def _given_values(strategy: Any) -> Mapping[str, Any]:
     return strategy.keywords["values"] if getattr(strategy, "func", None) is init_to_value else {}
-
-
-def _check(target: ReplayTarget, x: Supply, path: Path) -> None:
-    if not any(site.latent for site in path.sites):
-        raise ModelError(
-            "The model has no latent sites, so there is nothing to sample. Add a `numpyro.sample` "
-            "without `obs`."
-        )
-    target.check_repeatable(x)
 
 
 class _Choosing(Run):
@@ -137,6 +175,8 @@ class _Choosing(Run):
                     "also give initial values to the sites that set the support."
                 )
             self.chosen.add(name)
+            if sites.relabelled(whole := unwrap(msg["fn"]).base) is not None:
+                value = jnp.round(ComposeTransform(whole.transforms).inv(value))
             z = sites.coordinates_of(fn, value)
             addresses = site_addresses(name, z.shape, fn.support.is_discrete)
             self._x.update(zip(addresses, z.ravel().tolist(), strict=True))

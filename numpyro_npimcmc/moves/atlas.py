@@ -21,6 +21,7 @@ class Coordinate(Record):
     address: Address
     x: float  # NaN until the flight has it
     origin: float  # in the start, if that has it
+    opens_site: bool  # whether it is the first of its site
     reader: int  # the number of the last route that marked it
 
 
@@ -32,6 +33,7 @@ class Route(Record, Generic[C]):
     path: Path
     number: int
     coordinates: Records[C]
+    num_sites: int  # that have coordinates
     layout: int  # equal for routes that read the same coordinates
     discrete_layout: int  # and for those that read the same discrete ones
     code: Records[MachineCode | None]  # for each of `RESULTS`
@@ -92,6 +94,7 @@ class Atlas(Generic[C]):
         if address not in self.coordinates:
             coordinate = self.coordinates[address] = self._make_coordinate(address)
             coordinate.address, coordinate.x, coordinate.reader = address, math.nan, -1
+            coordinate.opens_site = not any(address.index)
         return self.coordinates[address]
 
     def route(self, path: Path) -> Route[C]:
@@ -102,6 +105,7 @@ class Atlas(Generic[C]):
                 path=path,
                 number=len(self.routes),
                 coordinates=Records(list(map(self.coordinate, path.addresses))),
+                num_sites=sum(not any(address.index) for address in path.addresses),
                 layout=self._layouts.setdefault(path.addresses, len(self._layouts)),
                 discrete_layout=self._layouts.setdefault(path.discrete, len(self._layouts)),
                 code=Records([None] * len(RESULTS)),

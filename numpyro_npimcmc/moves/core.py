@@ -37,7 +37,7 @@ class Outcome(NamedTuple):
     chance: int = 0  # the one that was accepted, from 1; 0 for a rejection
     diverging: bool = False
     num_steps: int = 0
-    step_size: float = math.nan
+    step_size: float = 0.0
 
 
 @dataclass

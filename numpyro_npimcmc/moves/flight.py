@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import Any, Generic
 
+from numpyro_npimcmc import cancellation
 from numpyro_npimcmc.moves.atlas import CELLS, GRADIENT, RESULTS, WEIGHT, Atlas, C, Route
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.native import jit
@@ -15,6 +16,18 @@ from numpyro_npimcmc.native.primitives import in_python
 from numpyro_npimcmc.native.random import Random
 from numpyro_npimcmc.native.records import Floats, Record, Records, record
 from numpyro_npimcmc.target import Address, Supply
+
+FREE_GROWTH = 20
+"""A proposal from a vague prior can be thousands of sites long, and is nearly always refused. So
+one that goes between m and M sites is only followed with the chance (m + this) / (M - m). That is
+the same on the way back, so it is exact, and no size is out of reach.
+"""
+
+WORK_BETWEEN_CHECKS = 1_000_000  # for Ctrl-C, in doubles that evaluations have filled
+
+
+class _Abandoned(BaseException):
+    """Ends a run of the model that has grown too much."""
 
 
 @record
@@ -39,6 +52,14 @@ class CompiledFlight(Record, Generic[C]):
     results: Floats  # of the last evaluation, which the next may overwrite
     scale: float  # what they are still to be multiplied by
     messages: Floats  # to and from Python
+
+    fewest: int  # sites, since `anchor`
+    most: int
+    fresh: int  # sites that this evaluation has added
+    luck: float  # uniform; NaN until it is needed
+    abandoned: bool
+    wasted: int  # sites of the runs that were abandoned; warm-up clears it
+    work: int
 
     # These run in Python.
 
@@ -81,8 +102,20 @@ class CompiledFlight(Record, Generic[C]):
     @in_python
     def _ask_target(self, what: int, hint: Route[C]) -> None:
         atlas, known = self.atlas, zip(hint.path.addresses, self.messages.tolist(), strict=False)
-        x = Supply(lambda address: self.read(atlas.coordinate(address)), known)
-        answer: Any = getattr(self.context.target, RESULTS[what])(x, hint.path)
+
+        def read(address: Address) -> float:
+            x = self.read(atlas.coordinate(address))
+            if self.abandoned and what < CELLS:
+                raise _Abandoned
+            return x
+
+        try:
+            answer: Any = getattr(self.context.target, RESULTS[what])(
+                Supply(read, known), hint.path
+            )
+        except _Abandoned:
+            self.wasted += self.fresh
+            return
         if what < CELLS:
             self.route = atlas.route(answer[0])
             answer = [answer[1], *answer[2]] if what == GRADIENT else answer[1:]
@@ -91,6 +124,11 @@ class CompiledFlight(Record, Generic[C]):
             atlas.ask_for_code(hint, what)  # it may be on the way to routes that have code
             if what < CELLS and self.route is not hint:
                 atlas.ask_for_code(self.route, what)
+
+    @in_python
+    def _check_for_interrupt(self) -> None:
+        self.work = 0
+        cancellation.check()
 
     # These are compiled.
 
@@ -110,6 +148,19 @@ class CompiledFlight(Record, Generic[C]):
             coordinate.origin = self.start_x[i]
             self.hold(coordinate, coordinate.origin)
         self.route, self.log_weight = self.start, self.start_weight
+        self.anchor()
+
+    def anchor(self) -> None:
+        """Begins a proposal at the present route. See ``FREE_GROWTH``."""
+        self.fewest, self.most = self.route.num_sites, self.route.num_sites
+        self.luck, self.abandoned = math.nan, False
+
+    def _span(self, num_sites: int) -> None:
+        self.fewest, self.most = min(self.fewest, num_sites), max(self.most, num_sites)
+        if self.most - self.fewest > self.fewest + FREE_GROWTH:
+            if math.isnan(self.luck):
+                self.luck = self.rng.random()
+            self.abandoned = self.luck * (self.most - self.fewest) > self.fewest + FREE_GROWTH
 
     def hold(self, coordinate: C, x: float) -> None:
         coordinate.x = x
@@ -118,6 +169,9 @@ class CompiledFlight(Record, Generic[C]):
     def read(self, coordinate: C) -> float:
         if math.isnan(coordinate.x):
             self.hold(coordinate, self.extend(coordinate))
+            self.fresh += coordinate.opens_site
+            if self.fresh > self.most:
+                self._span(self.fresh)
         return coordinate.x
 
     def land(self) -> None:
@@ -130,20 +184,30 @@ class CompiledFlight(Record, Generic[C]):
         """Finds the route and the weight. After ``GRADIENT``, the slopes follow it in
         ``results``.
         """
+        before, self.fresh = self.route, 0
         self.compute(what)
         self.evaluations += 1 if what == WEIGHT else 2
-        self.log_weight = self.scale * self.results[0]
-        if self.pinned and self.route.discrete_layout != self.start.discrete_layout:
+        self._span(self.route.num_sites)
+        if self.abandoned:
+            self.route, self.log_weight = before, -math.inf
+        elif self.pinned and self.route.discrete_layout != self.start.discrete_layout:
             self.log_weight = -math.inf
+        else:
+            self.log_weight = self.scale * self.results[0]
 
     def compute(self, what: int) -> None:
+        if self.work > WORK_BETWEEN_CHECKS:
+            self._check_for_interrupt()
         route, passed = self.route, 0
         while (code := route.code[what]) is not None:
             known = _gather(route, code.memory, code.num_results)
             status, first = code.run(known), code.memory[0]
+            self.work += 100 + len(code.memory)
             if status < 0:
                 for i in range(known, -status):
                     self.read(route.coordinates[i])
+                    if self.abandoned:
+                        return
             elif status > passed:
                 route, passed = route.forks[status - 1].follow(first, route), status
             elif status or math.isnan(first):  # the way is unknown, or the target may want to warn

@@ -61,7 +61,7 @@ class Leaps(CompiledFlight[Slot]):
     slot: Slot
     kind: int
     log_ratio: float  # the part of the stock and proposal densities
-    reweighs: bool  # False if the model cannot notice, as when a coordinate stays in its cell
+    noticed: bool  # by the model, which it is not when a coordinate stays in its cell
     gap: Gap[Slot] | None
     row: Floats
     tilted: bool  # whether `rises` is given
@@ -129,7 +129,7 @@ class Leaps(CompiledFlight[Slot]):
         if direction and not accepted:
             slot.direction = -slot.direction
         if self.watched:
-            moved = self.reweighs and self.accept_prob > 1e-4
+            moved = self.noticed and self.accept_prob > 1e-4
             self._observe((self._integer() - before if measured else 1.0) if moved else 0.0)
         return accepted
 
@@ -164,7 +164,7 @@ class Leaps(CompiledFlight[Slot]):
     def _propose(self, direction: int) -> bool:
         """Returns False for a proposal that is known to be refused."""
         slot, first = self.slot, 0
-        self.reweighs, self.gap = False, None
+        self.noticed, self.gap = False, None
         if slot.discrete:
             first = 4 * self._position()
             self._find_edges()
@@ -177,7 +177,7 @@ class Leaps(CompiledFlight[Slot]):
             self.log_ratio = 0.5 * (slot.origin * slot.origin - slot.x * slot.x)
         elif not self._step(first, direction) or (self.kind == SPLICE and not self._splice()):
             return False
-        self.reweighs = not (
+        self.noticed = not (
             slot.discrete and self.edges[first + 1] < slot.x < self.edges[first + 2]
         )
         return True
@@ -228,8 +228,10 @@ class Leaps(CompiledFlight[Slot]):
         return x
 
     def advance(self) -> float:
-        if self.reweighs:
+        if self.noticed or not self.power:  # without a shortcut, the weight may see the coordinate
             self.weigh(WEIGHT)
+        if not math.isfinite(self.log_weight):
+            return -math.inf
         if self.kind == STEP and self.route.layout != self.start.layout:
             self._maybe_report()
         self.route.mark()
@@ -255,7 +257,7 @@ class Leaps(CompiledFlight[Slot]):
     def land(self) -> None:
         if self.kind == SPLICE:
             self._maybe_report()
-        if self.reweighs:
+        if self.noticed:
             self.edges.clear()
             self.start_rate = _total_rate(self.route)
         CompiledFlight.land(self)
@@ -290,7 +292,7 @@ class Leaps(CompiledFlight[Slot]):
         slot.habit.progress[self.kind] += self.accept_prob * change * change
         if self.kind == WALK:
             slot.walks += 1
-            slot.refusals += (1 - self.accept_prob) * self.reweighs
+            slot.refusals += (1 - self.accept_prob) * self.noticed
 
 
 def _total_rate(route: Route[Slot]) -> float:

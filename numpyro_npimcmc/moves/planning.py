@@ -28,6 +28,7 @@ CONTINUOUS_RATES: Rates = (0.1, 0.1, 0.0, 0.0)
 PREFERENCE: Rates = (0.5, 0.5, 1.0, 3.0)
 """A step that drops the row just added only looks like progress; a splice renews any row."""
 MAX_NEW_PATHS = 2.0  # in a transition; recording one costs as much as a hundred evaluations
+SITES_OF_A_PATH = 10
 SPARE_SHARE = 1.5  # attempts count as free up to this many times the cost of an empty transition
 MAX_SURPLUS = 8.0  # how many times the attempts that seem needed are made, if they are free
 MIN_BUDGET = 12.0
@@ -96,10 +97,12 @@ class Planner:
         return True
 
     def _count_paths(self, leaps: Leaps) -> None:
-        known = len(self._paths)
+        novel, leaps.wasted = leaps.wasted / SITES_OF_A_PATH, 0
         for path in leaps.atlas.take_arrivals():
-            self._paths.add(hash(tuple([site[:2] for site in path.sites])))
-        self._novelty.add(None, leaps.num_attempts, len(self._paths) - known)
+            if (key := hash(tuple([site[:2] for site in path.sites]))) not in self._paths:
+                self._paths.add(key)
+                novel += 1
+        self._novelty.add(None, leaps.num_attempts, novel)
 
     def _collect(self, leaps: Leaps, habits: Mapping[Family, Habit]) -> None:
         for family, habit in habits.items():

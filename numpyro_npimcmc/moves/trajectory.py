@@ -176,6 +176,7 @@ class Trajectory(CompiledFlight[Particle]):
         if self.sweeps:
             if len(self.smooth):
                 self._drift()
+                self.anchor()
                 self.weigh(WEIGHT)
                 if not math.isfinite(self.log_weight):
                     return False
@@ -186,8 +187,9 @@ class Trajectory(CompiledFlight[Particle]):
         return True
 
     def _differentiate(self) -> None:
+        self.anchor()
         self.weigh(GRADIENT)
-        self.slopes.resize(len(self.route.coordinates))
+        self.slopes.resize(0 if self.abandoned else len(self.route.coordinates))
         for i in range(len(self.slopes)):
             self.slopes[i] = self.scale * self.results[i + 1]
 
@@ -223,6 +225,7 @@ class Trajectory(CompiledFlight[Particle]):
         old, route, log_weight = particle.x, self.route, self.log_weight
         # Steps of many lengths cross both the narrow and the wide features of the posterior.
         stride = math.copysign(particle.stride * (0.3 + 1.4 * self.rng.random()), particle.p)
+        self.anchor()
         for reach in range(1, self.chances + 1):
             particle.x = old + reach * stride
             self.weigh(WEIGHT)
@@ -233,6 +236,8 @@ class Trajectory(CompiledFlight[Particle]):
                     self.route.mark()
                 return reach
             self.route, self.log_weight = route, log_weight
+            if self.abandoned:
+                break
         particle.x, particle.p = old, -particle.p
         return 0
 

@@ -1,12 +1,13 @@
 """Single draws, as the model saw them."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from numpyro import handlers
 
+from numpyro_npimcmc import data
+from numpyro_npimcmc.model.counts import as_count
 from numpyro_npimcmc.posterior.forward import Substituting, fit_to_site
 from numpyro_npimcmc.posterior.stored import model_of, read_padded
 
@@ -34,7 +35,7 @@ def get_draws(mcmc: Any) -> Sequence[Draw]:
 class _Draws(Sequence[Draw]):
     def __init__(self, mcmc: Any) -> None:
         model, args, kwargs = model_of(mcmc)
-        self._model = functools.partial(model, *args, **kwargs)
+        self._model = data.bind(model, args, kwargs)
         self._stored, (self._length,) = read_padded(mcmc.get_samples(), 1)
 
     def __len__(self) -> int:
@@ -48,10 +49,7 @@ class _Draws(Sequence[Draw]):
         def look_up(msg: Any) -> Any:
             site = self._stored.get(msg["name"]) if msg["type"] == "sample" else None
             value = None if site is None else site[number]
-            value = fit_to_site(None if value is None else jnp.asarray(value), msg)
-            # Unlike JAX's integers, NumPy's can be dict keys, as they could while sampling.
-            is_count = value is not None and value.shape == () and value.dtype.kind == "i"
-            return value.dtype.type(value) if is_count else value
+            return as_count(fit_to_site(None if value is None else jnp.asarray(value), msg))
 
         with handlers.block(), handlers.trace() as trace, handlers.seed(rng_seed=number):
             returned = Substituting(self._model, look_up)()

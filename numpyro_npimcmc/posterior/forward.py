@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from numpyro import handlers
 
-from numpyro_npimcmc.model import control_flow, enumeration, make_target
+from numpyro_npimcmc.leniency import allowing_nan
+from numpyro_npimcmc.model import control_flow, enumeration, make_target, sites
 from numpyro_npimcmc.model.handler import Run
 from numpyro_npimcmc.posterior.stored import MissingSite, Padded
 from numpyro_npimcmc.runner import padding
@@ -51,8 +52,9 @@ def run_forward(
     options = stored, select, rng_key, infer_discrete, condition_deterministic
     target = make_target(model, True, warn, functools.partial(_Forward, *options))
     inputs = (Supply(functools.partial(look_up, draw)) for draw in range(math.prod(batch_shape)))
-    arrays, _ = padding.unpack(target, inputs, batch_shape)
-    return {name: jax.device_put(array) for name, array in arrays.items()}
+    with allowing_nan():
+        arrays, _ = padding.unpack(target, inputs, batch_shape)
+    return {name: padding.on_device(array) for name, array in arrays.items()}
 
 
 class _Forward(Run):
@@ -102,6 +104,8 @@ class _Forward(Run):
             value = self._select(msg | {"value": enumeration.true_value(msg)})
             if value is not None:
                 self.report(msg["name"], value, latent=False)
+        if msg["type"] == "sample" and not msg["is_observed"]:
+            msg["value"] = self.for_python(msg["name"], msg["value"])
 
     def _look_up(self, msg: Any) -> Any:
         name, is_sample = msg["name"], msg["type"] == "sample"
@@ -127,7 +131,7 @@ def fit_to_site(value: Any, msg: Any) -> Any:
     if value is None or msg["type"] != "sample":
         return value
     fn = msg["fn"]
-    if fn.support.is_discrete and jnp.issubdtype(value.dtype, jnp.floating):
+    if jnp.issubdtype(value.dtype, jnp.floating) and sites.takes_integers(fn):
         value = value.astype(int)
     axes = len(msg["kwargs"]["sample_shape"] + fn.shape()) + ("_scan_current_index" in msg["infer"])
     extra = len(list(itertools.takewhile((1).__eq__, value.shape[: max(value.ndim - axes, 0)])))

@@ -1,6 +1,5 @@
 """NumPyro's `Predictive` and `log_likelihood`, for dynamic models and padded samples."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,7 +7,8 @@ import jax
 import numpyro.infer
 from numpyro import handlers
 
-from numpyro_npimcmc.model.handler import as_array
+from numpyro_npimcmc import data
+from numpyro_npimcmc.model import parts
 from numpyro_npimcmc.posterior.forward import run_forward
 from numpyro_npimcmc.posterior.stored import read_padded
 
@@ -22,7 +22,7 @@ class Predictive(numpyro.infer.Predictive):
 
     def __call__(self, rng_key: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         def run(function: Any, samples: Any, select: Any, key: Any, infer_discrete: bool) -> Any:
-            bound = functools.partial(handlers.substitute(function, self.params), *args, **kwargs)
+            bound = data.bind(handlers.substitute(function, self.params), args, kwargs)
             stored, _ = read_padded(samples, len(self._batch_shape))
             options = key, infer_discrete, self.condition_deterministic
             return run_forward(bound, stored, self._batch_shape, select, *options)
@@ -55,7 +55,9 @@ def log_likelihood(
 
     def log_prob(msg: Any) -> Any:
         observed = msg["type"] == "sample" and msg["is_observed"]
-        return msg["fn"].log_prob(as_array(msg["name"], msg["value"])) if observed else None
+        if not observed:
+            return None
+        return parts.strict(msg["fn"]).log_prob(data.observation(msg["name"], msg["value"]))
 
     stored, batch_shape = read_padded(posterior_samples, batch_ndims)
-    return run_forward(functools.partial(model, *args, **kwargs), stored, batch_shape, log_prob)
+    return run_forward(data.bind(model, args, kwargs), stored, batch_shape, log_prob)

@@ -38,6 +38,9 @@ class Archive:
         self.unpack: Callable[[Sequence[Sequence[Snapshot]]], tuple[Values, list[str]]] | None = (
             None
         )
+        # Under `jit`, a run's draws may come out in any shape, and more than once.
+        self.under_trace = False
+        self.unpacked: tuple[dict[int, int], Values] = {}, {}  # each handle's row, and the arrays
         self._passed: list[int] = []
         self._handles = itertools.count(1)
 

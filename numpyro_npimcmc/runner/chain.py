@@ -6,6 +6,8 @@ import struct
 from typing import Any
 
 from numpyro_npimcmc.errors import ModelError
+from numpyro_npimcmc.limits import DEFAULT_MAX_DIM, Overruns
+from numpyro_npimcmc.model.audit import audit
 from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.model.start import find_start
 from numpyro_npimcmc.moves.core import Context, Move, Outcome, Point
@@ -13,7 +15,8 @@ from numpyro_npimcmc.native.random import Generator
 from numpyro_npimcmc.runner.archive import Snapshot
 from numpyro_npimcmc.target import Supply
 
-MIN_MAX_DIM, MAX_DIM_PER_START_DIM = 10_000, 20
+MAX_DIM_PER_START_DIM = 20
+AUDITS = 0.1, 0.4, 1.0  # after the start, as shares of warm-up
 
 
 class Chain:
@@ -31,14 +34,15 @@ class Chain:
         check: bool,
     ) -> None:
         rng = random.Random(f"start {seed}")
-        target.max_dim = max_dim
+        target.set_limit(max_dim)
         if snapshot.start_dim is None:
             x = find_start(target, rng, init_strategy, snapshot.init_params)
             snapshot = snapshot._replace(init_params={}, start_dim=len(x))
         else:
             x = snapshot.x
         assert snapshot.start_dim is not None
-        target.max_dim = max_dim or max(MIN_MAX_DIM, MAX_DIM_PER_START_DIM * snapshot.start_dim)
+        self._max_dim = max_dim or max(DEFAULT_MAX_DIM, MAX_DIM_PER_START_DIM * snapshot.start_dim)
+        target.set_limit(self._max_dim)
         x = Supply(lambda _: rng.gauss(), x)  # new data may bring new sites
         self.point = Point.of(x, *target.weight(x))
         if not math.isfinite(self.point.log_weight):
@@ -46,7 +50,10 @@ class Chain:
                 "The state to continue from has no weight under this model and these arguments. "
                 "Set `mcmc.post_warmup_state = None` to start afresh."
             )
-        self.snapshot, self.target = snapshot, target
+        audit(target, self.point.x, first=True)
+        self._audits = {round(share * snapshot.num_warmup) for share in AUDITS}
+        self._overruns = target.overruns = Overruns(target.warn)
+        self.snapshot, self.target, self.overruns = snapshot, target, 0
         rng = Generator(rng.getrandbits(128))
         self._context = Context(target, rng, snapshot.num_warmup, snapshot.iteration, jit, check)
         self._move = move.for_chain(self._context, self.point, snapshot.saved)
@@ -56,9 +63,14 @@ class Chain:
         context, last = self._context, self.snapshot
         context.rng.seed(seed)
         outcome = self._move.step(self.point)
-        self.point = outcome.point
+        self.point = point = outcome.point
+        self.overruns, self._overruns.count = self._overruns.count, 0
+        if 2 * context.iteration >= last.num_warmup:  # before, it may still be on its way in
+            self._overruns.check(point.path.near, len(point.x) / self._max_dim)
         count = 1 + context.iteration - (0 if context.warming_up else last.num_warmup)
         context.iteration += 1
+        if context.iteration in self._audits:
+            audit(self.target, point.x, first=False)
         saved = self._move.save()
         self.snapshot = Snapshot(
             last.num_warmup,

@@ -9,7 +9,9 @@ from typing import Any
 
 import jax
 
+from numpyro_npimcmc import cancellation
 from numpyro_npimcmc.device import host_device
+from numpyro_npimcmc.leniency import allowing_nan, checks_for_nan
 from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.runner import interrupts, padding
 from numpyro_npimcmc.runner.archive import Archive, Snapshot, Values
@@ -33,6 +35,7 @@ class Host:
         make_target: Callable[[], ReplayTarget],
         make_chain: Callable[[Snapshot, int, ReplayTarget], Chain],
         parallel: bool,
+        jit: bool,
     ) -> None:
         self._make_target, self._make_chain = make_target, make_chain
         self._eager: Callable[[], Any] = nullcontext
@@ -41,6 +44,8 @@ class Host:
 
             self._eager = rehoming
         self._x64 = _uses_x64()
+        # Without the compiler, JAX's search for NaN is a way to debug the model.
+        self._checks = allowing_nan if jit and checks_for_nan() else nullcontext
         self._chains: dict[tuple[Archive, int], Chain] = {}  # by their latest handle
         self._target: ReplayTarget | None = None
         self._last_call: tuple[Any, Report] | None = None
@@ -54,14 +59,18 @@ class Host:
                     jax.default_device(host_device()),
                     self._precision(),
                     self._eager(),
+                    self._checks(),
                 ):
+                    cancellation.local.owner = archive
                     call = archive, handle, seed
                     if self._last_call is None or self._last_call[0] != call:  # JAX may repeat one
                         self._last_call = call, self._advance(*call)
                     return self._last_call[1]
         except BaseException as error:
             archive.failure = error
-        return FAILED, [0] * len(INTEGERS), [math.nan] * len(REALS), seed
+        finally:
+            cancellation.local.owner = None
+        return FAILED, [0] * len(INTEGERS), [0.0] * len(REALS), seed
 
     def _precision(self) -> AbstractContextManager[Any]:
         """A callback's thread may lack the setting. Making it costs more than checking."""
@@ -81,14 +90,14 @@ class Host:
         energy = 0.5 * math.hypot(*point.x.values()) ** 2 + LOG_SQRT_TAU * dimension
         return (
             handle,
-            (snapshot.iteration, dimension, diverging, num_steps, chance),
+            (snapshot.iteration, dimension, diverging, num_steps, chance, chain.overruns),
             (energy - point.log_weight, accept_prob, snapshot.mean_accept_prob, step_size),
             seed,
         )
 
     def unpack(self, table: Sequence[Sequence[Snapshot]]) -> tuple[Values, list[str]]:
         assert self._target is not None
-        with _lock, jax.default_device(host_device()), self._precision():
+        with _lock, jax.default_device(host_device()), self._precision(), allowing_nan():
             draws = list(itertools.chain.from_iterable(table))
             return padding.unpack_snapshots(self._target, draws, (len(table), len(table[0])))
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
-from numpyro.infer.mcmc import MCMCKernel
+from numpyro.infer.mcmc import MCMC, MCMCKernel
 
-from numpyro_npimcmc import arguments
+from numpyro_npimcmc import arguments, data, stack
 from numpyro_npimcmc.model import make_target
 from numpyro_npimcmc.moves.core import Move
 from numpyro_npimcmc.moves.tempering import Tempering
@@ -73,6 +73,9 @@ class Kernel(MCMCKernel):
     def default_fields(self) -> tuple[str, ...]:
         return "z", "diverging", "dimension"
 
+    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Draws], Draws]:
+        return Draws.collected
+
     def get_diagnostics_str(self, state: NPState) -> str:
         state = state._replace(integers=np.asarray(state.integers), reals=np.asarray(state.reals))
         sizes = f"{state.num_steps} steps, dimension {state.dimension}"
@@ -91,6 +94,7 @@ class Kernel(MCMCKernel):
         `MCMC` calls this before every run, even one that continues from a state. So nothing that
         was recorded with other data survives.
         """
+        _refuse_postprocessing()
         self._bind(rng_key, model_args, model_kwargs)
         batch = _key_data(rng_key).shape[:-1]
         if not isinstance(init_params, Mapping | None):
@@ -151,13 +155,16 @@ class Kernel(MCMCKernel):
                 "The model's arguments are JAX tracers, but the model runs in Python and needs "
                 "their values. Call `mcmc.run` outside `jit`, `vmap` and `grad`."
             )
+        _require_cpu(key)
         jax.block_until_ready((args, kwargs))  # a callback cannot wait for its own client
-        model = functools.partial(self.model, *args, **(kwargs or {}))
+        self._archive.under_trace = _is_traced((key, jnp.zeros(())))
+        model = data.bind(self.model, args, kwargs)
         options = {name: self._arguments[name] for name in ("init_strategy", "max_dim", "jit")}
         self._host = Host(
             functools.partial(make_target, model, options["jit"], self._warn_once),
             functools.partial(Chain, move=self._move, check=self._checks_moves, **options),
             parallel=_is_traced(key) and jax.local_device_count() > 1,
+            jit=options["jit"],
         )
 
     def _warn_once(self, message: str) -> None:
@@ -171,6 +178,32 @@ class Kernel(MCMCKernel):
     def __setstate__(self, stored: dict[str, Any]) -> None:
         storage.check(stored["format"])
         Kernel.__init__(self, **stored["arguments"])
+
+
+def _require_cpu(key: Any) -> None:
+    """The callback reads and writes the loop's buffers with NumPy, so they must be the host's."""
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    platforms = {getattr(default, "platform", default) or jax.default_backend()}
+    if isinstance(key, jax.Array) and not _is_traced(key) and key.committed:
+        platforms = {device.platform for device in key.devices()}
+    if platforms != {"cpu"}:
+        raise RuntimeError(
+            f"This sampler runs on the CPU, but JAX would run it on the {max(platforms).upper()}. "
+            'Call `numpyro.set_platform("cpu")` at the top of the program, or set '
+            "`JAX_PLATFORMS=cpu`."
+        )
+
+
+def _refuse_postprocessing() -> None:
+    """`MCMC` does not tell its kernel, and would apply the function to handles, not to draws."""
+    for frame in stack.frames():
+        if frame.f_code is MCMC._single_chain_mcmc.__code__:
+            if frame.f_locals["self"].postprocess_fn is None:
+                return
+            raise TypeError(
+                "The sites of a dynamic model are not known while `MCMC` runs, so it cannot have a "
+                "`postprocess_fn`. Apply that function to `mcmc.get_samples()` instead."
+            )
 
 
 def _key_data(key: Any) -> Any:

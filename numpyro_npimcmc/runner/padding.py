@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from numpyro_npimcmc.leniency import checks_for_nan
 from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.runner.archive import Snapshot
 from numpyro_npimcmc.target import Coordinates, Path, Site
@@ -115,6 +117,11 @@ def _assemble(
     return arrays, complete
 
 
+def on_device(array: Any) -> Any:
+    """An array stays with NumPy if JAX would take its padding for a fault."""
+    return array if checks_for_nan() and not np.isfinite(array).all() else jax.device_put(array)
+
+
 def pad(parts: Sequence[Piece], count: int) -> tuple[Any, bool]:
     """One array for ``count`` draws, and whether anything is absent from it."""
     ndim = max(len(site.shape) for site, _, _ in parts)
@@ -126,4 +133,14 @@ def pad(parts: Sequence[Piece], count: int) -> tuple[Any, bool]:
     for shape, (_, draws, values) in zip(shapes, parts, strict=True):
         where: Any = draws, *map(slice, shape)
         array[where] = values.reshape(len(draws), *shape)
+    if padded and any(_loses_digits(values, dtype) for _, _, values in parts):
+        warnings.warn(
+            f"The integers of site {parts[0][0].name!r} are padded with NaN, and too large for "
+            f"{dtype} to hold exactly. Call `numpyro.enable_x64()` to keep all their digits.",
+            stacklevel=2,
+        )
     return array, padded
+
+
+def _loses_digits(values: Any, dtype: Any) -> bool:
+    return values.dtype.kind == "i" and bool(np.any(values.astype(dtype) != values))

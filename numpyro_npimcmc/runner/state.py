@@ -1,16 +1,16 @@
 """The state that `MCMC` carries, collects and pickles."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_npimcmc.runner import interrupts, storage
+from numpyro_npimcmc.runner import interrupts, padding, storage
 from numpyro_npimcmc.runner.archive import Archive, Values
 
-INTEGERS = ("i", "dimension", "diverging", "num_steps", "chance")
+INTEGERS = ("i", "dimension", "diverging", "num_steps", "chance", "overruns")
 REALS = ("potential_energy", "accept_prob", "mean_accept_prob", "step_size")
 
 
@@ -40,6 +40,7 @@ class NPState(_Arrays):
     dimension = _field("dimension", "The number of coordinates that the model read.")
     num_steps = _field("num_steps", "The integrator steps taken.")
     chance = _field("chance", "0 for a rejection, 1 for an acceptance, more for a look-ahead.")
+    overruns = _field("overruns", "The proposals that were rejected for passing a limit.")
     potential_energy = _field("potential_energy", "The coordinates' negative log density.")
     accept_prob = _field("accept_prob", "The acceptance probability of the first move.")
     mean_accept_prob = _field("mean_accept_prob", "Its mean, so far in warm-up or since.")
@@ -66,6 +67,9 @@ def _columns(table: Any) -> list[Any]:
 
 def load_state(version: int, z: Any, rng_key: Any, statistics: dict[str, Any]) -> NPState:
     storage.check(version)
+    if version < 2:
+        statistics["overruns"] = np.zeros_like(statistics["i"])
+        statistics["step_size"] = np.nan_to_num(statistics["step_size"])
     tables = (np.stack([statistics[name] for name in names], -1) for names in (INTEGERS, REALS))
     return NPState(z, rng_key, *map(jnp.asarray, tables))
 
@@ -78,37 +82,41 @@ class Draws(dict[str, Any]):
     `MCMC` calls nothing of ours when a run ends, but it does rebuild its pytrees. So rebuilding
     is where a chain's error is raised, and where handles with axes for chains and draws become a
     plain dict of arrays. The handles of a state read as a dict too, which is filled on first use.
+
+    :param omitted: the sites to leave out. None for a state, as opposed to collected draws.
     """
 
     def __init__(
-        self, archive: Archive, handles: Any, omitted: frozenset[str] = frozenset()
+        self, archive: Archive, handles: Any, omitted: frozenset[str] | None = None
     ) -> None:
         self.archive, self.handles, self._omitted = archive, handles, omitted
         self._filled = False
 
-    def tree_flatten(self) -> tuple[tuple[Any], tuple[Archive, frozenset[str]]]:
+    def collected(self) -> Self:
+        return type(self)(self.archive, self.handles, frozenset())
+
+    def tree_flatten(self) -> tuple[tuple[Any], tuple[Archive, frozenset[str] | None]]:
         return (self.handles,), (self.archive, self._omitted)
 
     @classmethod
     def tree_unflatten(
-        cls, static: tuple[Archive, frozenset[str]], leaves: Iterable[Any]
+        cls, static: tuple[Archive, frozenset[str] | None], leaves: Iterable[Any]
     ) -> Values:
         (archive, omitted), (handles,) = static, leaves
         if isinstance(handles, jax.Array) and not isinstance(handles, jax.core.Tracer):
             _wait(archive, handles)
+            if omitted is not None and archive.under_trace and np.all(handles):
+                return _on_device(_unpack_any(archive, np.asarray(handles)), omitted or ())
             if handles.ndim == 2 and _is_finished_table(archive, table := np.asarray(handles)):
-                arrays = _unpack(archive, table)
-                return {
-                    name: jax.device_put(a) for name, a in arrays.items() if name not in omitted
-                }
+                return _on_device(_unpack(archive, table), omitted or ())
         return cls(archive, handles, omitted)
 
     def _fill(self) -> None:
         if isinstance(self.handles, jax.core.Tracer):
             raise TypeError(
-                "The sites of a dynamic model are not known while `MCMC` runs, so `postprocess_fn` "
-                "and extra fields such as 'z.x' cannot read them. Use `mcmc.get_samples()` "
-                "afterwards."
+                "The sites of a dynamic model are not known while `MCMC` runs, so neither extra "
+                "fields such as 'z.x' nor code under `jit` can read them. Use "
+                "`mcmc.get_samples()` afterwards, or return all of it from the jitted function."
             )
         if not self._filled:
             self._filled = True
@@ -127,7 +135,7 @@ class Draws(dict[str, Any]):
         return type(self)(self.archive, self.handles, self._omitted)
 
     def pop(self, name: str, *default: Any) -> Any:
-        self._omitted |= {name}
+        self._omitted = frozenset([name, *(self._omitted or ())])
         return super().pop(name, None)
 
     def stored(self) -> list[Any]:
@@ -212,6 +220,23 @@ def _unpack(archive: Archive, table: Any) -> Values:
     archive.release()
     interrupts.release()
     return arrays
+
+
+def _unpack_any(archive: Archive, handles: Any) -> Values:
+    """Keeps the arrays, for the same draws may follow in another shape."""
+    flat = handles.ravel().tolist()
+    rows, arrays = archive.unpacked
+    if not all(handle in rows for handle in flat):
+        rows = {handle: row for row, handle in enumerate(flat)}
+        table = handles.reshape(-1, handles.shape[-1] if handles.ndim else 1)
+        arrays = {k: a.reshape(-1, *a.shape[2:]) for k, a in _unpack(archive, table).items()}
+        archive.unpacked = rows, arrays
+    where = np.reshape([rows[handle] for handle in flat], handles.shape)
+    return {name: array[where] for name, array in arrays.items()}
+
+
+def _on_device(arrays: Values, omitted: Collection[str]) -> Values:
+    return {name: padding.on_device(a) for name, a in arrays.items() if name not in omitted}
 
 
 def _latents(archive: Archive, handle: int) -> Values:

@@ -10,7 +10,7 @@ from typing import Any
 
 from numpyro_npimcmc.runner.archive import Snapshot
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def check(version: int) -> None:

@@ -140,5 +140,5 @@ def _merge(chains: Sequence[Any]) -> Any:
             for i, x in present.items()
         ]
         array, _ = padding.pad(pieces, len(chains) * length)
-        merged[name] = jax.device_put(array.reshape(len(chains), length, *array.shape[1:]))
+        merged[name] = padding.on_device(array.reshape(len(chains), length, *array.shape[1:]))
     return merged

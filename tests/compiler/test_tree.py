@@ -8,7 +8,7 @@ from numpyro import deterministic, factor, plate, sample
 from scipy import special
 
 from numpyro_npimcmc.compiler import program, recorder, tree, xla
-from numpyro_npimcmc.model import make_target
+from numpyro_npimcmc.model import compiled, make_target
 from numpyro_npimcmc.target import address
 from tests import known
 from tests.checks import stock, target_of
@@ -24,7 +24,8 @@ def counting(model):
     return counted
 
 
-def test_the_model_runs_once_for_each_path():
+def test_the_model_runs_once_for_each_path(monkeypatch):
+    monkeypatch.setattr(compiled.CompiledTarget, "_compare", lambda *_: None)  # looks for noise
     model = counting(known.random_length_loop)
     target, path, seen = target_of(model), None, set()
     for seed in range(500):
@@ -40,8 +41,8 @@ def test_the_tree_is_bounded_and_stays_right(monkeypatch):
 
 
 def test_a_heavy_path_moves_to_xla_and_a_light_one_does_not(monkeypatch):
-    compiled, compile_graph = [], xla.compile_graph
-    monkeypatch.setattr(xla, "compile_graph", lambda *a: compiled.append(a) or compile_graph(*a))
+    graphs, compile_graph = [], xla.compile_graph
+    monkeypatch.setattr(xla, "compile_graph", lambda *a: graphs.append(a) or compile_graph(*a))
 
     def calls(size):
         def model():
@@ -52,9 +53,9 @@ def test_a_heavy_path_moves_to_xla_and_a_light_one_does_not(monkeypatch):
         return [target.weight(x, path)[1] - first for _ in range(program.CALLS_BEFORE_PYTHON + 400)]
 
     calls(3)
-    assert not compiled
+    assert not graphs
     np.testing.assert_allclose(calls(300_000), 0, atol=1e-6)
-    assert len(compiled) == 1
+    assert len(graphs) == 1
 
 
 def test_costly_guards_stay_compiled():

@@ -74,22 +74,27 @@ def statistics(point):
 
 
 def _without_directions(saved):
-    """Directions that persist belong to the state, and must be drawn afresh like the rest of it."""
-    if isinstance(saved, dict) and set(map(type, saved.values())) == {bool}:
-        return {}
+    """Directions and momenta that persist belong to the state, and must be drawn afresh too."""
+    if type(saved) is tuple and len(saved) == 2 and isinstance(saved[1], dict):
+        return saved[0], {}
     return type(saved)(map(_without_directions, saved)) if type(saved) in (list, tuple) else saved
+
+
+def warmed_up(move, context, point):
+    """The settings that one chain adapts."""
+    context.iteration = 0
+    tuned = move.for_chain(context, point)
+    for context.iteration in range(context.num_warmup):
+        point = tuned.step(point).point
+    context.iteration = context.num_warmup
+    return _without_directions(tuned.save())
 
 
 def assert_invariant(model, move, count=4000, transitions=1, num_warmup=0):
     """With ``num_warmup``, every draw starts from the settings that one chain has adapted."""
     target, points = exact_draws(model, 10_000)
-    context, saved = Context(target, Generator(1), num_warmup), None
-    if num_warmup:
-        point = points[-1]
-        tuned = move.for_chain(context, point)
-        for context.iteration in range(num_warmup):
-            point = tuned.step(point).point
-        context.iteration, saved = num_warmup, _without_directions(tuned.save())
+    context = Context(target, Generator(1), num_warmup)
+    saved = warmed_up(move, context, points[-1]) if num_warmup else None
     changes = []
     for start in points[:count]:
         chain, point = move.for_chain(context, start, saved), start

@@ -30,7 +30,8 @@ _FLOATS = CALLS | {
     "logistic": "1.0 / (1.0 + exp(-{0}))",
     "max": "maximum({0}, {1})",
     "min": "minimum({0}, {1})",
-    "quotient": "select({1} == 0.0, 0.0, trunc({0} / {1}))",
+    "quotient": "select({1} == 0.0, -1.0, trunc({0} / {1}))",
+    "remainder": "select({1} == 0.0, {0}, fmod({0}, {1}))",
     "round_away": "trunc({0} + copysign(0.49999999999999994, {0}))",
     "round_even": "round_even({0})",
     "rsqrt": "1.0 / sqrt({0})",
@@ -42,7 +43,6 @@ _FLOATS = CALLS | {
 _INTEGERS = _FLOATS | {
     "and": "float(int({0}) & int({1}))",
     "or": "float(int({0}) | int({1}))",
-    "rem": "select({1} == 0.0, 0.0, fmod({0}, {1}))",
     "xor": "float(int({0}) ^ int({1}))",
 }
 

@@ -1,0 +1,55 @@
+"""A drawn integer, where it is not traced."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Count(int):
+    """A Python integer that has the arithmetic and the methods of a JAX array."""
+
+    __array_priority__ = 100
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "aval":  # protocols would take it for an array
+            raise AttributeError(name)
+        return getattr(_as_array(self), name)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, int):  # Python would take it for an empty sequence
+            raise TypeError("A count has no axes.")
+        return _as_array(self)[index]
+
+    __iter__ = None
+    __hash__ = int.__hash__
+
+
+def as_count(x: Any) -> Any:
+    """Leaves all but a known integer without axes as it is."""
+    known = isinstance(x, jax.Array | np.ndarray) and not isinstance(x, jax.core.Tracer)
+    return Count(x) if known and x.shape == () and x.dtype.kind == "i" else x
+
+
+def _as_array(x: Any) -> Any:
+    return jnp.asarray(int(x), int) if isinstance(x, Count) else x
+
+
+def _add_operator(name: str, function: Callable[..., Any]) -> None:
+    def method(self: Count, *others: Any) -> Any:
+        if not all(isinstance(x, int | float | np.generic | np.ndarray) for x in others):
+            return NotImplemented
+        return as_count(function(_as_array(self), *map(_as_array, others)))
+
+    setattr(Count, name, method)
+
+
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow"):
+    _function = getattr(operator, _name)
+    _add_operator(f"__{_name}__", _function)
+    _add_operator(f"__r{_name}__", lambda a, b, function=_function: function(b, a))
+for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs"):
+    _add_operator(f"__{_name}__", getattr(operator, _name))

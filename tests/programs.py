@@ -1,0 +1,66 @@
+"""Runs programs that are given as nested lists of statements."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from numpyro import deterministic, factor, plate, sample
+
+PRIORS = {
+    "normal": lambda a: dist.Normal(a, 1.5),
+    "uniform": lambda a: dist.Uniform(a - 1, a + 2),
+    "gamma": lambda a: dist.Gamma(1 + a * a, 2.0),
+    "beta": lambda a: dist.Beta(2.0, 0.5 + a * a),
+    "student": lambda a: dist.StudentT(4.0, a),
+    "coin": lambda a: dist.Bernoulli(logits=a),
+    "count": lambda a: dist.Poisson(1 + a * a),
+    "die": lambda a: dist.DiscreteUniform(-1, jnp.floor(a + 2.5).astype(int) + 1),
+    "truncated": lambda a: dist.TruncatedNormal(0.0, 1.0, low=a - 1.0),
+}
+UPDATES = {
+    "add": lambda a, b: a + b,
+    "mix": lambda a, b: 0.5 * a - b / (2 + a * a),
+    "wave": lambda a, b: jnp.sin(a) * b,
+    "soft": lambda a, b: jax.nn.softplus(a) - jnp.logaddexp(a, b * 1.0),
+    "pick": lambda a, b: jnp.where(a > b, a, 0.3 * b),
+    "floor": lambda a, b: a + jnp.floor(b * 1.0),
+}
+REDUCTIONS = {
+    "sum": lambda v: v.sum(),
+    "sorted": lambda v: jnp.sort(v) @ jnp.arange(len(v)),
+    "scan": lambda v: jnp.cumsum(v[::-1]).sum(),
+    "outer": lambda v: jnp.tanh(jnp.outer(v, jnp.linspace(-1, 1, 20))).sum(),
+}
+
+
+def execute(block, a, name):
+    for kind, *args in block:
+        if kind == "draw":
+            a = UPDATES[args[1]](a, sample(name(), PRIORS[args[0]](a)))
+        elif kind == "array" and args[1]:
+            with plate(name(), sample(name(), dist.DiscreteUniform(1, 2))):
+                a = REDUCTIONS[args[0]](sample(name(), dist.Normal(a, 1)))
+        elif kind == "array":
+            size = sample(name(), dist.DiscreteUniform(0, 2))
+            a = a + REDUCTIONS[args[0]](sample(name(), dist.Normal(jnp.zeros(size), 1)))
+        elif kind == "observe":
+            sample(name(), dist.Normal(a, 0.7), obs=0.4)
+        elif kind == "factor":
+            factor(name(), -(a**2))
+        elif kind == "record":
+            deterministic(name(), a * jnp.ones(2))
+        elif kind == "truncate":
+            a = a + 0.1 * int(3 * a) + 0.1 * math.floor(2 * a)
+        elif kind == "if":
+            a = execute(args[0] if a > 0.1 else args[1], a, name)
+        elif kind == "for":
+            for _ in range(sample(name(), dist.Binomial(2, 0.5))):
+                a = execute(args[0], a, name)
+        elif kind == "while":
+            while sample(name(), dist.Uniform(0, 1)) < 0.4:
+                a = execute(args[0], a, name)
+        elif sample(name(), dist.Bernoulli(0.4)):
+            a = execute([*args[0], (kind, *args)], a, name)
+        a = 2 * jnp.tanh(a / 2)
+    return a
