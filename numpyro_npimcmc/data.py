@@ -79,6 +79,8 @@ def _agree(a: Any, b: Any) -> bool:
     if jax.dtypes.issubdtype(getattr(a, "dtype", float), jax.dtypes.prng_key):
         a, b = jax.random.key_data(a), jax.random.key_data(b)
     a, b = np.asarray(a), np.asarray(b)
+    if a.shape == b.shape and a.tobytes() == b.tobytes():
+        return True
     tolerance = 1e-6 * (a.dtype.kind in "fc")
     return a.shape == b.shape and np.allclose(a, b, tolerance, 1e-12, equal_nan=True)
 

@@ -87,7 +87,7 @@ class Meter:
         self.max_dim, self._scale = max_dim, max(max_dim or 0, DEFAULT_MAX_DIM)
         self.near: set[Limit] = set()
         self.sites = self.decisions = 0
-        self.largest_count = 0  # that Python has seen
+        self._largest = 0.0
         self._reads = self._base = 0
 
     @contextmanager
@@ -125,8 +125,9 @@ class Meter:
             return
         raise Overrun(Limit.DIMENSION, f"site {name!r}", what)
 
-    def decide(self) -> None:
-        """Ends loops that draw nothing new."""
+    def decide(self, number: float) -> None:
+        """Python has looked at a number. Counting that ends loops that draw nothing new."""
+        self._largest = max(self._largest, number)
         self.decisions += 1
         if self._is_passed(Limit.STEPS, self.decisions / self.max_steps):
             raise Overrun(Limit.STEPS, users_line(), f"{self.max_steps} decisions on its draws")
@@ -134,7 +135,7 @@ class Meter:
     def allocate(self, shape: tuple[int, ...], size: int) -> None:
         """A wild count could otherwise fill the memory before it sizes any site."""
         most = ELEMENTS_PER_DIMENSION * self._scale
-        drawn = any(self._scale < length <= 2 * self.largest_count for length in shape)
+        drawn = any(self._scale < length <= 2 * self._largest for length in shape)
         if drawn and self._is_passed(Limit.ARRAY, size / most):
             raise Overrun(Limit.ARRAY, users_line(), f"{most} elements in an array of drawn size")
 

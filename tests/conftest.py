@@ -1,6 +1,9 @@
 import os
 
+import pytest
 from hypothesis import HealthCheck, settings
+
+from numpyro_npimcmc.native import jit
 
 # The tests compile thousands of small programs, and run each only briefly.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
@@ -13,3 +16,15 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def sabotage(monkeypatch):
+    """Replaces a function, in the machine code too."""
+
+    def replace(*args):
+        monkeypatch.setattr(*args)
+        jit.compile_function.cache_clear()
+
+    yield replace
+    jit.compile_function.cache_clear()

@@ -58,7 +58,7 @@ class Traced(jax.core.Tracer):
         return bool((self if direct else self._trace.call(_nonzero, self)).reveal())
 
     def __int__(self) -> int:
-        return (self._trace.call(jnp.trunc, self) if self.smooth else self)._as_integer()
+        return int((self._trace.call(jnp.trunc, self) if self.smooth else self).reveal())
 
     def __floor__(self) -> int:
         return int(self._trace.call(jnp.floor, self))
@@ -69,12 +69,7 @@ class Traced(jax.core.Tracer):
     def __index__(self) -> int:
         if self.shape or not jnp.issubdtype(self.dtype, jnp.integer):
             raise TypeError("Only integer scalar arrays can be converted to a scalar index.")
-        return self._as_integer()
-
-    def _as_integer(self) -> int:
-        meter, value = self._trace.meter, int(self.reveal())
-        meter.largest_count = max(meter.largest_count, value)
-        return value
+        return int(self.reveal())
 
     def __float__(self) -> float:
         return float(self.reveal())
@@ -250,7 +245,7 @@ class Recorder(jax.core.Trace):
     def reveal(self, x: Traced, keeps_gradient: bool) -> None:
         if self.finished:  # the user has kept the tracer, and looks at it now
             return
-        self.meter.decide()
+        self.meter.decide(x.value if isinstance(x.value, int | float) else 0)
         if x.constant:
             return
         if not x.smooth:

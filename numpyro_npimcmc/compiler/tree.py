@@ -8,13 +8,13 @@ from typing import Any
 from numpyro_npimcmc.compiler.program import Program, flatten
 from numpyro_npimcmc.compiler.tape import Call, Tape, outcome
 from numpyro_npimcmc.data import agree
-from numpyro_npimcmc.errors import unrepeatable
+from numpyro_npimcmc.errors import RunTooLong, unrepeatable
 from numpyro_npimcmc.target import Coordinates, MachineCode, Path, Site
 
 MAX_STEPS = 150_000
 """The tree starts afresh when its tapes hold this many steps, some 200 MB."""
 
-COMMON = 20  # uses
+COMMON = 50  # uses
 
 ON_KNOWN_PATH = ("cells", "integers")
 """Results that are only asked for with the right path as the hint, and so need no guards."""
@@ -47,6 +47,7 @@ class TapedPath(Path):
         self.seen: Counter[Any] | None = None  # the tree's count of calls
         self.when_used: Callable[[], None] | None = None  # called once, if the path proves common
         self._uses = 0
+        self.overrun: RunTooLong | None = None  # if the run ended at a limit
 
     def use(self, calls: int = 1) -> None:
         self._uses += calls
@@ -81,7 +82,9 @@ class TapedPath(Path):
 
     def machine_code(self, what: str, calls: int = 1) -> MachineCode | None:
         self.use(calls)
-        return self.program(what).machine_code(calls) if self.reusable else None
+        return (
+            self.program(what).machine_code(calls) if self.reusable and not self.overrun else None
+        )
 
     def program(self, name: str) -> Program:
         if name not in self.programs:
@@ -111,7 +114,7 @@ class PathTree:
         self._steps = 0
         self._seen: Counter[Any] = Counter()
 
-    def run(self, name: str, x: Coordinates, hint: Path | None) -> tuple[Path, list[float]]:
+    def run(self, name: str, x: Coordinates, hint: Path | None) -> tuple[TapedPath, list[float]]:
         passed = -1
         if type(hint) is TapedPath and hint.reusable:
             result = (hint.programs.get(name) or hint.program(name)).run(x)
@@ -135,7 +138,7 @@ class PathTree:
             passed, path = result.guard, path.forks[result.guard].get(result.outcome)
         return self._run_fresh(name, x)
 
-    def _run_fresh(self, name: str, x: Coordinates) -> tuple[Path, list[float]]:
+    def _run_fresh(self, name: str, x: Coordinates) -> tuple[TapedPath, list[float]]:
         path, values = self._record(x)
         if path.reusable or path.escapes:
             self._insert(path)
@@ -166,7 +169,7 @@ class PathTree:
         if twin is path:
             # In a loop, the guards of the longest run lead to every shorter one in a single pass.
             for fork, guard in zip(path.forks, path.shared.guards, strict=True):
-                if len(fork[outcome(guard.value)].forks) < len(path.forks):
+                if len(fork[outcome(guard.value)].forks) < len(path.forks) and not path.overrun:
                     fork[outcome(guard.value)] = path
             self.paths.append(path)
             path.seen = self._seen

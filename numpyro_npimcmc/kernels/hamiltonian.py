@@ -41,8 +41,9 @@ class NPHMC(Kernel):
         That many replicas run on an adapted ladder from the posterior to the prior.
     :param init_strategy: one of NumPyro's. Sites for which it gives no value start from their
         prior.
-    :param max_dim: the most latent scalars in one run of the model; passing it is an error. None
-        allows 10,000, or 20 times the number at the start if that is more.
+    :param max_dim: the most latent scalars in one run of the model. A proposal with more is
+        rejected, and it is an error if the chain then comes near it. None allows 10,000, or 20
+        times the number at the start if that is more.
     :param jit: whether to compile. False reruns the model for each evaluation, for debugging.
     """
 

@@ -55,7 +55,11 @@ class _Audit(Run):
         self.add(term)
         kind = site_family(msg["name"]), type(fn)
         self._checked[kind] = self._checked.get(kind, 0) + 1
-        if self._z is not None and self._checked[kind] <= SITES_PER_FAMILY:
+        if (
+            self._z is not None
+            and self._checked[kind] <= SITES_PER_FAMILY
+            and parts.has_density(fn)
+        ):
             self._look_for_lost_mass(msg["name"], fn)
             log_prob = call(sites.observe, total, fn, value, Static(shape), None, None)
             self._compare(msg["name"], fn, value, self._peek(term), self._peek(log_prob), call)

@@ -1,6 +1,7 @@
 """The target that runs the model once for each path, and from then on runs the recording."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -37,7 +38,10 @@ class CompiledTarget(ReplayTarget):
         if self.tree is None:
             return super().evaluate(what, x, hint)
         try:
-            return self.tree.run(what, x, hint)
+            path, results = self.tree.run(what, x, hint)
+            if path.overrun and results[:1] != [-math.inf]:
+                raise path.overrun.with_traceback(None)
+            return path, results
         except Exception as error:
             if isinstance(error, ModelError | MoveError | Warning) or is_invalid_parameter(error):
                 raise
@@ -53,7 +57,8 @@ class CompiledTarget(ReplayTarget):
 
     def set_limit(self, max_dim: int | None) -> None:
         super().set_limit(max_dim)
-        if self.tree and max_dim and any(len(p.addresses) > max_dim for p in self.tree.paths):
+        most = max_dim or math.inf
+        if self.tree and any(p.overrun or len(p.addresses) > most for p in self.tree.paths):
             self.tree.clear()
 
     def switch(self, mode: Mode) -> None:
@@ -90,11 +95,11 @@ class CompiledTarget(ReplayTarget):
     @collection_paused()
     def _record(self, x: Coordinates) -> tuple[TapedPath, list[Any]]:
         self._generators.mark()
-        run = self.execute(x)
+        run = self.attempt(x)
         path, values = self._path_of(run)
         origin = {address: x[address] for address in path.addresses}
         self._generators.check(functools.partial(self._execute_again, origin))
-        if path.reusable:  # a recording freezes whatever was random in it
+        if path.reusable and not path.overrun:  # a recording freezes whatever was random in it
             path.when_used = functools.partial(self._recheck, path, origin, self.mode)
             self._recorded += 1
             if self._recorded < SPOT_CHECKS / 2 or self._recorded % SPOT_CHECKS == 0:
@@ -115,11 +120,11 @@ class CompiledTarget(ReplayTarget):
             )
         path = TapedPath(recorder.tape, outputs, run.sites, holds_for, recorder.lost_gradients)
         path.reusable &= not run.stopped
-        path.near = frozenset(recorder.meter.near)
+        path.near, path.overrun = frozenset(recorder.meter.near), run.overrun
         return path, recorder.values
 
     def _execute_again(self, x: Coordinates) -> Run:
-        return self.execute(Supply(lambda _: 0.0, x))
+        return self.attempt(Supply(lambda _: 0.0, x))
 
     def _recheck(self, path: TapedPath, origin: Coordinates, mode: Mode) -> None:
         self._rechecked += 1

@@ -185,10 +185,12 @@ def _projected_normal(fn: Any, z: Array) -> tuple[Array, Any]:
 
 
 def _is_onto(fn: Any) -> bool:
-    """Whether the transforms are known to map the base's values one to one."""
+    """Whether the base's values, once transformed, are known to follow the distribution."""
+    if not parts.has_density(fn):  # then they are all that defines it
+        return True
     support = fn.base_dist.support
     for step in fn.transforms:
-        if not parts.is_all_stock(step) or isinstance(step, transforms.AbsTransform):
+        if not parts.is_all_stock(step):
             return False
         total = parts.elementwise(step.domain) is constraints.real or isinstance(step, _ELEMENTWISE)
         if not (total or step.domain is support):

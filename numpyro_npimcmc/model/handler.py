@@ -15,7 +15,7 @@ from numpyro.distributions.transforms import ComposeTransform
 from numpyro.primitives import Messenger
 
 from numpyro_npimcmc import cancellation, data
-from numpyro_npimcmc.errors import ModelError
+from numpyro_npimcmc.errors import ModelError, RunTooLong
 from numpyro_npimcmc.limits import Meter
 from numpyro_npimcmc.model import control_flow, discrete, enumeration, parts, sites
 from numpyro_npimcmc.model.counts import Count
@@ -70,6 +70,7 @@ class Run(Messenger):
         self.integers: list[Any] = []  # likewise
         self.bad_site: str | None = None  # the first at which the log weight is not finite
         self.stopped = False  # before the end, with zero weight
+        self.overrun: RunTooLong | None = None  # why it stopped, if at a limit
         self.counts: set[str] = set()  # the families of integers without axes
         self._names: set[str] = set()
         self._addressed: set[str] = set()

@@ -79,6 +79,15 @@ def has_densities(fn: Any) -> bool:
     return any(not has_atoms(part) or has_densities(part) for part in components)
 
 
+def has_density(fn: Any) -> bool:
+    """False if a transform lacks its inverse or its Jacobian."""
+    return type(fn) is not dist.TransformedDistribution or all(
+        getattr(type(step), method) is not getattr(transforms.Transform, method)
+        for step in fn.transforms
+        for method in ("_inverse", "log_abs_det_jacobian")
+    )
+
+
 def elementwise(support: Any) -> Any:
     """The constraint on each element, or None if it ties elements together."""
     support = getattr(support, "base_constraint", support)

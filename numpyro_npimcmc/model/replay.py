@@ -139,6 +139,18 @@ class ReplayTarget:
         make_backend: BackendFactory | None = None,
     ) -> Run:
         """Runs the model itself, whatever is known about the path."""
+        run = self.attempt(x, make_run, make_backend)
+        if run.overrun:
+            raise run.overrun
+        return run
+
+    def attempt(
+        self,
+        x: Coordinates,
+        make_run: RunFactory | None = None,
+        make_backend: BackendFactory | None = None,
+    ) -> Run:
+        """Likewise, but the run may have ended at a limit."""
         backend = (make_backend or self.make_backend)(x, Meter(self.max_dim))
         run = (make_run or self._make_run)(backend, self.mode)
         try:
@@ -152,7 +164,7 @@ class ReplayTarget:
                 raise
         else:
             return run
-        return self.execute(x, make_run, make_backend)
+        return self.attempt(x, make_run, make_backend)
 
     def recovers(self, failed: Run, x: Coordinates) -> bool:
         """Looks for a mode in which the run would not have failed."""
@@ -172,9 +184,9 @@ def perform(run: Run, model: Callable[[], Any]) -> None:
         if run.has_zero_weight:
             run.stopped = True
         elif isinstance(error, Overrun):
-            raise error.as_error(meter) from None
+            run.overrun = error.as_error(meter)
         elif isinstance(error, RecursionError) and (where := _recursing_line(error)):
-            raise limits.too_deep(where).as_error(meter) from None
+            run.overrun = limits.too_deep(where).as_error(meter)
         elif is_invalid_parameter(error) and isinstance(run.backend, Eager) and run.addresses:
             # NumPyro validates only concrete parameters. Under the compiler this is a NaN.
             run.log_weight, run.bad_site = math.nan, f"the one after {run.addresses[-1].site}"

@@ -19,7 +19,7 @@ from numpyro_npimcmc.target import Address
 MAX_ENERGY_ERROR = 1000.0
 
 # A kick may be any function of the position without harm to exactness. Capping it keeps a wild
-# gradient from throwing a count so far out that the model passes `max_dim`. Rounding it to 2**-10
+# gradient from throwing a count so far out that the model runs for long. Rounding it to 2**-10
 # hides that the compiler's tiers differ in their last bits, which a chain would amplify.
 MAX_KICK = 20.0
 _ROUNDER = 1.5 * 2.0**42

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from numpyro import handlers
 
 from numpyro_npimcmc.leniency import allowing_nan
@@ -138,9 +139,14 @@ def fit_to_site(value: Any, msg: Any) -> Any:
     return value.reshape(value.shape[extra:]) if extra else value
 
 
-def _has_one_value(msg: Any) -> bool:
-    free = msg["type"] == "sample" and msg["value"] is None and msg["fn"].has_enumerate_support
-    return free and len(msg["fn"].enumerate_support(False)) == 1
+def _only_value(msg: Any) -> Any:
+    """That of a site that is still to be enumerated, if it can have no other."""
+    if msg["type"] != "sample" or msg["value"] is not None or not msg["fn"].has_enumerate_support:
+        return None
+    support = msg["fn"].support
+    if hasattr(support, "upper_bound") and np.all(support.lower_bound == support.upper_bound):
+        return jnp.broadcast_to(support.lower_bound, msg["fn"].shape())
+    return None
 
 
 def _to_integers(x: Any) -> Any:
@@ -158,8 +164,8 @@ class Substituting(handlers.substitute):
     def __init__(self, fn: Any, look_up: Callable[[Any], Any], as_observed: bool = False) -> None:
         def stored(msg: Any) -> Any:
             value = look_up(msg) if msg["type"] in ("sample", "deterministic") else None
-            if as_observed and value is None and _has_one_value(msg):  # funsor cannot sample that
-                value = jnp.broadcast_to(msg["fn"].enumerate_support(False)[0], msg["fn"].shape())
+            if as_observed and value is None:
+                value = _only_value(msg)  # funsor cannot sample such a site
             if as_observed and value is not None:
                 msg["is_observed"] = True  # or funsor would enumerate it again
                 msg["infer"] = msg.get("infer", {}) | {"enumerate": None}

@@ -1,5 +1,6 @@
 """The state that `MCMC` carries, collects and pickles."""
 
+import itertools
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -7,11 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_npimcmc import stack
 from numpyro_npimcmc.runner import interrupts, padding, storage
 from numpyro_npimcmc.runner.archive import Archive, Values
 
 INTEGERS = ("i", "dimension", "diverging", "num_steps", "chance", "overruns")
 REALS = ("potential_energy", "accept_prob", "mean_accept_prob", "step_size")
+
+_UNKNOWN = (
+    "The sites of a dynamic model are not known while `MCMC` runs, so neither extra fields such as "
+    "'z.x' nor code under `jit` can read them. Use `mcmc.get_samples()` afterwards, or return all "
+    "of it from the jitted function."
+)
 
 
 def _field(name: str, doc: str) -> Any:
@@ -103,21 +111,21 @@ class Draws(dict[str, Any]):
         cls, static: tuple[Archive, frozenset[str] | None], leaves: Iterable[Any]
     ) -> Values:
         (archive, omitted), (handles,) = static, leaves
+        if omitted is not None and isinstance(handles, jax.core.Tracer) and _is_users_map():
+            raise TypeError(_UNKNOWN)
         if isinstance(handles, jax.Array) and not isinstance(handles, jax.core.Tracer):
             _wait(archive, handles)
             if omitted is not None and archive.under_trace and np.all(handles):
-                return _on_device(_unpack_any(archive, np.asarray(handles)), omitted or ())
+                if _is_noting_structure():
+                    return cls(archive, handles, omitted)
+                return _on_device(_unpack_any(archive, np.asarray(handles)), omitted)
             if handles.ndim == 2 and _is_finished_table(archive, table := np.asarray(handles)):
                 return _on_device(_unpack(archive, table), omitted or ())
         return cls(archive, handles, omitted)
 
     def _fill(self) -> None:
         if isinstance(self.handles, jax.core.Tracer):
-            raise TypeError(
-                "The sites of a dynamic model are not known while `MCMC` runs, so neither extra "
-                "fields such as 'z.x' nor code under `jit` can read them. Use "
-                "`mcmc.get_samples()` afterwards, or return all of it from the jitted function."
-            )
+            raise TypeError(_UNKNOWN)
         if not self._filled:
             self._filled = True
             handles = np.asarray(self.handles)
@@ -186,6 +194,17 @@ for _name in [
     "values",
 ]:
     setattr(Draws, _name, _filling(_name))
+
+
+def _is_users_map() -> bool:
+    """Whether `jax.tree.map` is at work for a user, whose function is meant for draws."""
+    frames = list(itertools.takewhile(stack.is_library, stack.frames()))
+    return frames[-1].f_code.co_name in ("map", "tree_map", "map_with_path", "tree_map_with_path")
+
+
+def _is_noting_structure() -> bool:
+    """`jit` rebuilds its results once more, to learn how its later calls are to build them."""
+    return any(f.f_code.co_name == "reflatten_outputs_for_dispatch" for f in stack.frames())
 
 
 def _wait(archive: Archive, handles: jax.Array) -> None:

@@ -125,7 +125,8 @@ def prior_draws(seed, count):
     model, rng, groups = model_of(generate(seed)), random.Random(seed), defaultdict(list)
     with dist.distribution.validation_enabled(False):  # for speed
         for _ in range(count):
-            with Prior(rng) as draw:
+            draw = Prior(rng)
+            with draw:
                 model()
             groups[tuple(draw.data)].append(draw)
     return model, groups

@@ -84,9 +84,9 @@ def warmed_up(move, context, point):
     """The settings that one chain adapts."""
     context.iteration = 0
     tuned = move.for_chain(context, point)
-    for context.iteration in range(context.num_warmup):
+    for _ in range(context.num_warmup):
         point = tuned.step(point).point
-    context.iteration = context.num_warmup
+        context.iteration += 1
     return _without_directions(tuned.save())
 
 

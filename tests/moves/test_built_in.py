@@ -6,7 +6,6 @@ import pytest
 
 from numpyro_npimcmc import Hamiltonian, InSequence, Jumps, Metropolis
 from numpyro_npimcmc.moves import births, holding, leaps, trajectory
-from numpyro_npimcmc.native import jit
 from tests.checks import Biased
 from tests.moves.invariance import assert_invariant, hybrid, loop, rows
 
@@ -46,18 +45,6 @@ def persistent_trajectories():
 )
 def test_persistent_transitions_keep_the_posterior(move, model):
     assert_invariant(model, move(), count=2500, transitions=4)
-
-
-@pytest.fixture
-def sabotage(monkeypatch):
-    """Replaces a function, in the machine code too."""
-
-    def replace(*args):
-        monkeypatch.setattr(*args)
-        jit.compile_function.cache_clear()
-
-    yield replace
-    jit.compile_function.cache_clear()
 
 
 def test_it_notices_rows_that_are_not_scored(sabotage):

@@ -99,3 +99,31 @@ for bar in (True, False):
 """,
         timeout=90,
     )
+
+
+LONG_TRAJECTORY = """
+import os, signal, sys, threading, numpyro
+numpyro.set_host_device_count(2)
+import jax, numpyro.distributions as dist
+from numpyro_npimcmc import NPHMC
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+timer = threading.Timer(3, os.kill, (os.getpid(), signal.SIGINT))
+
+def model():
+    numpyro.sample("x", dist.Normal())
+    if timer.ident is None:
+        timer.start()
+
+kernel = NPHMC(model, step_size=0.1, num_steps=10**15)  # one trajectory would never end
+options = dict(num_warmup=0, num_samples=1, num_chains=int(sys.argv[1]), progress_bar=False)
+try:
+    numpyro.infer.MCMC(kernel, **options).run(jax.random.key(0))
+except KeyboardInterrupt:
+    print("stopped")
+"""
+
+
+@pytest.mark.parametrize("chains", ["1", "2"])
+def test_ctrl_c_stops_a_trajectory(chains):
+    assert run_script(LONG_TRAJECTORY, chains, timeout=60) == "stopped\n"

@@ -6,15 +6,16 @@ from types import SimpleNamespace
 import jax.numpy as jnp
 import numpyro.distributions as dist
 import pytest
+from numpyro import sample
 
-from numpyro_npimcmc import NPiMCMC, Persistent
+from numpyro_npimcmc import Involutive, Jumps, Metropolis, Mixture, NPiMCMC, Persistent
 from numpyro_npimcmc.toolkit import auxiliary, mixture
 from numpyro_npimcmc.toolkit.flight import VectorFlight
 from numpyro_npimcmc.toolkit.metropolis import metropolis_hastings
 from tests import known
-from tests.checks import Biased, assert_case
+from tests.checks import Biased, assert_case, assert_mean, run
 from tests.moves.invariance import assert_invariant, hybrid, loop
-from tests.toolkit.recipes import RECIPES
+from tests.toolkit.recipes import RECIPES, swap
 
 
 @pytest.mark.parametrize("model", [loop, hybrid])
@@ -44,6 +45,16 @@ def test_it_notices_persistence_that_does_not_turn_around(monkeypatch):
     monkeypatch.setattr(Persistent, "step", lambda self, point: self.fly(point, self._forward))
     with pytest.raises(Biased):
         assert_invariant(loop, RECIPES["persistence"](), count=3000, transitions=8)
+
+
+@pytest.mark.parametrize("move", [Jumps(), Metropolis()])
+def test_weights_may_depend_on_where_a_coordinate_lies_within_its_cell(move):
+    def weights(x):
+        return jnp.array([jnp.where(x[0] < 0.7, 20, 0.05), 1])
+
+    mixed = Mixture([move, Involutive(dist.Normal(), swap)], weights)
+    kernel = NPiMCMC(lambda: sample("coin", dist.Bernoulli(0.5)), mixed)
+    assert_mean(run(kernel, num_samples=6000).get_samples()["coin"], 0.5)
 
 
 def no_tilt(patch):
