@@ -245,7 +245,7 @@ def assert_observed_density(case):
             target_of(lambda v=v: case.model(v)).evaluate("weight", x, None)[1][0] for v in values
         ]
     expected, _, _ = case.reference([0.25] * 3, values.astype(np.result_type(values, int)))
-    known = ~np.isnan(expected)
+    expected, known = expected - case.latent * stats.norm.logpdf(0.25), ~np.isnan(expected)
     np.testing.assert_allclose(
         np.array(ours)[known], expected[known], 1e-4, 5e-3, err_msg=repr(case)
     )

@@ -2,6 +2,7 @@
 
 import gc
 import math
+import mmap
 import sys
 import weakref
 
@@ -10,29 +11,8 @@ import pytest
 
 from numpyro_npimcmc.native import jit, linker
 from numpyro_npimcmc.native.primitives import by_address
-from tests.checks import run_script
 
 SOURCE = "def f(x: float) -> float:\n return 1.25 * exp(x) + 0.75"
-
-FRAGMENTED = f"""
-import ctypes, math, mmap
-from numpyro_npimcmc.native import jit
-
-def check(polish):
-    linked = jit.compile_source({SOURCE!r}, vars(math), polish)
-    assert ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double)(linked.address)(0.0) == 2.0
-    return linked
-
-def reserve(size):
-    return mmap.mmap(-1, size, mmap.MAP_PRIVATE, prot=0)
-
-kept = [check(polish) for polish in jit.Polish]
-kept += [reserve(mmap.PAGESIZE) for _ in range(2000)]  # fills the gaps that there are
-pairs = [(reserve(5 << 30), reserve(mmap.PAGESIZE)) for _ in range(50)]
-for _, page in pairs:  # leaves single pages, each out of the others' reach
-    page.close()
-kept += [check(polish) for polish in jit.Polish for _ in range(5)]
-"""
 
 
 @by_address
@@ -40,13 +20,22 @@ def call(address: int, x: float) -> float:
     raise NotImplementedError
 
 
-def compiled():
-    return jit.compile_source(SOURCE, vars(math), jit.Polish.NONE)
+def compiled(polish=jit.Polish.NONE):
+    return jit.compile_source(SOURCE, vars(math), polish)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it reserves addresses as POSIX does")
 def test_code_reaches_its_constants_where_free_pages_lie_gigabytes_apart():
-    run_script(FRAGMENTED)
+    def reserve(size):
+        return mmap.mmap(-1, size, mmap.MAP_PRIVATE, prot=0)
+
+    kept = [compiled(polish) for polish in jit.Polish]
+    kept += [reserve(mmap.PAGESIZE) for _ in range(2000)]  # fills the gaps that there are
+    pairs = [(reserve(5 << 30), reserve(mmap.PAGESIZE)) for _ in range(50)]
+    for _, page in pairs:  # leaves single pages, each out of the others' reach
+        page.close()
+    kept += [compiled(polish) for polish in jit.Polish for _ in range(5)]
+    assert [call(linked.address, 0.0) for linked in kept[-15:]] == [2.0] * 15
 
 
 def test_a_missing_symbol_is_an_exception():
