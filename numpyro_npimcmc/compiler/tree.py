@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from numpyro_npimcmc.compiler.program import Program, flatten
 from numpyro_npimcmc.compiler.tape import Call, Tape, outcome
 from numpyro_npimcmc.data import agree
@@ -69,7 +71,8 @@ class TapedPath(Path):
         )
         if len(ours) == len(theirs):
             return agree(ours, theirs)
-        return agree(*([p.program("weight").interpret(x)] for p in (self, other)))
+        ours, theirs = (p.program("weight").interpret(x) for p in (self, other))
+        return isinstance(theirs, list) and bool(np.allclose(ours, theirs, 1e-4, 1e-4, True))
 
     @functools.cached_property
     def cost(self) -> float:

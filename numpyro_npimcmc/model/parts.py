@@ -56,6 +56,14 @@ def strict(fn: Any) -> Any:
     return result
 
 
+def log_prob(fn: Any, value: Any, mask: Any) -> Any:
+    """Of a strict distribution. A few of NumPyro's do not look at their support even then."""
+    if is_stock(fn) and not hasattr(type(fn).log_prob, "__wrapped__") and not isinstance(fn, Unit):
+        fn = copy.copy(fn)
+        fn.log_prob = _WithinSupport(fn.log_prob, fn.support)
+    return (fn if mask is None else fn.mask(mask)).log_prob(value)
+
+
 def trusting(fn: Any) -> Any:
     """A copy of a strict distribution, for values that are known to lie in its support."""
     result = copy.copy(fn)

@@ -103,4 +103,4 @@ class _Scoring(Run):
 
 
 def _failures(fn: Any, value: Any, mask: Any) -> Any:
-    return jnp.sum(~jnp.isfinite((fn if mask is None else fn.mask(mask)).log_prob(value)))
+    return jnp.sum(~jnp.isfinite(parts.log_prob(fn, value, mask)))

@@ -86,7 +86,7 @@ def weigh_discrete(total: Array, fn: Any, value: Array) -> Array:
 
 
 def observe(total: Array, fn: Any, value: Any, static: Static, mask: Any, scale: Any) -> Array:
-    log_prob = (fn if mask is None else fn.mask(mask)).log_prob(value)
+    log_prob = parts.log_prob(fn, value, mask)
     # Validation takes NaN for a value outside the support, which would silently rule out the path.
     missing = jnp.isnan(value).any(tuple(range(-min(fn.event_dim, jnp.ndim(value)), 0)))
     log_prob = jnp.where(missing & (log_prob == -jnp.inf), jnp.nan, log_prob)

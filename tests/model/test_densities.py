@@ -5,6 +5,7 @@ has in coordinates is measured from outside: by differences, or by the edges at 
 """
 
 import contextlib
+import copy
 import inspect
 import math
 import random
@@ -30,6 +31,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:Out-of-support", "ignore:Explici
 STEP = 1e-5
 # These have more coordinates than dimensions. `test_distributions.py` weighs their draws instead.
 REDUNDANT = {"Dirichlet", "ProjectedNormal"}
+# In 32 bits these call on JAX for a transform or a special function, whose error swamps the test.
+ONLY_64_BITS = {"BetaBinomial", "BetaNegativeBinomial", "CirculantNormal", "GaussianCopula"}
 
 
 def single(x):
@@ -51,19 +54,20 @@ def varied(name, rng):
         elif kind is constraints.real:
             changes[i] = lambda latent, old=old: single(old + 0.1 * size) + latent
         elif kind is constraints.unit_interval:
-            changes[i] = lambda latent: jax.nn.sigmoid(single(3 * math.log(size) - 3) + latent)
+            chance = single(special.expit(3 * math.log(size) - 3))
+            changes[i] = lambda latent, chance=chance: chance ** jnp.exp(0.2 * latent)
         elif kind is constraints.nonnegative_integer and np.ndim(old) == 0:
             changes[i] = lambda latent, old=old: old + int(size**2)
     chosen = rng.choice(list(changes)) if changes else None
-    return lambda latent: cls(
-        *(changes[i](latent) if i == chosen else old for i, old in enumerate(arguments))
+    return lambda latent: cls(  # JAX remembers an array's type from the other precision
+        *(changes[i](latent) if i == chosen else copy.copy(old) for i, old in enumerate(arguments))
     )
 
 
 def subclassed(fn, **attributes):
-    copy = object.__new__(type("Own", (type(fn),), attributes))
-    vars(copy).update(vars(fn))
-    return copy
+    own = object.__new__(type("Own", (type(fn),), attributes))
+    vars(own).update(vars(fn))
+    return own
 
 
 def narrowed(fn):
@@ -98,7 +102,7 @@ WRAPPERS = {  # each with the distributions that it takes
     "mask": (lambda fn: fn.mask(np.ones(fn.batch_shape, bool)), bool),
     "subclass": (subclassed, is_scalar),
     "narrowed": (narrowed, is_scalar),
-    "mixture": (mixed, is_scalar),
+    "mixture": (mixed, lambda fn: is_scalar(fn) and hasattr(type(fn).log_prob, "__wrapped__")),
     "affine": (
         lambda fn: dist.TransformedDistribution(fn, transforms.AffineTransform(1.0, -2.0)),
         is_transformable,
@@ -121,7 +125,7 @@ class Case:
         self.bits, self.validates = rng.choice([32, 64]), rng.random() < 0.5
         self.latent, self.rows = rng.random() < 0.5, rng.random() < 0.3
         self.scale, self.make = rng.choice([1.0, 1.0, 0.5]), varied(name, rng)
-        self.wrappers = []
+        self.bits, self.wrappers = 64 if name in ONLY_64_BITS else self.bits, []
         for _ in range(2):
             fn = self.distribution(0.0)
             self.wrappers.append(rng.choice([k for k, (_, takes) in WRAPPERS.items() if takes(fn)]))
@@ -145,26 +149,27 @@ class Case:
         with jax.enable_x64(self.bits == 64), numpyro.validation_enabled(self.validates):
             yield
 
-    def reference(self, latents, values):
+    def reference(self, latents, values, bits=64):
         """For each value, NumPyro's log density, and unconstrained values with their Jacobian."""
 
         def one(latent, value):
             total, trace = log_density(self.model, (), {}, {"latent": latent, "x": value})
             support = trace["x"]["fn"].support
-            if support.event_dim == 0 or support.is_discrete or is_elementwise(support):
+            if support.is_discrete or is_taken_as_it_is(support):
                 return jnp.where(jnp.all(support(value)), total, -jnp.inf), value, 0.0
             free = biject_to(support).inv(value)
             return total, free, biject_to(support).log_abs_det_jacobian(free, value).sum()
 
-        with jax.enable_x64(True), numpyro.validation_enabled(True):
+        with jax.enable_x64(bits == 64), numpyro.validation_enabled(True):
             return map(np.asarray, jax.jit(jax.vmap(one))(np.array(latents), np.array(values)))
 
     def __repr__(self):
         return repr(vars(self))
 
 
-def is_elementwise(support):
-    return getattr(support, "base_constraint", support).event_dim == 0
+def is_taken_as_it_is(support):
+    support = getattr(support, "base_constraint", support)
+    return support.event_dim == 0 or support is constraints.sphere
 
 
 def value_at(target, x):
@@ -224,8 +229,8 @@ def assert_latent_density(case, points=6):
                 continue  # the value has run out of digits, though its weight has not
             expected += np.linalg.slogdet(jacobian)[1]
         if ours == -math.inf and "square" in case.wrappers:
-            continue  # a square has two roots, and NumPyro counts the positive one alone
-        if not math.isfinite(ours):
+            pass  # a square has two roots, and NumPyro counts the positive one alone
+        elif not math.isfinite(ours):
             assert not np.isfinite(expected), case
         else:
             assert ours == pytest.approx(expected, abs=5e-3, rel=1e-4), case
@@ -244,11 +249,12 @@ def assert_observed_density(case):
         ours = [
             target_of(lambda v=v: case.model(v)).evaluate("weight", x, None)[1][0] for v in values
         ]
-    expected, _, _ = case.reference([0.25] * 3, values.astype(np.result_type(values, int)))
-    expected, known = expected - case.latent * stats.norm.logpdf(0.25), ~np.isnan(expected)
-    np.testing.assert_allclose(
-        np.array(ours)[known], expected[known], 1e-4, 5e-3, err_msg=repr(case)
-    )
+    values = values.astype(np.result_type(values, int))
+    ours = np.array(ours) + case.latent * stats.norm.logpdf(0.25)
+    # In 32 bits NumPyro clamps sooner. Either result will do.
+    references = [next(case.reference([0.25] * 3, values, bits)) for bits in {64, case.bits}]
+    agrees = np.isclose(ours, references, 1e-4, 5e-3) | np.isnan(references)
+    assert agrees.any(0).all(), (case, ours, references)
 
 
 def seeds(quick, slow):

@@ -65,6 +65,8 @@ def test_an_observation_has_numpyros_density_inside_and_outside_the_support(name
         _, (log_weight,) = target_of(partial(sample, "y", fn, obs=value)).evaluate(
             "weight", {}, None
         )
+        if name == "ProjectedNormal":  # the one that never looks at its support
+            expected = np.where(fn.support(value), expected, -np.inf)
         if not np.isnan(expected).any():
             np.testing.assert_allclose(log_weight, expected.sum(), rtol=1e-3, atol=1e-3)
 
