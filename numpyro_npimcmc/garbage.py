@@ -4,6 +4,19 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+PATIENCE = 200  # collections of the middle generation before a full one; Python's own is 10
+
+
+class RareFullCollections:
+    """A chain's start makes so many lasting objects that it would set off several."""
+
+    def __enter__(self) -> None:
+        self._thresholds = young, middle, old = gc.get_threshold()
+        gc.set_threshold(young, middle, max(old, PATIENCE))
+
+    def __exit__(self, *_: object) -> None:
+        gc.set_threshold(*self._thresholds)
+
 
 @contextmanager
 def collection_paused() -> Iterator[None]:

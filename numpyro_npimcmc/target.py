@@ -6,6 +6,8 @@ The posterior has that weight as its density relative to the stock measure.
 """
 
 import functools
+import hashlib
+import itertools
 import math
 import re
 import threading
@@ -15,21 +17,28 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from numpyro_npimcmc.native.primitives import by_address
-from numpyro_npimcmc.native.records import Floats, Record, record
-
 
 class Address:
     """The name of a coordinate: a site, an index into it, and whether the site is discrete.
 
-    Addresses are interned by :func:`address`, so that they hash by identity, which is fast.
+    Addresses are interned by :func:`address`, so that they hash by identity, which is fast. Machine
+    code knows them by their ``number``, which is small, and hashes them by their ``tag``.
     """
 
-    __slots__ = ("__weakref__", "discrete", "family", "index", "site")
+    __slots__ = ("__weakref__", "discrete", "family", "index", "number", "site", "tag")
+
+    _numbers, _free = itertools.count(), list[int]()
 
     def __init__(self, site: str, index: tuple[int, ...], discrete: bool) -> None:
         self.site, self.index, self.discrete = site, index, discrete
         self.family: Family = (site_family(site), discrete)
+        self.number = self._free.pop() if self._free else next(self._numbers)
+        self.tag = int.from_bytes(
+            hashlib.blake2s(repr((site, index, discrete)).encode()).digest()[:8]
+        )
+
+    def __del__(self) -> None:
+        self._free.append(self.number)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return address, (self.site, self.index, self.discrete)
@@ -94,46 +103,6 @@ class Site(NamedTuple):
     latent: bool
 
 
-@by_address
-def _run_path(address: int, memory: int, known: int) -> int:
-    raise NotImplementedError
-
-
-@record
-class MachineCode(Record):
-    """Computes one list of results on one path.
-
-    ``memory`` begins with room for the results, and goes on with the coordinates in the path's
-    order.
-    """
-
-    address: int
-    memory: Floats
-    num_results: int
-
-    def __init__(self, function: Any, memory: np.ndarray, num_results: int) -> None:
-        super().__init__(address=function.address, num_results=num_results)
-        self.memory, self._array, self._function = Floats.over(memory), memory, function
-
-    def run(self, known: int) -> int:
-        """Runs on the first ``known`` coordinates, and returns 0 if that gave the results.
-
-        A negative number is minus the count of coordinates that it needs to go on. A positive one
-        counts the guards up to the first that failed, whose outcome is then the first result.
-        """
-        return _run_path(self.address, self.memory.start, known)
-
-    def run_each(self, inputs: Sequence[bytes]) -> tuple[np.ndarray, np.ndarray]:
-        """The results for each of many packed vectors, and which of them followed the path."""
-        size, length = 8 * self.num_results, len(inputs[0])
-        memory, results, statuses = self._array.data.cast("B"), bytearray(), []
-        for packed in inputs:
-            memory[size : size + length] = packed
-            statuses.append(self.run(length // 8))
-            results += memory[:size]
-        return np.frombuffer(results).reshape(len(inputs), -1), np.equal(statuses, 0)
-
-
 class Path:
     """What a run of the model read and wrote.
 
@@ -143,6 +112,9 @@ class Path:
     """
 
     near: frozenset[Any] = frozenset()  # the limits of which the run used more than half
+    cost = 1000.0  # rough microseconds for the weight, judged by size and never by a clock
+    stretches: Sequence[Any] = ()  # that it is made of, once machine code has met it
+    packed = b""  # the pointers to them
 
     def __init__(
         self,
@@ -150,30 +122,33 @@ class Path:
         sites: Sequence[Site] = (),
         blind: frozenset[Address] = frozenset(),
     ) -> None:
-        self.addresses = tuple(addresses)
-        self.reads = frozenset(addresses)
-        self.discrete = tuple(a for a in addresses if a.discrete)
-        self.sites = tuple(sites)
-        self.blind = blind
+        self.addresses, self.sites, self.blind = tuple(addresses), tuple(sites), blind
+
+    @classmethod
+    def along(cls, stretches: Sequence[Any], packed: bytes) -> "Path":
+        parts = [stretch.path for stretch in stretches]
+        path = cls(
+            [address for part in parts for address in part.addresses],
+            [site for part in parts for site in part.sites],
+            frozenset().union(*[part.blind for part in parts if part.blind]),
+        )
+        path.near, path.cost = parts[-1].near, sum([part.cost for part in parts])
+        path.stretches, path.packed = stretches, packed
+        return path
 
     @functools.cached_property
-    def cost(self) -> float:
-        """Rough microseconds for the weight, judged by the path's size and never by a clock."""
-        return 1000.0
+    def reads(self) -> frozenset[Address]:
+        return frozenset(self.addresses)
 
     @functools.cached_property
-    def outcomes(self) -> list[Any]:
-        """Of the guards in the path's machine code."""
-        return []
-
-    def machine_code(self, what: str, calls: int = 1) -> MachineCode | None:
-        """For the results of that name, once it has been wanted for enough calls."""
-        return None
+    def discrete(self) -> tuple[Address, ...]:
+        return tuple([address for address in self.addresses if address.discrete])
 
 
 class Shortcut(NamedTuple):
-    """How a target's log weight follows from what the machine code of a path computes."""
+    """How a target's log weight follows from what a walk of its graph computes."""
 
+    graph: Any
     power: float = 1.0
     pinned: bool = False  # whether there is no weight where the discrete sites are other ones
 
@@ -182,28 +157,27 @@ class Target(Protocol):
     """A posterior over coordinates.
 
     Each method looks up exactly the coordinates that the model reads, first in the model's order,
-    so ``x`` may draw missing ones on demand. ``hint`` is a guess at the path and affects speed
-    only.
+    so ``x`` may draw missing ones on demand.
     """
 
     @property
     def shortcut(self) -> Shortcut | None:
         """None if only the methods know the weight."""
 
-    def weight(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float]:
+    def weight(self, x: Coordinates) -> tuple[Path, float]:
         """The path and the log weight."""
 
-    def gradient(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float, list[float]]:
+    def gradient(self, x: Coordinates) -> tuple[Path, float, list[float]]:
         """The path, the log weight, and its gradient in the order of ``path.addresses``."""
 
-    def cells(self, x: Coordinates, path: Path) -> list[float]:
-        """Four edges for each address in ``path.discrete``, where ``path`` is that of ``x``.
+    def cells(self, x: Coordinates) -> list[float]:
+        """Four edges for each address in ``path.discrete``, for the path of ``x``.
 
         A discrete value is a step function of its coordinate. The edges bound the step below the
         current one, the current step, and the step above. Steps beyond the support are empty.
         """
 
-    def integers(self, x: Coordinates, path: Path) -> list[float]:
+    def integers(self, x: Coordinates) -> list[float]:
         """The value that each address in ``path.discrete`` stands for."""
 
     def held(self) -> "Target | None":
@@ -224,12 +198,12 @@ class Reweighted:
         self._target, self._log_factor, self.shortcut = target, log_factor, shortcut
         self.cells, self.integers = target.cells, target.integers
 
-    def weight(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float]:
-        path, log_weight = self._target.weight(x, hint)
+    def weight(self, x: Coordinates) -> tuple[Path, float]:
+        path, log_weight = self._target.weight(x)
         return path, self._scaled(x, path, log_weight)
 
-    def gradient(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float, list[float]]:
-        path, log_weight, gradient = self._target.gradient(x, hint)
+    def gradient(self, x: Coordinates) -> tuple[Path, float, list[float]]:
+        path, log_weight, gradient = self._target.gradient(x)
         return path, self._scaled(x, path, log_weight), gradient
 
     def held(self) -> None:

@@ -4,7 +4,17 @@ import ast
 
 from tests.checks import ROOT
 
-LAYERS = ["native", "compiler", "model", "moves", "toolkit", "runner", "posterior", "kernels"]
+LAYERS = [
+    "native",
+    "compiler",
+    "joins",
+    "model",
+    "moves",
+    "toolkit",
+    "runner",
+    "posterior",
+    "kernels",
+]
 
 
 def imports(path):
@@ -18,5 +28,5 @@ def test_no_layer_imports_one_above_it():
             ours = {name[1] for name in imports(path) if name[0] == "numpyro_npimcmc" and name[1:]}
             assert ours.isdisjoint(LAYERS[i + 1 :]), path
             if layer == "moves":
-                assert ours.isdisjoint(["compiler", "model"]), path
+                assert ours.isdisjoint(["compiler", "joins", "model"]), path
                 assert not any(name[0] in ("jax", "numpyro") for name in imports(path)), path

@@ -1,9 +1,10 @@
 """A tracing compiler for functions whose control flow depends on their input.
 
 ``recorder`` runs the function once and writes a ``tape`` of ``operation`` calls and guards.
-``tree`` keeps one tape per control-flow path. ``program`` runs a tape: first call by call, then as
-one ``graph`` turned into ``python`` source, and through ``xla`` once that repays the compile time.
+A ``recording`` is cut into pieces at its joins, and ``flow`` adds them to the graph that ``walk``
+defines. Pieces that differ only in constants share a ``form``. Its ``program`` runs the tape call
+by call, and then as one ``graph`` through ``machine`` or ``xla``, once ``cost`` says that it pays.
 
-Only ``recorder`` and ``rehoming`` use JAX's tracer interface. ``translate`` and ``rules`` read
-jaxprs.
+Only ``recorder``, ``traced`` and ``rehoming`` use JAX's tracer interface. ``translate`` and
+``rules`` read jaxprs.
 """

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from numpyro_npimcmc.compiler import ops
+from numpyro_npimcmc.compiler.flat import FlatTape
 from numpyro_npimcmc.compiler.graph import Node, ancestors
-from numpyro_npimcmc.compiler.program import FlatTape, look_up
-from numpyro_npimcmc.compiler.tape import Tape
+from numpyro_npimcmc.compiler.tape import Tape, look_up
 
 _PARTIAL = {"log", "log1p", "sqrt", "rsqrt", "pow", "asin", "acos", "acosh", "atanh", "erf_inv"}
 

@@ -1,34 +1,26 @@
 """A tape as one graph, from which the compiled tiers start."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
-
-import numpy as np
+from collections.abc import Callable, Sequence
 
 from numpyro_npimcmc.compiler.graph import Graph, Node
-from numpyro_npimcmc.compiler.ops import FLOAT
-from numpyro_npimcmc.compiler.python import Source
-from numpyro_npimcmc.compiler.tape import Call, Guard, Read, Step, Tape, outcome
-
-
-class Detour(NamedTuple):
-    """The input left the tape at the guard with this number."""
-
-    guard: int
-    outcome: Any
-
-
-Runner = Callable[[Mapping[Any, float]], list[float] | Detour]
+from numpyro_npimcmc.compiler.ops import FLOAT, widened
+from numpyro_npimcmc.compiler.tape import Call, Guard, Read, Step, Tape
 
 
 class FlatTape:
-    """A tape with all its operations inlined into one graph."""
+    """A tape with all its operations inlined into one graph.
+
+    :param checks: False if it will only be run on inputs that pass the guards.
+    """
 
     def __init__(self, tape: Tape, outputs: Sequence[int], checks: bool) -> None:
         self._tape, self._graph = tape, Graph()
         self.steps = [s for s in tape.steps if type(s) is Read or (checks and type(s) is Guard)]
-        self.inputs = {read.slot: Node(read.shape, FLOAT, smooth=True) for read in tape.reads}
+        self.inputs = {
+            slot: Node(aval.shape, widened(aval.dtype), smooth=smooth)
+            for slot, aval, smooth in tape.loads
+        } | {read.slot: Node(read.shape, FLOAT, smooth=True) for read in tape.reads}
         self.guarded = self._inline(tape.needed_for([], checks), {})
         # The outputs count only if all guards pass, so there every guarded value is a constant.
         known = {guard.slot: self._graph.constant(guard.value) for guard in tape.guards}
@@ -49,18 +41,3 @@ class FlatTape:
                 for slot, result in zip(step.outputs, results, strict=True):
                     nodes.setdefault(slot, result)
         return node
-
-    def generate(self, outputs: Sequence[Node]) -> tuple[Runner, float]:
-        source, passed = Source(), 0
-        detour, as_outcome = source.constant(Detour), source.constant(outcome)
-        for step in self.steps:
-            if isinstance(step, Read):
-                source.read(self.inputs[step.slot], "x", step.keys)
-            else:
-                value = source.value(self.guarded(step.slot))
-                value = value if isinstance(step.value, int) else f"{as_outcome}({value})"
-                expected = outcome(step.value)
-                source.statement(f"if {value} != {expected!r}: return {detour}({passed}, {value})")
-                passed += 1
-        function, cost = source.finish(["x"], source.flat(outputs))
-        return np.errstate(all="ignore")(function) if source.calls_numpy else function, cost

@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from numpyro_npimcmc.compiler import cost
 from numpyro_npimcmc.compiler.graph import Graph, Node, ancestors
 from numpyro_npimcmc.compiler.ops import Kind, widened
-from numpyro_npimcmc.compiler.python import JAX_COST, Source
+from numpyro_npimcmc.compiler.python import Source
 from numpyro_npimcmc.compiler.translate import translate
 from numpyro_npimcmc.leniency import leniency
 
@@ -44,6 +45,8 @@ class Operation:
         self.nodes = ancestors(self.outputs)
         pairs = zip(self.jaxpr.out_avals, self.outputs, strict=True)
         self.results: Signature = tuple((aval, node.smooth) for aval, node in pairs)
+        self.avals = self.jaxpr.out_avals
+        self.gives_coin = bool(self.outputs) and self.outputs[0].made_by("bool_to_int")
         self._pullbacks: dict[tuple[int, ...], Operation | None] = {}
 
     @property
@@ -53,17 +56,13 @@ class Operation:
 
     @functools.cached_property
     def cost(self) -> float:
-        """Rough microseconds in the fastest tier."""
-        return sum(map(_cost, self.nodes))
+        return cost.compiled(self.nodes)
 
     @functools.cached_property
     def run(self) -> Callable[..., Sequence[Any]]:
-        return self.generate(self.outputs)
-
-    def generate(self, outputs: Sequence[Node]) -> Callable[..., Sequence[Any]]:
         source = Source()
         parameters = [source.parameter(node) for node in self.inputs]
-        return source.finish(parameters, f"[{', '.join(map(source.value, outputs))}]")[0]
+        return source.finish(parameters, f"[{', '.join(map(source.value, self.outputs))}]")
 
     def inline(self, graph: Graph, args: Sequence[Node]) -> list[Node]:
         renamed = dict(zip(self.inputs, args, strict=True))
@@ -107,20 +106,10 @@ class Operation:
         return None
 
 
-def _cost(node: Node) -> float:
-    if node.op is None or node.op.kind is Kind.REARRANGE:
-        return 0.0
-    if node.op.kind is Kind.OPAQUE:
-        return JAX_COST
-    return 0.002 + 0.0002 * max(x.size for x in (node, *node.inputs))
-
-
-@functools.lru_cache(maxsize=8192)
-def specialised(operation: Operation, scalars: tuple[Any, ...]) -> Callable[..., Sequence[Any]]:
-    """Like ``operation.run``, for calls whose arguments are the ``scalars`` that are not None."""
-    graph, pairs = Graph(), zip(operation.inputs, scalars, strict=True)
-    args = [node if value is None else graph.constant(value, node.dtype) for node, value in pairs]
-    return operation.generate(operation.inline(graph, args))
+@functools.lru_cache(maxsize=1024)
+def identity(aval: Any, smooth: bool) -> Operation:
+    with jax.enable_x64(True):
+        return Operation(lambda x: x, ((aval, smooth),))
 
 
 @functools.lru_cache(maxsize=1024)

@@ -1,144 +1,127 @@
-"""Runs a tape, moving it to a faster tier whenever its use so far would have repaid the move.
+"""Runs a tape, and compiles it once its use so far would have repaid that.
 
 Only the number of calls decides, never a clock, so a sequence of calls always gives the same bits.
 """
 
+import math
 import warnings
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from numpyro_npimcmc.compiler import xla
-from numpyro_npimcmc.compiler.flat import Detour, FlatTape, Runner
+from numpyro_npimcmc.compiler import cost, xla
+from numpyro_npimcmc.compiler.flat import FlatTape
 from numpyro_npimcmc.compiler.graph import ancestors
 from numpyro_npimcmc.compiler.machine.tier import compile_tape
-from numpyro_npimcmc.compiler.operation import specialised
-from numpyro_npimcmc.compiler.ops import FLOAT
-from numpyro_npimcmc.compiler.tape import Call, Read, Step, Tape, outcome
+from numpyro_npimcmc.compiler.ops import widened
+from numpyro_npimcmc.compiler.tape import Call, Guard, Read, Step, Tape, outcome, scalar_or_array
 from numpyro_npimcmc.garbage import collection_paused
-from numpyro_npimcmc.target import MachineCode
-
-CALLS_BEFORE_PYTHON, CALLS_BEFORE_MACHINE_CODE = 100, 60
-PROGRAMS_BEFORE_SPECIALISING = 6
-
-# Rough costs in microseconds.
-XLA_CALL_COST, XLA_COMPILE_COST, XLA_COMPILE_COST_PER_NODE = 15.0, 40_000.0, 1200.0
+from numpyro_npimcmc.walk import Code
 
 
 class Program:
-    """Computes some slots of a tape. ``run`` returns all their elements in one list, or a detour.
+    """Computes some slots of a tape, in the memory of ``code``. The tape's keys are positions.
 
-    :param seen: counts the calls in all programs of a tree, to find those worth specialising.
-    :param checks: False if the program will only be run on inputs that follow the tape.
+    :param results: the slots and sizes of what is asked for, and ``others`` of what follows it.
+    :param checks: False if it will only be run on inputs that pass the guards.
     """
 
     def __init__(
         self,
         tape: Tape,
-        outputs: Sequence[int],
-        seen: Counter[Any] | None = None,
+        results: Sequence[tuple[int, int]],
+        others: Sequence[tuple[int, int]],
         checks: bool = True,
     ) -> None:
-        self._tape, self._outputs, self._checks = tape, outputs, checks
-        self._slots = list(tape.slots)
-        if not checks:
-            for slot, value in tape.guards:
-                self._slots[slot] = value
-        with np.errstate(all="ignore"):
-            prepared = (self._prepare(step, seen) for step in tape.needed_for(outputs, checks))
-            self._steps = [step for step in prepared if step is not None]
-        self._wanted = 0
-        self._machine_code: MachineCode | None = None
-        self.run: Runner
-        self._run_until(CALLS_BEFORE_PYTHON, self.interpret, self.use_python)
+        self.tape, self._checks = tape, checks
+        self.outputs, self._sizes = [[pair[i] for pair in (*results, *others)] for i in (0, 1)]
+        first_load = max(1, sum(self._sizes))  # there may be an outcome instead
+        first_coordinate = first_load + sum(load.aval.size for load in tape.loads)
+        self.code = Code(
+            np.zeros(first_coordinate + sum(len(read.keys) for read in tape.reads)),
+            num_results=sum(size for _, size in results),
+            first_load=first_load,
+            first_coordinate=first_coordinate,
+        )
+        self._steps = list(map(_prepared, tape.needed_for(self.outputs, checks)))
+        self._in_xla: Callable[[np.ndarray], np.ndarray] | None = None
+        self._calls_left: float = cost.CALLS_TO_REPAY_LLVM
+        self._promote: Callable[[], Any] = self.use_machine_code
+        self.when_common: Callable[[], None] | None = None  # called before it is compiled
 
-    def _prepare(self, step: Step, seen: Counter[Any] | None) -> Any:
-        """A call becomes a plain tuple with its function, or None if it can be made right now."""
-        if not isinstance(step, Call):
-            return step
-        operation, inputs, outputs = step
-        function, known = operation.run, [self._slots[i] for i in inputs]
-        results = slice(outputs[0], outputs[-1] + 1)
-        if all(value is not None for value in self._slots[results]):
-            return None
-        if all(value is not None for value in known):
-            self._slots[results] = function(*known)
-            return None
-        scalars = tuple(value if isinstance(value, int | float) else None for value in known)
-        if seen is not None and scalars.count(None) < len(scalars):
-            seen[operation, scalars] += 1
-            if seen[operation, scalars] > PROGRAMS_BEFORE_SPECIALISING:
-                function = specialised(operation, scalars)
-        return function, inputs, results
+    def count_call(self) -> None:
+        self._calls_left -= 1
+        if self._calls_left <= 0:
+            self._calls_left = math.inf
+            if self.when_common is not None:
+                call, self.when_common = self.when_common, None
+                call()
+            self._promote()
 
     @np.errstate(all="ignore")
-    def interpret(self, x: Mapping[Any, float]) -> list[float] | Detour:
-        slots, passed = self._slots.copy(), 0
+    def run(self, known: int, read: Callable[[int], float]) -> tuple[int, Any]:
+        """Returns 0, or the count of the guards up to the first that failed, and its outcome.
+
+        :param read: gives the coordinates that are not among the ``known`` first ones.
+        """
+        memory, slots, passed = self.code.array, self.tape.slots.copy(), 0
+        first = self.code.first_load
+        for slot, aval, _ in self.tape.loads:
+            value = memory[first : (first := first + aval.size)].astype(widened(aval.dtype))
+            slots[slot] = scalar_or_array(value.reshape(aval.shape))
+        x = memory[first:]
         for step in self._steps:
             if type(step) is tuple:
                 function, inputs, results = step
                 slots[results] = function(*[slots[i] for i in inputs])
             elif type(step) is Read:
-                slots[step.slot] = look_up(x, step.keys, step.shape)
-            elif (found := outcome(slots[step.slot])) != outcome(step.value):
-                return Detour(passed, found)
+                for i in range(max(known, step.keys.start), step.keys.stop):
+                    x[i] = read(i)
+                values = x[step.keys.start : step.keys.stop]
+                slots[step.slot] = values.reshape(step.shape) if step.shape else values.item()
+            elif (found := outcome(slots[step.slot])) != step.value:
+                return passed + 1, found
             else:
                 passed += 1
-        return flatten([slots[i] for i in self._outputs])
+        if self._in_xla is not None:
+            inputs = memory[self.code.first_load : self._end]
+            memory[: sum(self._sizes)] = self._in_xla(inputs)
+        else:
+            results = flatten([slots[i] for i in self.outputs])
+            memory[: len(results)] = results
+        return 0, None
 
     @collection_paused()
-    def use_python(self) -> None:
-        graph = FlatTape(self._tape, self._outputs, self._checks)
-        self.run, cost = graph.generate(graph.outputs)
-        saving = 0.6 * cost - XLA_CALL_COST
-        if saving > 0 and self._outputs:  # a program of guards alone has nothing for XLA
-            price = XLA_COMPILE_COST + XLA_COMPILE_COST_PER_NODE * len(ancestors(graph.outputs))
-            self._run_until(round(price / saving), self.run, self.use_xla)
+    def use_machine_code(self) -> bool:
+        """Returns False if it is left to the other tiers."""
+        flat = FlatTape(self.tape, self.outputs, self._checks)
+        try:
+            compiled = compile_tape(flat)
+        except Exception as error:  # the other tiers are still there
+            warnings.warn(f"The compiler made no machine code. {error!r}", stacklevel=2)
+            compiled = None
+        if compiled is not None:
+            self.code.adopt(*compiled)
+        elif sum(self._sizes):
+            self._calls_left = cost.calls_to_repay_xla(ancestors(flat.outputs))
+            self._promote = self.use_xla
+        return compiled is not None
 
     def use_xla(self) -> None:
         # The guards stay in Python: XLA needs all its inputs up front, and which inputs may be
         # read is just what the guards decide.
-        graph = FlatTape(self._tape, self._outputs, self._checks)
-        inputs = list(graph.inputs.values())
-        route, _ = graph.generate(inputs)
-        compiled = xla.compile_graph(inputs, graph.outputs)
-
-        def run(x: Mapping[Any, float]) -> list[float] | Detour:
-            vector = route(x)
-            return vector if type(vector) is Detour else compiled(np.array(vector))
-
-        self.run = run
-
-    def machine_code(self, calls: int) -> MachineCode | None:
-        """The tier for callers that can do without Python, once they have wanted it enough."""
-        before, self._wanted = self._wanted, self._wanted + calls
-        if before < CALLS_BEFORE_MACHINE_CODE <= self._wanted:
-            try:
-                self._machine_code = self.compile_machine_code()
-            except Exception as error:  # the other tiers are still there
-                warnings.warn(f"The compiler made no machine code. {error!r}", stacklevel=2)
-        return self._machine_code
-
-    @collection_paused()
-    def compile_machine_code(self) -> MachineCode | None:
-        return compile_tape(FlatTape(self._tape, self._outputs, self._checks))
-
-    def _run_until(self, calls: int, current: Runner, promote: Callable[[], None]) -> None:
-        def run(x: Mapping[Any, float]) -> list[float] | Detour:
-            nonlocal calls
-            result = current(x)
-            calls -= 0.25 if type(result) is Detour else 1  # type: ignore[assignment]
-            if calls <= 0:
-                promote()
-            return result
-
-        self.run = run
+        flat = FlatTape(self.tape, self.outputs, self._checks)
+        self._end = self.code.first_load + sum(node.size for node in flat.inputs.values())
+        self._in_xla = xla.compile_graph(list(flat.inputs.values()), flat.outputs)
+        self._steps = list(map(_prepared, self.tape.needed_for([], self._checks)))
 
 
-def look_up(x: Mapping[Any, float], keys: Sequence[Any], shape: tuple[int, ...]) -> Any:
-    return np.array([x[key] for key in keys], FLOAT).reshape(shape) if shape else x[keys[0]]
+def _prepared(step: Step) -> Any:
+    """A call becomes a plain tuple, which is quicker to tell from the others."""
+    if type(step) is Call:
+        return step.operation.run, step.inputs, slice(step.outputs[0], step.outputs[-1] + 1)
+    return Guard(step.slot, outcome(step.value)) if type(step) is Guard else step
 
 
 def flatten(values: Sequence[Any]) -> list[float]:

@@ -1,12 +1,10 @@
-"""The cheap tier: a graph as generated Python.
+"""An operation as generated Python, which is what the recorder and the interpreter run.
 
 Small arrays are unrolled into one local float per element, which makes reshapes and slices free and
 arithmetic some twenty times faster than a NumPy call. Larger arrays stay with NumPy.
 """
 
 import functools
-import math
-import operator
 import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -19,16 +17,12 @@ from numpyro_npimcmc.compiler.ops import FLOAT, INT, PLAIN, Kind, Op
 
 MAX_UNROLLED, MAX_LISTED = 12, 1000
 
-# Rough costs in microseconds. They only decide when XLA is worth its compile time.
-SCALAR_COST, NUMPY_COST, ELEMENT_COST, ROW_COST, JAX_COST = 0.03, 0.6, 0.0004, 0.01, 25.0
-
 _LOCAL = re.compile(r"\bv\d+\b")
 
 
 class Line(NamedTuple):
-    targets: Sequence[str]  # none for a statement that must run whether or not it is used
+    targets: Sequence[str]
     text: str
-    cost: float
 
 
 class Source:
@@ -45,7 +39,6 @@ class Source:
         self._arrays: dict[Node, str] = {}
         self._done: set[Node] = set()
         self._locals = 0
-        self.calls_numpy = False  # if so, the caller must silence its floating-point warnings
 
     def parameter(self, node: Node) -> str:
         """Declares an argument, which arrives in the form that :meth:`value` gives."""
@@ -57,22 +50,6 @@ class Source:
             self._arrays[node] = name
         return name
 
-    def read(self, node: Node, mapping: str, keys: Sequence[Any]) -> None:
-        """Fills ``node`` from a mapping. The look-ups happen here and now, even if unused."""
-        self._done.add(node)
-        if node.size <= MAX_UNROLLED:
-            names = [self._local() for _ in keys]
-            for name, key in zip(names, keys, strict=True):
-                self.statement(f"{name} = {mapping}[{self.constant(key)}]")
-            self._elements[node] = np.array(names, object).reshape(node.shape)
-        else:
-            values = self._local()
-            self.statement(f"{values} = {self.constant(operator.itemgetter(*keys))}({mapping})")
-            self._pack(node, values)
-
-    def statement(self, text: str) -> None:
-        self._lines.append(Line((), text, SCALAR_COST))
-
     def constant(self, value: Any) -> str:
         name = f"c{len(self._namespace)}"
         self._namespace[name] = value
@@ -83,28 +60,16 @@ class Source:
         self._compute([node])
         return self._operand(node)
 
-    def flat(self, nodes: Sequence[Node]) -> str:
-        """An expression for one list of all the nodes' elements."""
-        self._compute(nodes)
-        parts: list[str] = []
-        for node in nodes:
-            if node.size <= MAX_UNROLLED:
-                parts.extend(self._unrolled(node).flat)
-            else:
-                parts.append(f"*{self._array(node)}.ravel().tolist()")
-        return f"[{', '.join(parts)}]"
-
-    def finish(self, parameters: Iterable[str], result: str) -> tuple[Callable[..., Any], float]:
-        """The function, and its estimated microseconds per call."""
+    def finish(self, parameters: Iterable[str], result: str) -> Callable[..., Any]:
+        """The caller must silence NumPy's floating-point warnings."""
         lines, needed = [], set(_LOCAL.findall(result))
         for line in reversed(self._lines):
-            if not line.targets or not needed.isdisjoint(line.targets):
+            if not needed.isdisjoint(line.targets):
                 needed.update(_LOCAL.findall(line.text))
                 lines.append(line)
         body = [line.text for line in reversed(lines)] + [f"return {result}"]
         exec("\n ".join([f"def generated({', '.join(parameters)}):", *body]), self._namespace)
-        self.calls_numpy = any(line.cost > NUMPY_COST for line in lines)
-        return self._namespace.pop("generated"), sum(line.cost for line in lines)
+        return self._namespace.pop("generated")
 
     def _compute(self, nodes: Iterable[Node]) -> None:
         for node in ancestors(nodes, self._done):
@@ -146,7 +111,7 @@ class Source:
     def _call_on_lists(self, node: Node, op: Op) -> list[str]:
         names = [self._local() for _ in range(node.size)]
         call = f"{self.constant(op.lists)}({', '.join(map(self._list, node.inputs))})"
-        self._lines.append(Line(names, f"[{', '.join(names)}] = {call}", NUMPY_COST))
+        self._lines.append(Line(names, f"[{', '.join(names)}] = {call}"))
         return names
 
     def _list(self, node: Node) -> str:
@@ -158,19 +123,12 @@ class Source:
         assert op.scalar is not None
         slow = f"slow_{id(op)}"
         self._namespace[slow] = _on_scalars(op)
-        cost = NUMPY_COST if op.scalar == "{slow}" else SCALAR_COST
-        return self._assign(op.scalar.format(*args, slow=f"{slow}({', '.join(args)})"), cost)
+        return self._assign(op.scalar.format(*args, slow=f"{slow}({', '.join(args)})"))
 
     def _call_numpy(self, node: Node, op: Op) -> None:
         form = self._operand if op.kind is Kind.ELEMENTWISE else self._array
         text = f"{self.constant(op.numpy)}({', '.join(map(form, node.inputs))})"
-        cost = JAX_COST if op.kind is Kind.OPAQUE else NUMPY_COST + SCALAR_COST
-        if op.kind is not Kind.REARRANGE:
-            largest = max((node, *node.inputs), key=lambda x: x.size)
-            cost += ELEMENT_COST * largest.size
-            if op is not ops.MATMUL and len({x.shape for x in (node, *node.inputs)} - {()}) > 1:
-                cost += ROW_COST * math.prod(largest.shape[:-1])  # a loop for each row
-        self._arrays[node] = self._assign(text, cost)
+        self._arrays[node] = self._assign(text)
 
     def _operand(self, node: Node) -> str:
         if node.shape == () and node.dtype in PLAIN:
@@ -187,7 +145,7 @@ class Source:
             else:
                 names = [self._local() for _ in range(node.size)]
                 vector = self._arrays[node] + (".ravel()" if len(node.shape) > 1 else "")
-                self._lines.append(Line(names, f"[{', '.join(names)}] = {vector}.tolist()", 0.1))
+                self._lines.append(Line(names, f"[{', '.join(names)}] = {vector}.tolist()"))
             self._elements[node] = np.array(names, object).reshape(node.shape)
         return self._elements[node]
 
@@ -202,11 +160,11 @@ class Source:
     def _pack(self, node: Node, sequence: str) -> None:
         text = f"array({sequence}, {self.constant(node.dtype)})"
         text += f".reshape({self.constant(node.shape)})" if len(node.shape) != 1 else ""
-        self._arrays[node] = self._assign(text, NUMPY_COST)
+        self._arrays[node] = self._assign(text)
 
-    def _assign(self, expression: str, cost: float = SCALAR_COST) -> str:
+    def _assign(self, expression: str) -> str:
         name = self._local()
-        self._lines.append(Line([name], f"{name} = {expression}", cost))
+        self._lines.append(Line([name], f"{name} = {expression}"))
         return name
 
     def _local(self) -> str:

@@ -1,158 +1,47 @@
 """Runs a function on tracers that know their value, and writes what it does to a tape."""
 
+import functools
 import hashlib
 import inspect
 import math
 import operator
-import sys
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cachetools import LRUCache
-from jax.extend.core import find_top_trace, set_current_trace
+from jax.extend.core import set_current_trace
 
 from numpyro_npimcmc import data
-from numpyro_npimcmc.compiler.operation import Operation, Signature
-from numpyro_npimcmc.compiler.program import look_up
-from numpyro_npimcmc.compiler.tape import Guard, Read, Tape, scalar_or_array
+from numpyro_npimcmc.compiler import pytrees
+from numpyro_npimcmc.compiler.operation import Operation, Signature, identity
+from numpyro_npimcmc.compiler.tape import Guard, Read, Tape, look_up, scalar_or_array
+from numpyro_npimcmc.compiler.traced import Traced, stands_for_array
 from numpyro_npimcmc.compiler.translate import widen
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.leniency import leniency
 from numpyro_npimcmc.limits import Meter
-from numpyro_npimcmc.stack import is_library, users_line
+from numpyro_npimcmc.stack import users_line
 
-_operations: LRUCache[Any, Operation | None] = LRUCache(maxsize=8192)
+MAX_OPERATIONS = 8192
+
+_operations: dict[Any, Operation | None] = {}  # the oldest first
 _stores: WeakKeyDictionary[Operation, Any] = WeakKeyDictionary()
 _large_constants: WeakValueDictionary[Any, Any] = WeakValueDictionary()
 
 
-class Traced(jax.core.Tracer):
-    """An array with a known value. Showing that value to Python adds a guard to the tape."""
-
-    __slots__ = ("slot", "smooth", "value")
-    __pandas_priority__ = 5000  # makes a column leave `column * draw` to us
-    _trace: "Recorder"
-
-    def __init__(self, trace: "Recorder", aval: Any, value: Any, slot: int, smooth: bool) -> None:
-        super().__init__(trace, aval)
-        self.value, self.slot, self.smooth = value, slot, smooth
-
-    @property
-    def constant(self) -> bool:
-        return self._trace.tape.slots[self.slot] is not None
-
-    def reveal(self, keeps_gradient: bool = False) -> Any:
-        self._trace.reveal(self, keeps_gradient)
-        return np.asarray(self.value, self.dtype)
-
-    def to_concrete_value(self) -> Any:
-        return self.reveal() if self.constant or _jax_needs_value() else None
-
-    def __bool__(self) -> bool:
-        direct = self.constant or self.dtype == bool or self.slot in self._trace.coins
-        return bool((self if direct else self._trace.call(_nonzero, self)).reveal())
-
-    def __int__(self) -> int:
-        return int((self._trace.call(jnp.trunc, self) if self.smooth else self).reveal())
-
-    def __floor__(self) -> int:
-        return int(self._trace.call(jnp.floor, self))
-
-    def __ceil__(self) -> int:
-        return int(self._trace.call(jnp.ceil, self))
-
-    def __index__(self) -> int:
-        if self.shape or not jnp.issubdtype(self.dtype, jnp.integer):
-            raise TypeError("Only integer scalar arrays can be converted to a scalar index.")
-        return int(self.reveal())
-
-    def __float__(self) -> float:
-        return float(self.reveal())
-
-    def __complex__(self) -> complex:
-        return complex(self.reveal())
-
-    def __array__(self, dtype: Any = None, context: Any = None, copy: Any = None) -> Any:
-        return np.array(self.reveal(), dtype)
-
-    def __hash__(self) -> int:  # type: ignore[override]
-        if sys._getframe(1).f_globals.get("__name__", "").startswith(("funsor", "weakref")):
-            return id(self)  # funsor interns terms by the identity of their arrays
-        if self.shape:
-            raise TypeError("unhashable type: an array with axes")
-        return hash(self.item())
-
-    def item(self, *index: Any) -> Any:
-        return self.reveal().item(*index)
-
-    def tolist(self) -> Any:
-        return self.reveal().tolist()
-
-    def block_until_ready(self) -> "Traced":
-        return self
-
-    def __format__(self, spec: str) -> str:
-        return format(self.reveal(keeps_gradient=True)[()], spec)
-
-    def __str__(self) -> str:
-        return str(self.reveal(keeps_gradient=True))
-
-    def __repr__(self) -> str:
-        if is_library(sys._getframe(1)):  # JAX builds messages that it then throws away
-            return f"Traced<{self.aval}>"
-        return f"Array({self}, dtype={self.dtype})"
+_CASTS = {
+    kind: operator.methodcaller("astype", t)
+    for kind, t in zip("bif", (bool, int, float), strict=True)
+}
 
 
-def _nonzero(x: Any) -> Any:
-    return x != 0
-
-
-def _reflected(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    return lambda a, b: function(b, a)
-
-
-def _add_operator(name: str, function: Callable[..., Any]) -> None:
-    """Gives tracers an operator that skips JAX's dispatch, which takes most of a recording."""
-    inherited = getattr(jax.core.Tracer, name)
-
-    def method(self: Traced, *others: Any) -> Any:
-        if name in ("__mul__", "__rmul__") and isinstance(others[0], list | tuple | str | bytes):
-            return others[0] * operator.index(self)
-        others = tuple(map(data.plain, others))
-        simple = all(type(x) in (Traced, float, int, np.ndarray) for x in others)
-        if simple and isinstance(trace := find_top_trace(()), Recorder):
-            return trace.operate(function, self, *others)
-        if self._trace.finished and self.constant:  # a library has kept it, say as a cache key
-            return function(self.reveal(), *others)
-        return inherited(self, *others)
-
-    setattr(Traced, name, method)
-
-
-_ARITHMETIC = ("add", "sub", "mul", "truediv", "matmul", "floordiv", "mod")
-for _name in _ARITHMETIC:
-    _add_operator(f"__r{_name}__", _reflected(getattr(operator, _name)))
-_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
-for _name in (*_ARITHMETIC, *_COMPARISONS, "neg", "abs", "and", "or"):
-    _add_operator(f"__{_name}__", getattr(operator, f"__{_name}__"))
-
-
-def _jax_needs_value() -> bool:
-    """Whether JAX asks for a value because it must have one, or only in hope of a shortcut.
-
-    Answering the hopeful would put a guard on every exponent and every cast.
-    """
-    frame: Any = sys._getframe(2)
-    while frame.f_code.co_name in ("to_concrete_value", "is_concrete"):
-        frame = frame.f_back
-    code = frame.f_code
-    indexing = code.co_filename.endswith("indexing.py")
-    return indexing or code.co_name in ("concrete_or_error", "fori_loop")
+def _rounded(x: Any) -> Any:
+    return jax.lax.reduce_precision(x, exponent_bits=8, mantissa_bits=23)
 
 
 class Recorder(jax.core.Trace):
@@ -164,9 +53,16 @@ class Recorder(jax.core.Trace):
 
     precise = True
 
-    def __init__(self, x: Mapping[Any, float], meter: Meter) -> None:
+    def __init__(
+        self, x: Mapping[Any, float], meter: Meter, lines: Counter[str] | None = None
+    ) -> None:
+        """:param lines: counts the guards of each line of the model."""
         super().__init__()
+        self.before_guard: Callable[[], None] | None = None
+        self.deciding_sites: list[tuple[str, int]] = []  # that a guard follows, and those before
+        self._lines, self._guards, self._last_site = lines, 0, None
         self.tape = Tape()
+        self._slots = self.tape.slots
         self.values: list[Any] = []  # of all slots
         self.escape: tuple[int, str] | None = None  # the steps before the first one, and its line
         self.lost_gradients: list[int] = []
@@ -187,13 +83,16 @@ class Recorder(jax.core.Trace):
     def read(self, keys: Sequence[Any], shape: tuple[int, ...]) -> Traced:
         value, slot = look_up(self._x, keys, shape), self.tape.new_slot()
         self.tape.steps.append(Read(keys, shape, slot))
+        self._last_site = keys[0].site if keys else self._last_site
         self.values.append(value)
-        return Traced(self, jax.core.ShapedArray(shape, self._real), value, slot, True)
+        return Traced(self, _shaped(shape, self._real), value, slot, True)
 
     def call(self, function: Callable[..., Any], *args: Any, opaque: bool = False) -> Any:
         """Like :meth:`operate`, but in 64 bits throughout."""
         before, self._rounds = self._rounds, False
         try:
+            if self._lenient is nullcontext and not opaque:
+                return self.operate(function, *args)
             with self._lenient():
                 return function(*args) if opaque else self.operate(function, *args)
         finally:
@@ -201,21 +100,21 @@ class Recorder(jax.core.Trace):
 
     def operate(self, function: Callable[..., Any], *args: Any) -> Any:
         """``function(*args)`` as one step. The function must be pure, and is traced only once."""
-        structure: Any
-        leaves, structure = jax.tree.flatten(args)
-
-        def on_leaves(*xs: Any) -> Any:
-            return function(*structure.unflatten(xs))
 
         def build(signature: Signature) -> Operation | None:
-            if _from_libraries(structure):
+            structure: Any = jax.tree.structure(args)
+            if pytrees.is_from_libraries(structure):
                 with suppress(Exception):  # called directly, it will work or give the better error
-                    return Operation(on_leaves, signature, self._rounds)
+                    return Operation(
+                        lambda *xs: function(*structure.unflatten(xs)), signature, self._rounds
+                    )
             return None
 
+        leaves: list[Any] = []
         try:
-            inputs = list(map(self.lift, leaves))
-            operation = _operation((function, structure, self._rounds), inputs, build)
+            name = function, pytrees.flatten(args, leaves), self._rounds
+            inputs = [x if type(x) is Traced and x._trace is self else self.lift(x) for x in leaves]
+            operation = _operation(name, inputs, build)
         except ModelError:
             raise
         except (TypeError, ValueError):  # leaves that are not arrays, or nodes that cannot compare
@@ -229,18 +128,22 @@ class Recorder(jax.core.Trace):
         return x.value if isinstance(x, Traced) else x
 
     def lift(self, x: Any) -> Traced:
+        if type(x) in (float, int) and (x or str(x) != "-0.0"):  # which would pass for zero
+            return self.constant(*_scalar(x, _uses_x64()))
         if isinstance(x, Traced):
             if x._trace is self:
                 return x
             if not x.constant:
                 raise ValueError("the model uses a value that it kept from an earlier run")
-            return self._constant(x.aval, x.value)
+            return self.constant(x.aval, x.value)
         if isinstance(x, jax.core.Tracer):
             raise TypeError("a tracer of another transformation")
+        if stands_for_array(x):
+            return self.lift(x.__jax_array__())
         aval = jax.typeof(x := data.plain(x))
         if aval.shape:
             self.meter.allocate(aval.shape, aval.size)
-        return self._constant(aval, scalar_or_array(_shared(widen(x, aval.dtype))))
+        return self.constant(aval, scalar_or_array(_shared(widen(x, aval.dtype))))
 
     def reveal(self, x: Traced, keeps_gradient: bool) -> None:
         if self.finished:  # the user has kept the tracer, and looks at it now
@@ -249,29 +152,62 @@ class Recorder(jax.core.Trace):
         if x.constant:
             return
         if not x.smooth:
-            self.tape.steps.append(Guard(x.slot, x.value))
-            x.slot = self._constant(x.aval, x.value).slot
+            self._guard(x)
             return
         self.escape = self.escape or (len(self.tape.steps), users_line())
         if not keeps_gradient:
             self.lost_gradients.append(x.slot)
 
-    def _constant(self, aval: Any, value: Any) -> Traced:
+    def _guard(self, x: Traced) -> None:
+        if self.before_guard is not None:
+            self.before_guard()
+        if self._last_site is not None:
+            self.deciding_sites.append((self._last_site, self._guards))
+        if self._lines is not None:
+            self._lines[users_line()] += 1
+        self._guards, self._last_site = self._guards + 1, None
+        self.tape.steps.append(Guard(x.slot, x.value))
+        x.slot = self.constant(x.aval, x.value).slot
+
+    def vary(self, x: Traced, smooth: bool = False) -> Traced:
+        """The same value in a slot of its own, which is no constant."""
+        (slot,) = self.tape.call(identity(x.aval, smooth), [x.slot])
+        self.values.append(x.value)
+        return Traced(self, x.aval, x.value, slot, smooth)
+
+    def alias(self, x: Traced, aval: Any = None) -> Traced:
+        """Slots hold 64 bits, so a value may be declared as any type of its kind."""
+        return Traced(self, aval or x.aval, x.value, x.slot, x.smooth)
+
+    def cast(self, x: Traced, aval: Any) -> Traced:
+        return self.alias(self.operate(_CASTS[aval.dtype.kind], x), aval)
+
+    def narrowed(self, x: Traced, weak: bool) -> Traced:
+        """A value that is declared in 64 bits, as JAX would take it in."""
+        aval = jax.core.ShapedArray(x.shape, jax.dtypes.canonicalize_dtype(x.dtype), weak_type=weak)
+        x = self.alias(x, aval)
+        return self.alias(self.call(_rounded, x), aval) if aval.dtype == np.float32 else x
+
+    def constant(self, aval: Any, value: Any) -> Traced:
         self.values.append(value)
-        return Traced(self, aval, value, self.tape.new_slot(value), False)
+        self._slots.append(value)
+        return Traced(self, aval, value, len(self.values) - 1, False)
 
     def _apply(self, operation: Operation, inputs: Sequence[Traced]) -> list[Traced]:
         values = operation.run(*[x.value for x in inputs])
-        results = zip(operation.results, values, strict=True)
-        if all(x.constant for x in inputs):
-            return [self._constant(aval, value) for (aval, _), value in results]
-        slots = self.tape.call(operation, [x.slot for x in inputs])
+        slots, first = [x.slot for x in inputs], len(self.values)
+        for slot in slots:
+            if self._slots[slot] is None:
+                break
+        else:
+            return list(map(self.constant, operation.avals, values))
+        self.tape.call(operation, slots)
         self.values += values
-        if operation.outputs and operation.outputs[0].made_by("bool_to_int"):
-            self.coins.add(slots[0])
+        if operation.gives_coin:
+            self.coins.add(first)
         return [
-            Traced(self, aval, value, slot, smooth)
-            for ((aval, smooth), value), slot in zip(results, slots, strict=True)
+            Traced(self, aval, values[i], first + i, smooth)
+            for i, (aval, smooth) in enumerate(operation.results)
         ]
 
     # JAX's interface
@@ -341,6 +277,15 @@ class Recorder(jax.core.Trace):
             return jax.jit(lambda *xs: primitive.bind(*xs, **params))(*args)
 
 
+_shaped = functools.lru_cache(maxsize=1024)(jax.core.ShapedArray)
+
+
+@functools.lru_cache(maxsize=4096, typed=True)
+def _scalar(x: float, x64: bool) -> tuple[Any, Any]:
+    aval = jax.typeof(x)
+    return aval, scalar_or_array(widen(x, aval.dtype))
+
+
 def _untraced(parameter: Any) -> Any:
     """JAX passes some counts on as they are, where it expects Python's integers."""
     if type(parameter) is tuple:
@@ -352,33 +297,26 @@ def _operation(
     name: Any, inputs: Sequence[Traced], build: Callable[[Signature], Operation | None]
 ) -> Operation | None:
     signature = tuple([(x.aval, x.smooth) for x in inputs])
-    key = name, signature, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    key = name, signature, _uses_x64()
     try:
         return _operations[key]
     except KeyError:
         with _no_folding():
             operation = _operations[key] = build(signature)
+        if len(_operations) > MAX_OPERATIONS:
+            del _operations[next(iter(_operations))]
         return operation
     except TypeError:  # unhashable parameters
         return build(signature)
 
 
+def _uses_x64() -> bool:
+    return jax.config.jax_enable_x64  # type: ignore[attr-defined, no-any-return]
+
+
 def _no_folding() -> Any:
     """Undoes `jax.ensure_compile_time_eval`, under which tracing would compile and run pieces."""
     return jax._src.config.eager_constant_folding(False)  # type: ignore[attr-defined]
-
-
-def _from_libraries(structure: Any) -> bool:
-    """Whether a pytree holds no user code, which might read variables that change between runs."""
-    if structure.node_data() is None:
-        return True
-    kind, static = structure.node_data()
-    known = kind.__module__.partition(".")[0] in ("builtins", "numpyro", "numpyro_npimcmc")
-    foreign = (
-        isinstance(x, jax.core.Tracer) or (callable(x) and not x.__module__.startswith("numpyro"))
-        for x in jax.tree.leaves(static)
-    )
-    return known and not any(foreign) and all(map(_from_libraries, structure.children()))
 
 
 def _to_array(x: Traced) -> Any:

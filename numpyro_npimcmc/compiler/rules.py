@@ -99,6 +99,12 @@ def _clamp(graph: Graph, eqn: Any, low: Node, x: Node, high: Node) -> Node:
     return graph.each("min", graph.each("max", x, low), high)
 
 
+@rule("reduce_precision")
+def _reduce_precision(graph: Graph, eqn: Any, x: Node) -> Node | None:
+    single = (eqn.params["exponent_bits"], eqn.params["mantissa_bits"]) == (8, 23)
+    return graph.each(ops.TO_SINGLE, x) if single else None
+
+
 @rule("round")
 def _round(graph: Graph, eqn: Any, x: Node) -> Node:
     even = eqn.params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN

@@ -1,19 +1,19 @@
 """The record of one run: reads, calls and guards over numbered slots."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from numpyro_npimcmc.compiler.operation import Operation, addition
-from numpyro_npimcmc.compiler.ops import PLAIN, Shape
+from numpyro_npimcmc.compiler.ops import FLOAT, PLAIN, Shape
 
 
 class Read(NamedTuple):
     """Fills a slot from the input mapping."""
 
-    keys: Sequence[Any]
+    keys: Any  # a sequence
     shape: Shape
     slot: int
 
@@ -31,12 +31,25 @@ class Guard(NamedTuple):
     value: Any
 
 
+class Load(NamedTuple):
+    """Fills a slot before the first step."""
+
+    slot: int
+    aval: Any
+    smooth: bool
+
+
 Step = Read | Call | Guard
 
 
 def outcome(value: Any) -> Any:
     """A hashable stand-in for a guarded value."""
-    return value if isinstance(value, int) else np.asarray(value).tobytes()
+    is_number = isinstance(value, int | float) and value == value
+    return value if is_number else np.asarray(value).tobytes()
+
+
+def look_up(x: Mapping[Any, float], keys: Sequence[Any], shape: Shape) -> Any:
+    return np.array([x[key] for key in keys], FLOAT).reshape(shape) if shape else x[keys[0]]
 
 
 def scalar_or_array(value: Any) -> Any:
@@ -48,13 +61,15 @@ def scalar_or_array(value: Any) -> Any:
 class Tape:
     steps: list[Step] = field(default_factory=list)
     slots: list[Any] = field(default_factory=list)  # a constant's value; None if a step fills it
+    loads: list[Load] = field(default_factory=list)
 
     def new_slot(self, constant: Any = None) -> int:
         self.slots.append(constant)
         return len(self.slots) - 1
 
     def call(self, operation: Operation, inputs: Sequence[int]) -> Sequence[int]:
-        outputs = [self.new_slot() for _ in operation.results]
+        outputs = range(len(self.slots), len(self.slots) + len(operation.results))
+        self.slots += [None] * len(outputs)
         self.steps.append(Call(operation, inputs, outputs))
         return outputs
 
@@ -65,6 +80,10 @@ class Tape:
     @property
     def guards(self) -> list[Guard]:
         return [step for step in self.steps if isinstance(step, Guard)]
+
+    @property
+    def cost(self) -> float:
+        return sum(step.operation.cost for step in self.steps if type(step) is Call)
 
     def needed_for(self, outputs: Sequence[int], guards: bool = True) -> list[Step]:
         """All reads, and the calls that the outputs and, optionally, the guards depend on."""
@@ -81,12 +100,6 @@ class Tape:
             steps.append(step)
         return steps[::-1]
 
-    def constants_for(self, outputs: Sequence[int]) -> list[Any]:
-        """All that the outputs and the guards depend on, in order."""
-        calls = (step for step in self.needed_for(outputs) if isinstance(step, Call))
-        used = [*(slot for call in calls for slot in call.inputs), *outputs]
-        return [self.slots[slot] for slot in used if self.slots[slot] is not None]
-
     def sources(self, slots: Sequence[int]) -> set[Any]:
         """The keys on which the slots depend smoothly."""
         needed, keys = set(slots), set[Any]()
@@ -97,14 +110,24 @@ class Tape:
                 keys.update(step.keys)
         return keys
 
-    def with_gradient(self, output: int) -> tuple["Tape", list[int], list[int]]:
-        """A longer tape that also differentiates ``output``.
+    def with_gradient(
+        self, seeds: Sequence[tuple[int, Load | None]], loads: Sequence[Load] = ()
+    ) -> tuple["Tape", list[int], list[int]]:
+        """A longer tape that also differentiates the sum of some slots, each times a load or one.
 
-        Also returns a slot with the gradient for each read, and the slots at which
-        differentiation had to stop.
+        Also returns a slot with the gradient for each read and each of ``loads``, and the slots at
+        which differentiation had to stop.
         """
-        tape = Tape(list(self.steps), list(self.slots))
-        cotangents, stops = {output: tape.new_slot(1.0)}, []
+        tape, stops = Tape(list(self.steps), list(self.slots), self.loads), []
+        cotangents: dict[int, int] = {}
+
+        def add(slot: int, term: int, aval: Any) -> None:
+            if slot in cotangents:
+                (term,) = tape.call(addition(aval), [cotangents[slot], term])
+            cotangents[slot] = term
+
+        for slot, load in seeds:
+            add(slot, load.slot if load else tape.new_slot(1.0), load and load.aval)
         for step in reversed(self.steps):
             if not isinstance(step, Call):
                 continue
@@ -119,14 +142,13 @@ class Tape:
             for slot, term, (aval, _) in zip(
                 _smooth_inputs(step), terms, pullback.results, strict=True
             ):
-                if slot in cotangents:
-                    (term,) = tape.call(addition(aval), [cotangents[slot], term])
-                cotangents[slot] = term
+                add(slot, term, aval)
+        inputs = [(r.slot, r.shape) for r in self.reads] + [(x.slot, x.aval.shape) for x in loads]
         gradient = [
             cotangents[slot]
             if slot in cotangents
             else tape.new_slot(scalar_or_array(np.zeros(shape)))
-            for _, shape, slot in self.reads
+            for slot, shape in inputs
         ]
         return tape, gradient, stops
 

@@ -20,7 +20,7 @@ _executables: LRUCache[Any, Any] = LRUCache(maxsize=128)
 _lock = threading.Lock()
 
 
-def compile_graph(inputs: Sequence[Node], outputs: Sequence[Node]) -> Callable[[Any], list[float]]:
+def compile_graph(inputs: Sequence[Node], outputs: Sequence[Node]) -> Callable[[Any], np.ndarray]:
     """A function from all elements of ``inputs`` to all elements of ``outputs``.
 
     Large constants are passed as arguments, so graphs that differ only in data share an executable.
@@ -30,7 +30,7 @@ def compile_graph(inputs: Sequence[Node], outputs: Sequence[Node]) -> Callable[[
 
     def function(vector: Any, *arrays: Any) -> Any:
         pieces = jnp.split(vector, np.cumsum([x.size for x in inputs])[:-1]) if inputs else []
-        env = {x: piece.reshape(x.shape) for x, piece in zip(inputs, pieces, strict=True)}
+        env = {x: p.reshape(x.shape).astype(x.dtype) for x, p in zip(inputs, pieces, strict=True)}
         env.update(zip(data, arrays, strict=True))
         for node in nodes:
             if node.op is not None:
@@ -47,9 +47,9 @@ def compile_graph(inputs: Sequence[Node], outputs: Sequence[Node]) -> Callable[[
             _executables[key] = _compile(jax.jit(function).lower(example, *arrays))
         executable = _executables[key]
 
-    def run(vector: Any) -> list[float]:
+    def run(vector: Any) -> np.ndarray:
         with jax.enable_x64(True):
-            return np.asarray(executable(vector, *arrays)).tolist()
+            return np.asarray(executable(vector, *arrays))
 
     return run
 

@@ -65,12 +65,13 @@ class Run(Messenger):
         self.log_weight: Any = np.zeros((), jnp.result_type(float))
         self.addresses: list[Address] = []
         self.sites: list[Site] = []
-        self.values: list[Any] = []  # one for each of `sites`
+        self.values: list[Any] = []  # one for each of `sites`, and two if it is complex
         self.edges: list[Any] = []  # one for each discrete site
         self.integers: list[Any] = []  # likewise
         self.bad_site: str | None = None  # the first at which the log weight is not finite
         self.stopped = False  # before the end, with zero weight
         self.overrun: RunTooLong | None = None  # why it stopped, if at a limit
+        self.may_join = not mode.sums_out  # whether nothing but the model carries state along
         self.counts: set[str] = set()  # the families of integers without axes
         self._names: set[str] = set()
         self._addressed: set[str] = set()
@@ -248,9 +249,9 @@ class Run(Messenger):
 
     def report(self, name: str, value: Any, latent: bool) -> None:
         value = data.site_value(name, value)
-        aval = jax.typeof(value)
+        aval: Any = value.aval if isinstance(value, jax.core.Tracer) else jax.typeof(value)
         self.sites.append(Site(name, aval.shape, aval.dtype, latent))
-        self.values.append(value)
+        self.values += [jnp.real(value), jnp.imag(value)] if aval.dtype.kind == "c" else [value]
 
     def _claim(self, name: str) -> None:
         if name in self._names:

@@ -33,11 +33,17 @@ def is_stock(part: Any) -> bool:
 
 
 def is_all_stock(fn: Any) -> bool:
+    if _is_simple(fn):
+        return is_stock(fn)
     return all(map(is_stock, _walk(fn)))
 
 
 def strict(fn: Any) -> Any:
     """A copy in which every part has no density outside its support, whatever NumPyro's setting."""
+    if _is_simple(fn) and is_stock(fn):
+        result = object.__new__(type(fn))
+        result.__dict__.update(fn.__dict__, _validate_args=True)
+        return result
     if isinstance(fn, list | tuple):
         return fn if not (fn and isinstance(fn[0], _PARTS)) else type(fn)(map(strict, fn))
     if type(fn) is transforms.AffineTransform and fn.domain is not constraints.real:
@@ -104,6 +110,17 @@ def elementwise(support: Any) -> Any:
 
 _PARTS = dist.Distribution, transforms.Transform
 _HOLDERS = *_PARTS, list, tuple
+
+
+def _is_simple(fn: Any) -> bool:
+    """Whether it is known at a glance to have no parts."""
+    return type(fn) in _SIMPLE
+
+
+_SIMPLE = {
+    *(dist.BernoulliLogits, dist.BernoulliProbs, dist.CategoricalLogits, dist.CategoricalProbs),
+    *(dist.DiscreteUniform, dist.Exponential, dist.Gamma, dist.Normal, dist.Poisson, dist.Uniform),
+}
 
 
 def _walk(part: Any) -> Iterator[Any]:

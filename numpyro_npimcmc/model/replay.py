@@ -3,8 +3,9 @@
 import functools
 import math
 import traceback
-from collections.abc import Callable
-from typing import Any
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +18,21 @@ from numpyro_npimcmc.limits import Meter, Overrun, Overruns
 from numpyro_npimcmc.model import enumeration
 from numpyro_npimcmc.model.eager import Differentiable, Eager
 from numpyro_npimcmc.model.handler import Backend, Mode, Run, ZeroWeight
-from numpyro_npimcmc.target import Coordinates, Path, Shortcut
+from numpyro_npimcmc.model.validation import validating_once
+from numpyro_npimcmc.target import Address, Coordinates, Path, Shortcut, Supply
+from numpyro_npimcmc.walk import NO_GRAPH
 
 RunFactory = Callable[[Backend, Mode], Run]
 BackendFactory = Callable[[Coordinates, Meter], Backend]
+
+_NONE: Coordinates = {}
+_NOWHERE = Path(())  # the path of a run that passed a limit
+
+
+class Draw(NamedTuple):
+    addresses: Sequence[Address]
+    coordinates: bytes  # doubles
+    others: Coordinates = _NONE  # any more that the model reads
 
 
 class ReplayTarget:
@@ -30,16 +42,15 @@ class ReplayTarget:
     :param warn: takes a message for the user.
     """
 
-    shortcut = Shortcut()
-
     def __init__(
         self, model: Callable[[], Any], warn: Callable[[str], None], make_run: RunFactory = Run
     ) -> None:
-        self.model, self.warn, self._make_run = model, warn, make_run
+        self.model, self.warn, self.make_run = model, warn, make_run
         self.make_backend: BackendFactory = Eager
         self.max_dim: int | None = None
         self.overruns: Overruns | None = None  # if given, a run past a limit has no weight
         self.mode = Mode()
+        self.shortcut = Shortcut(NO_GRAPH)
         self._nans = 0
 
     def set_limit(self, max_dim: int | None) -> None:
@@ -56,35 +67,34 @@ class ReplayTarget:
         target.mode = self.mode._replace(held=True)
         return target
 
-    def weight(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float]:
-        path, (log_weight,) = self._weigh("weight", x, hint)
+    def weight(self, x: Coordinates) -> tuple[Path, float]:
+        path, (log_weight,) = self._weigh("weight", x)
         return path, log_weight
 
-    def gradient(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float, list[float]]:
-        path, results = self._weigh("gradient", x, hint)
+    def gradient(self, x: Coordinates) -> tuple[Path, float, list[float]]:
+        path, results = self._weigh("gradient", x)
         return path, results[0], results[1:]
 
-    def _weigh(self, what: str, x: Coordinates, hint: Path | None) -> tuple[Path, list[float]]:
+    def _weigh(self, what: str, x: Coordinates) -> tuple[Path, list[float]]:
         cancellation.check()
         try:
-            path, results = self.evaluate(what, x, hint)
+            path, results = self.evaluate(what, x)
         except RunTooLong as error:
             if self.overruns is None:
                 raise
             self.overruns.add(error)
-            path = hint or Path(())
-            return path, [-math.inf, *[0.0] * len(path.addresses) * (what == "gradient")]
+            return _NOWHERE, [-math.inf]
         if results[0] != results[0]:
-            self._meet_nan(x, path)
+            self._meet_nan(x)
         return path, results
 
-    def cells(self, x: Coordinates, path: Path) -> list[float]:
-        return self.evaluate("cells", x, path)[1]
+    def cells(self, x: Coordinates) -> list[float]:
+        return self.evaluate("cells", x)[1]
 
-    def integers(self, x: Coordinates, path: Path) -> list[float]:
-        return self.evaluate("integers", x, path)[1]
+    def integers(self, x: Coordinates) -> list[float]:
+        return self.evaluate("integers", x)[1]
 
-    def evaluate(self, what: str, x: Coordinates, hint: Path | None) -> tuple[Path, list[float]]:
+    def evaluate(self, what: str, x: Coordinates) -> tuple[Path, list[float]]:
         """The path and a flat list of results.
 
         :param what: a key of :attr:`Run.results`, or ``"gradient"``, which follows the weight.
@@ -96,6 +106,25 @@ class ReplayTarget:
         if what == "gradient":
             arrays.append(self._differentiate(x, path, float(run.log_weight)))
         return path, [element for array in arrays for element in np.ravel(array).tolist()]
+
+    def values_of(
+        self, draws: Iterable[Draw], parts: dict[int, Path]
+    ) -> Iterator[tuple[bytes, bytes]]:
+        """For each draw, the packed keys of the parts of its path, and its packed values.
+
+        :param parts: gains those parts.
+        """
+        last: Any = None
+        for draw in draws:
+            if draw.others is not _NONE or draw != last:  # a rejection repeats a draw
+                last, results = draw, self._values_of(draw, parts)
+            yield results
+
+    def _values_of(self, draw: Draw, parts: dict[int, Path]) -> tuple[bytes, bytes]:
+        known = zip(draw.addresses, array("d", draw.coordinates), strict=True)
+        path, values = self.evaluate("values", Supply(draw.others.__getitem__, known))
+        parts[id(path)] = path
+        return array("q", [id(path)]).tobytes(), array("d", values).tobytes()
 
     def _differentiate(self, x: Coordinates, path: Path, log_weight: float) -> Any:
         def function(vector: Any) -> Any:
@@ -111,11 +140,11 @@ class ReplayTarget:
                 path.blind = path.reads
         return np.zeros(len(path.addresses))
 
-    def _meet_nan(self, x: Coordinates, path: Path) -> None:
+    def _meet_nan(self, x: Coordinates) -> None:
         self._nans += 1
         if self._nans > 20 and self._nans % 50:  # looking into one costs a hundred evaluations
             return
-        if self.is_undefined(x, path):
+        if self.is_undefined(x):
             raise ModelError(
                 f"The log weight is NaN at site {self.execute(x).bad_site!r}: its data hold NaN, a "
                 "parameter is invalid, or a function such as `log` got an argument outside its "
@@ -128,7 +157,15 @@ class ReplayTarget:
                 "was rejected. That is harmless if it is overflow far out in the prior's tails."
             )
 
-    def is_undefined(self, x: Coordinates, path: Path) -> bool:
+    @property
+    def has_joins(self) -> bool:
+        return False
+
+    def audit_joins(self, x: Coordinates) -> bool:
+        """False if they gave wrong results at ``x``, in which case there are none from now on."""
+        return True
+
+    def is_undefined(self, x: Coordinates) -> bool:
         """Whether a NaN weight is known to be the model's fault. Replay cannot tell."""
         return False
 
@@ -152,7 +189,7 @@ class ReplayTarget:
     ) -> Run:
         """Likewise, but the run may have ended at a limit."""
         backend = (make_backend or self.make_backend)(x, Meter(self.max_dim))
-        run = (make_run or self._make_run)(backend, self.mode)
+        run = (make_run or self.make_run)(backend, self.mode)
         try:
             perform(run, self.model)
         except enumeration.Needed:
@@ -178,7 +215,7 @@ def perform(run: Run, model: Callable[[], Any]) -> None:
     """Once the weight is zero, nothing that follows can be an error."""
     meter = run.backend.meter
     try:
-        with meter.running(), run.backend.running():
+        with meter.running(), run.backend.running(), validating_once():
             run.perform(model)
     except (Exception, Overrun, ZeroWeight) as error:
         if run.has_zero_weight:

@@ -52,7 +52,7 @@ class Search:
             return None
         self._scorer = self._scorer or self._target.sibling(_Scoring)
         self._scorer.max_dim = self._target.max_dim
-        path, results = self._scorer.evaluate("progress", x, None)
+        path, results = self._scorer.evaluate("values", x)
         totals, failures, observed, read = np.reshape(results, (-1, 4)).T
         last = int(np.argmin(np.isfinite(totals)))
         score = int(observed[:last].sum()), -failures[last]
@@ -78,7 +78,7 @@ class _Scoring(Run):
 
     @property
     def results(self) -> dict[str, list[Any]]:
-        return super().results | {"progress": [*self._rows, -math.inf, 1, 0, len(self.addresses)]}
+        return super().results | {"values": [*self._rows, -math.inf, 1, 0, len(self.addresses)]}
 
     def process_message(self, msg: Any) -> None:
         self._failures = None

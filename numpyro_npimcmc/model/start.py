@@ -133,7 +133,7 @@ def _best_of_a_few(
     for _ in range(CANDIDATES - 1):
         with suppress(RunTooLong):
             other = Supply(lambda _: rng.gauss())
-            other_path, (other_weight,) = target.evaluate("weight", other, path)
+            other_path, (other_weight,) = target.evaluate("weight", other)
             if log_weight < other_weight < math.inf:
                 x, path, log_weight = other, other_path, other_weight
     return x, path

@@ -1,6 +1,6 @@
 """The flight of the built-in moves, which runs as machine code.
 
-It calls the machine code of the paths that have some, and returns to Python for all others. Like
+It walks the target's graph, and returns to Python only where that takes a real run. Like
 its subclasses it keeps to the subset that ``native`` compiles, but for the methods that say not.
 """
 
@@ -8,30 +8,40 @@ import math
 from collections.abc import Callable
 from typing import Any, Generic
 
-from numpyro_npimcmc import cancellation
-from numpyro_npimcmc.moves.atlas import CELLS, GRADIENT, RESULTS, WEIGHT, Atlas, C, Route
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.native import jit
 from numpyro_npimcmc.native.primitives import in_python
 from numpyro_npimcmc.native.random import Random
-from numpyro_npimcmc.native.records import Floats, Record, Records, record
-from numpyro_npimcmc.target import Address, Supply
+from numpyro_npimcmc.native.records import Floats, Records, record
+from numpyro_npimcmc.target import Address, Path, Supply
+from numpyro_npimcmc.walk import (
+    CELLS,
+    GRADIENT,
+    NO_GRAPH,
+    RESULTS,
+    WEIGHT,
+    Abandoned,
+    C,
+    Route,
+    Stretch,
+    Walker,
+)
 
 FREE_GROWTH = 20
 """A proposal from a vague prior can be thousands of sites long, and is nearly always refused. So
 one that goes between m and M sites is only followed with the chance (m + this) / (M - m). That is
 the same on the way back, so it is exact, and no size is out of reach.
+
+If warm-up follows many long proposals and hardly accepts one, it lowers this number to the mean
+change that it does accept, and the chance is then squared.
 """
+LONG_TRIES = 8  # for each that is accepted
 
-WORK_BETWEEN_CHECKS = 1_000_000  # for Ctrl-C, in doubles that evaluations have filled
-
-
-class _Abandoned(BaseException):
-    """Ends a run of the model that has grown too much."""
+MAX_COORDINATES, MAX_COORDINATES_PER_DIMENSION = 100_000, 20
 
 
 @record
-class CompiledFlight(Record, Generic[C]):
+class CompiledFlight(Walker[C], Generic[C]):
     """One object serves all the flights of a move. Each starts where the last one landed."""
 
     rng: Random
@@ -48,50 +58,63 @@ class CompiledFlight(Record, Generic[C]):
 
     route: Route[C]
     log_weight: float
-    held: Records[C]  # all that may have a value
-    results: Floats  # of the last evaluation, which the next may overwrite
-    scale: float  # what they are still to be multiplied by
+    routes_in_turn: Records[Route[C]]  # the start, the present one, and one to fill
+    scale: float  # what `results` are still to be multiplied by
     messages: Floats  # to and from Python
+    given: Records[Stretch]  # a way that Python has named
 
     fewest: int  # sites, since `anchor`
     most: int
     fresh: int  # sites that this evaluation has added
+    free_growth: int
+    long_tries: int  # that were followed to their end
+    long_changes: int  # and accepted
+    changes: int  # of the number of sites
+    total_change: int
     luck: float  # uniform; NaN until it is needed
-    abandoned: bool
     wasted: int  # sites of the runs that were abandoned; warm-up clears it
-    work: int
 
     # These run in Python.
 
     def __init__(self, context: Context, make_coordinate: Callable[[Address], C]) -> None:
-        super().__init__(start_x=Floats(), held=Records(), messages=Floats())
-        self.rng, self.point = context.rng.compiled, None
-        self.context, self.atlas = context, Atlas(make_coordinate)
-        self._fly = jit.bind(type(self).fly, self) if context.jit else self.fly
+        super().__init__(make_coordinate)
+        self.start_x, self.messages, self.given = Floats(), Floats(), Records()
+        recent: dict[bytes, Path] = {}
+        self.routes_in_turn = Records([Route[C](recent) for _ in range(3)])
+        self.start = self.route = self.routes_in_turn[0]
+        self.rng, self.point, self.context = context.rng.compiled, None, context
+        self.free_growth = FREE_GROWTH
+        self._alive: list[Any] = []  # what the routes may point to
+        self._fly = jit.bind(type(self)._depart, self) if context.jit else self._depart
 
     def begin_at(self, point: Point) -> None:
-        if self.atlas.is_full(len(point.x)):
-            self.forget(len(point.x))
+        if len(self.coordinates) > MAX_COORDINATES + MAX_COORDINATES_PER_DIMENSION * len(point.x):
+            self.forget()
         if point is not self.point:
             self.load(point)
 
     def run(self) -> int:
         context = self.context
-        self.power, self.pinned = context.target.shortcut or (0.0, False)
+        self.graph, self.power, self.pinned = context.target.shortcut or (NO_GRAPH, 0.0, False)
         self.watched, self.evaluations = context.warming_up, 0
+        self._alive = [self.point]
         chance = self._fly()
         context.effort.evaluations += self.evaluations
         return chance
 
     def load(self, point: Point) -> None:
-        self.point, self.start = point, self.atlas.route(point.path)
-        self.start_weight = point.log_weight
+        self.point, self.start_weight = point, point.log_weight
+        self.given.frombytes(_packed(point.path))
         self.start_x.assign(point.x.values())
 
-    def forget(self, dimension: int) -> None:
+    def forget(self) -> None:
+        super().forget()
         self.point = None
-        self.held.clear()
-        self.atlas.forget(dimension)
+
+    def suggest_growth(self) -> int:
+        if self.long_tries < LONG_TRIES * (1 + self.long_changes):
+            return FREE_GROWTH
+        return min(math.ceil(self.total_change / max(self.changes, 1)) + 1, FREE_GROWTH)
 
     def landing(self, gradient: list[float] | None = None) -> Point:
         path = self.start.path
@@ -100,50 +123,46 @@ class CompiledFlight(Record, Generic[C]):
         return self.point
 
     @in_python
-    def _ask_target(self, what: int, hint: Route[C]) -> None:
-        atlas, known = self.atlas, zip(hint.path.addresses, self.messages.tolist(), strict=False)
-
+    def _ask_target(self, what: int) -> None:
         def read(address: Address) -> float:
-            x = self.read(atlas.coordinate(address))
-            if self.abandoned and what < CELLS:
-                raise _Abandoned
+            x = self.read(self.coordinate(address))
+            if self.abandoned:
+                raise Abandoned
             return x
 
+        known = zip(self.start.path.addresses, self.messages.tolist(), strict=True)
+        x = Supply(read, [pair for pair in known if pair[1] == pair[1]])
+        self._alive.append(self.graph.stretches)  # the graph may start afresh
         try:
-            answer: Any = getattr(self.context.target, RESULTS[what])(
-                Supply(read, known), hint.path
-            )
-        except _Abandoned:
+            answer: Any = getattr(self.context.target, RESULTS[what])(x)
+        except Abandoned:
             self.wasted += self.fresh
             return
         if what < CELLS:
-            self.route = atlas.route(answer[0])
+            self._alive.append(answer[0])
+            self.given.frombytes(_packed(answer[0]))
             answer = [answer[1], *answer[2]] if what == GRADIENT else answer[1:]
         self.messages.assign(answer)
-        if self.power:
-            atlas.ask_for_code(hint, what)  # it may be on the way to routes that have code
-            if what < CELLS and self.route is not hint:
-                atlas.ask_for_code(self.route, what)
-
-    @in_python
-    def _check_for_interrupt(self) -> None:
-        self.work = 0
-        cancellation.check()
 
     # These are compiled.
+
+    def _depart(self) -> int:
+        if len(self.given):
+            self._follow(self.start)
+        return self.fly()
 
     def fly(self) -> int:
         """The whole move. Returns the chance that was accepted, or zero."""
         raise NotImplementedError
 
-    def extend(self, coordinate: C) -> float:
-        """The present value of a coordinate that the start lacked."""
-        raise NotImplementedError
+    def _follow(self, route: Route[C]) -> None:
+        self.begin(route)
+        for stretch in self.given:
+            self.add(route, stretch)
+        self.given.clear()
 
     def take_off(self) -> None:
-        for coordinate in self.held:
-            coordinate.x = math.nan
-        self.held.clear()
+        self.release()
         for i, coordinate in enumerate(self.start.coordinates):
             coordinate.origin = self.start_x[i]
             self.hold(coordinate, coordinate.origin)
@@ -157,14 +176,13 @@ class CompiledFlight(Record, Generic[C]):
 
     def _span(self, num_sites: int) -> None:
         self.fewest, self.most = min(self.fewest, num_sites), max(self.most, num_sites)
-        if self.most - self.fewest > self.fewest + FREE_GROWTH:
+        chance = (self.fewest + self.free_growth) / max(self.most - self.fewest, 1)
+        if chance < 1:
             if math.isnan(self.luck):
                 self.luck = self.rng.random()
-            self.abandoned = self.luck * (self.most - self.fewest) > self.fewest + FREE_GROWTH
-
-    def hold(self, coordinate: C, x: float) -> None:
-        coordinate.x = x
-        self.held.append(coordinate)
+            self.abandoned = self.luck > (
+                chance * chance if self.free_growth < FREE_GROWTH else chance
+            )
 
     def read(self, coordinate: C) -> float:
         if math.isnan(coordinate.x):
@@ -175,6 +193,10 @@ class CompiledFlight(Record, Generic[C]):
         return coordinate.x
 
     def land(self) -> None:
+        change = int(abs(float(self.route.num_sites - self.start.num_sites)))
+        self.changes += change > 0
+        self.long_changes += change > FREE_GROWTH
+        self.total_change += change
         self.start, self.start_weight = self.route, self.log_weight
         self.start_x.clear()
         for coordinate in self.route.coordinates:
@@ -184,47 +206,36 @@ class CompiledFlight(Record, Generic[C]):
         """Finds the route and the weight. After ``GRADIENT``, the slopes follow it in
         ``results``.
         """
-        before, self.fresh = self.route, 0
-        self.compute(what)
+        self.fresh = 0
+        route = self.compute(what)
         self.evaluations += 1 if what == WEIGHT else 2
-        self._span(self.route.num_sites)
-        if self.abandoned:
-            self.route, self.log_weight = before, -math.inf
-        elif self.pinned and self.route.discrete_layout != self.start.discrete_layout:
-            self.log_weight = -math.inf
-        else:
-            self.log_weight = self.scale * self.results[0]
+        self.log_weight = -math.inf
+        if not self.abandoned:
+            self._span(route.num_sites)
+        if not self.abandoned:
+            self.route = route
+            self.long_tries += self.most - self.fewest > FREE_GROWTH
+            if not (self.pinned and route.discrete_layout != self.start.discrete_layout):
+                self.log_weight = self.scale * self.results[0]
 
-    def compute(self, what: int) -> None:
-        if self.work > WORK_BETWEEN_CHECKS:
-            self._check_for_interrupt()
-        route, passed = self.route, 0
-        while (code := route.code[what]) is not None:
-            known = _gather(route, code.memory, code.num_results)
-            status, first = code.run(known), code.memory[0]
-            self.work += 100 + len(code.memory)
-            if status < 0:
-                for i in range(known, -status):
-                    self.read(route.coordinates[i])
-                    if self.abandoned:
-                        return
-            elif status > passed:
-                route, passed = route.forks[status - 1].follow(first, route), status
-            elif status or math.isnan(first):  # the way is unknown, or the target may want to warn
-                break
-            else:
-                self.route, self.results, self.scale = route, code.memory, self.power
-                return
-        self.messages.resize(len(route.coordinates))
-        self.messages.resize(_gather(route, self.messages, 0))
-        self._ask_target(what, route)
-        self.results, self.scale = self.messages, 1.0
+    def compute(self, what: int) -> Route[C]:
+        route = self.routes_in_turn[0]
+        for other in self.routes_in_turn:
+            if other is not self.start and other is not self.route:
+                route = other
+        self.scale = self.power
+        # The target may want to warn of a weight that is NaN.
+        found = self.walk(what, route) and not (what < CELLS and math.isnan(self.results[0]))
+        if not (found or self.abandoned):
+            self.messages.clear()
+            for coordinate in self.start.coordinates:
+                self.messages.append(coordinate.x)
+            self._ask_target(what)
+            self._follow(route)
+            self.results, self.scale = self.messages, 1.0
+        return route
 
 
-def _gather(route: Route[C], into: Floats, first: int) -> int:
-    """Copies the route's coordinates up to the first that is missing, and counts them."""
-    for i, coordinate in enumerate(route.coordinates):
-        if math.isnan(coordinate.x):
-            return i
-        into[first + i] = coordinate.x
-    return len(route.coordinates)
+def _packed(path: Path) -> bytes:
+    """Pointers to its stretches. A path that no graph has is a stretch of its own."""
+    return path.packed or Stretch(path).path.packed

@@ -100,11 +100,12 @@ class Hamiltonian(Move):
     def _adopt(self, settings: Settings) -> None:
         self._settings, self._saved_settings, flight = settings, tuple(settings), self._trajectory
         flight.mean_length = self.num_steps or settings.length
+        flight.free_growth = settings.free_growth
         if self.discontinuous is None:
             flight.sweeps = bool(settings.jumpy) or (self.moves_discrete and settings.has_discrete)
         else:
             flight.sweeps = bool(self.discontinuous)
-        for address, particle in flight.atlas.coordinates.items():
+        for address, particle in flight.coordinates.items():
             particle.step, particle.jumpy = self._motion(address)
 
     def _make_particle(self, address: Address) -> Particle:

@@ -46,7 +46,8 @@ class Jumps(Move):
         if warming_up:
             self._planner.arrive(point)
         leaps.num_attempts = int(self._plan.attempts + context.rng.random()) if point.x else 0
-        if leaps.num_attempts:
+        leaps.num_renewals, leaps.renewed = self._plan.renewals, 0.0
+        if leaps.num_attempts or leaps.num_renewals:
             leaps.begin_at(point)
             leaps.set_directions(self._directions)
             chance, accept_prob = leaps.run(), leaps.mean_accept_prob
@@ -58,8 +59,9 @@ class Jumps(Move):
 
     def _adopt(self, plan: Plan) -> None:
         self._plan, self._saved_plan = plan, tuple(plan)
+        self._leaps.free_growth = plan.free_growth
         self._habits.clear()
-        for address, slot in self._leaps.atlas.coordinates.items():
+        for address, slot in self._leaps.coordinates.items():
             self._configure(slot, address)
 
     def _make_slot(self, address: Address) -> Slot:
@@ -81,5 +83,5 @@ class Jumps(Move):
             members, (layout, *fit) = plan.members[family], plan.components.get(family) or [()]
             splicer = slot.splicer
             if splicer is None or (splicer.members, splicer.layout) != (members, layout):
-                splicer = slot.splicer = Splicer(self._leaps.atlas, address, members, layout)
+                splicer = slot.splicer = Splicer(self._leaps.coordinate, address, members, layout)
             splicer.components = Components(*fit) if fit else None

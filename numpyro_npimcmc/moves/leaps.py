@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping
 
-from numpyro_npimcmc.moves.atlas import CELLS, INTEGERS, WEIGHT, Coordinate, Route
 from numpyro_npimcmc.moves.births import Birth
 from numpyro_npimcmc.moves.cells import draw_within, log_mass
 from numpyro_npimcmc.moves.core import Context, Point, involutive_step
@@ -12,9 +11,13 @@ from numpyro_npimcmc.moves.splices import Gap, Splicer
 from numpyro_npimcmc.native.primitives import in_python
 from numpyro_npimcmc.native.records import Floats, Record, Records, record
 from numpyro_npimcmc.target import Address
+from numpyro_npimcmc.walk import CELLS, INTEGERS, WEIGHT, Coordinate, Route
 
 REDRAW, WALK, STEP, SPLICE = KINDS = range(4)
 """Redraw from the prior; add noise; go to the next value; do so and insert or remove any row."""
+
+RENEW = len(KINDS)
+"""Redraw the whole trace from the prior. It needs no site, and so has no rate."""
 
 MAX_REPORTS = 3  # to warm-up in a transition, of each kind; one costs fifty small evaluations
 
@@ -50,6 +53,8 @@ class Leaps(CompiledFlight[Slot]):
     """A transition's attempts, one after another."""
 
     num_attempts: int
+    num_renewals: int
+    renewed: float  # the sum of their acceptance probabilities
     persistent: bool  # whether every coordinate keeps its direction until a rejection
     directed: Records[Slot]  # those with a direction
     mean_accept_prob: float
@@ -74,15 +79,9 @@ class Leaps(CompiledFlight[Slot]):
         self.rises: Callable[[list[float], int], bool] | None = None
         self.report: Callable[[Leaps], None] | None = None
 
-    def forget(self, dimension: int) -> None:
-        super().forget(dimension)
-        for slot in self.atlas.coordinates.values():
-            if slot.splicer is not None:
-                slot.splicer.forget()
-
     def set_directions(self, directions: Mapping[Address, bool]) -> None:
         for address, rises in directions.items():
-            slot = self.atlas.coordinate(address)
+            slot = self.coordinate(address)
             slot.direction = 1 if rises else -1
             self.directed.append(slot)
 
@@ -111,7 +110,13 @@ class Leaps(CompiledFlight[Slot]):
         self.mean_accept_prob, self.start_rate = 0.0, _total_rate(self.start)
         self.edges.clear()
         self.reports[STEP], self.reports[SPLICE] = 0.0, 0.0
-        chance = 0
+        chance, self.renewed = 0, 0.0
+        for _ in range(self.num_renewals):
+            self.take_off()
+            self.release()
+            self.kind, self.noticed = RENEW, True
+            chance = max(chance, involutive_step(self, 1))
+            self.renewed += self.accept_prob
         for _ in range(self.num_attempts):
             chance = max(chance, self._attempt())
             self.mean_accept_prob += self.accept_prob / self.num_attempts
@@ -223,6 +228,8 @@ class Leaps(CompiledFlight[Slot]):
         return True
 
     def extend(self, slot: Slot) -> float:
+        if self.kind == RENEW:
+            return self.rng.gauss()
         x = slot.birth.draw(self.rng)
         self.log_ratio -= slot.birth.log_density(x)
         return x
@@ -232,12 +239,15 @@ class Leaps(CompiledFlight[Slot]):
             self.weigh(WEIGHT)
         if not math.isfinite(self.log_weight):
             return -math.inf
+        if self.kind == RENEW:
+            return 0.0
         if self.kind == STEP and self.route.layout != self.start.layout:
             self._maybe_report()
-        self.route.mark()
+        if self.route.layout != self.start.layout or self.gap is not None:
+            self.route.mark()
         if not self._can_return():
             return -math.inf
-        if self.route is self.start:
+        if self.route.layout == self.start.layout and self.gap is None:
             return self.log_ratio
         for slot in self.start.coordinates:  # the way back must draw what was dropped
             if not (slot.scored or (slot.heir is not None and self.route.reads(slot.heir))):
@@ -259,6 +269,7 @@ class Leaps(CompiledFlight[Slot]):
             self._maybe_report()
         if self.noticed:
             self.edges.clear()
+        if self.route.layout != self.start.layout:
             self.start_rate = _total_rate(self.route)
         CompiledFlight.land(self)
 

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 from numpyro_npimcmc.moves import rows
 from numpyro_npimcmc.moves.births import fit_births
 from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.moves.flight import FREE_GROWTH
 from numpyro_npimcmc.moves.growth import Growth
 from numpyro_npimcmc.moves.leaps import KINDS, REDRAW, SPLICE, Habit, Leaps
 from numpyro_npimcmc.moves.warmup import (
+    MAX_ROUND,
     Elsewhere,
     Moments,
     Rounds,
@@ -20,6 +22,7 @@ from numpyro_npimcmc.moves.warmup import (
     spare_evaluations,
 )
 from numpyro_npimcmc.target import Address, Coordinates, Family
+from numpyro_npimcmc.walk import NO_GRAPH, Graph
 
 Rates = tuple[float, float, float, float]
 
@@ -27,8 +30,11 @@ DISCRETE_RATES: Rates = (0.15, 0.05, 0.5, 0.0)
 CONTINUOUS_RATES: Rates = (0.1, 0.1, 0.0, 0.0)
 PREFERENCE: Rates = (0.5, 0.5, 1.0, 3.0)
 """A step that drops the row just added only looks like progress; a splice renews any row."""
-MAX_NEW_PATHS = 2.0  # in a transition; recording one costs as much as a hundred evaluations
+MAX_RECORDINGS = 2.0, 0.2
+"""In a transition, without joins and with them. One costs as much as a hundred evaluations."""
 SITES_OF_A_PATH = 10
+RENEWALS_WANTED = 2.0  # that are accepted, in a transition
+MIN_RENEWALS = 5.0  # to judge them by
 SPARE_SHARE = 1.5  # attempts count as free up to this many times the cost of an empty transition
 MAX_SURPLUS = 8.0  # how many times the attempts that seem needed are made, if they are free
 MIN_BUDGET = 12.0
@@ -42,6 +48,8 @@ class Plan(NamedTuple):
     members: Mapping[Family, tuple[rows.Member, ...]] = {}  # what grows with a count
     births: Mapping[Any, tuple[float, float]] = {}
     components: Mapping[Family, Any] = {}  # where a count's new rows are born
+    renewals: int = 0  # of the whole trace, in each transition
+    free_growth: int = FREE_GROWTH
 
     def rates_of(self, address: Address) -> Rates:
         return self.rates.get(address.family) or (
@@ -65,13 +73,15 @@ class Planner:
         self._values: Moments[Address] = Moments()  # continuous coordinates, discrete values
         self._drift: Sums[Family] = Sums(2)  # the squared move between our turns, and the variance
         self._last: Coordinates = {}
-        self._paths: set[int] = set()
-        self._novelty: Sums[None] = Sums(2)  # leaps, and those onto a path never seen before
+        self._recordings = 0
+        self._renewals: Sums[None] = Sums(2)  # tries, and their acceptance probabilities
+        self._novelty: Sums[None] = Sums(2)  # leaps, and those that took a new recording
         self._others = Elsewhere(context)
 
     def arrive(self, point: Point) -> None:
         """Takes in what the other moves have done since the last turn."""
         self._others.arrive()
+        self._recordings = self._graph.recordings
         for address, value in point.x.items():
             if not address.discrete and address in self._last:
                 moved = (value - self._last[address]) ** 2
@@ -80,7 +90,8 @@ class Planner:
     def learn(self, point: Point, leaps: Leaps, habits: Mapping[Family, Habit]) -> bool:
         """Takes in the end of a transition. Returns whether the plan has changed."""
         self._count_paths(leaps)
-        integers = self._context.target.integers(point.x, point.path) if point.path.discrete else []
+        self._renewals.add(None, leaps.num_renewals, leaps.renewed)
+        integers = self._context.target.integers(point.x) if point.path.discrete else []
         self._others.leave()
         self._last = point.x | dict(zip(point.path.discrete, integers, strict=True))
         for address, value in self._last.items():
@@ -90,25 +101,27 @@ class Planner:
         if not self._rounds.ends():
             return False
         self._collect(leaps, habits)
-        self.plan = self._replan(point)
-        for sums in (self._results, self._novelty, self._drift, self._values):
+        self.plan = self._replan(point)._replace(free_growth=leaps.suggest_growth())
+        for sums in (self._results, self._novelty, self._renewals, self._drift, self._values):
             sums.fade(self._rounds.fade)
         self._presence.clear()
         return True
 
     def _count_paths(self, leaps: Leaps) -> None:
-        novel, leaps.wasted = leaps.wasted / SITES_OF_A_PATH, 0
-        for path in leaps.atlas.take_arrivals():
-            if (key := hash(tuple([site[:2] for site in path.sites]))) not in self._paths:
-                self._paths.add(key)
-                novel += 1
-        self._novelty.add(None, leaps.num_attempts, novel)
+        novel = max(self._graph.recordings - self._recordings, leaps.wasted / SITES_OF_A_PATH)
+        leaps.wasted = 0
+        self._novelty.add(None, leaps.num_attempts + leaps.num_renewals, novel)
+
+    @property
+    def _graph(self) -> Graph:
+        shortcut = self._context.target.shortcut
+        return shortcut.graph if shortcut else NO_GRAPH
 
     def _collect(self, leaps: Leaps, habits: Mapping[Family, Habit]) -> None:
         for family, habit in habits.items():
             for kind in KINDS:
                 self._results.add((family, kind), habit.tries[kind], habit.progress[kind])
-        for address, slot in leaps.atlas.coordinates.items():
+        for address, slot in leaps.coordinates.items():
             if slot.walks:
                 self._walks.observe(address, slot.refusals, slot.walks)
                 slot.refusals = slot.walks = 0.0
@@ -130,12 +143,36 @@ class Planner:
             for family, (total, n) in variances.items()
         }
         wanted = sum(n * sum(rates[family]) for family, n in counts.items())
-        affordable = MAX_NEW_PATHS / novelty if novelty else math.inf
+        affordable = MAX_RECORDINGS[self._graph.has_joins] / novelty if novelty else math.inf
         wanted = max(min(wanted, affordable), min(MAX_SURPLUS * wanted, spare))
         left_to_us = sum(n for (_, discrete), n in counts.items() if discrete or self._alone)
         attempts = coarse(clip(wanted, 0.2, max(2 * budget, left_to_us)))
         widths = self._walks.retune(self.plan.widths, self._rounds)
-        return Plan(attempts, rates, widths, members, fit_births(self._values), components)
+        return Plan(
+            attempts,
+            rates,
+            widths,
+            members,
+            fit_births(self._values),
+            components,
+            self._count_renewals(budget, affordable),
+        )
+
+    def _count_renewals(self, budget: float, affordable: float) -> int:
+        """Where the data say little, a few draws of the prior do more than any number of small
+        steps. They roam all paths, so they are only tried once those join.
+        """
+        tries, accepted = self._renewals[None]
+        if not self._graph.has_joins:
+            return 0
+        if tries < MIN_RENEWALS:
+            return int(self._context.iteration + MAX_ROUND < self._context.num_warmup)
+        rate = accepted / tries
+        return (
+            round(min(RENEWALS_WANTED / rate, budget, max(affordable, 1)))
+            if rate * budget > 0.5
+            else 0
+        )
 
     def _progress(self, family: Family, kind: int) -> float:
         tries, total = self._results[family, kind]

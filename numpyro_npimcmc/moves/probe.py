@@ -7,7 +7,9 @@ jumps without branching, and a branch may leave the weight as it was.
 import math
 
 from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.moves.flight import FREE_GROWTH
 from numpyro_npimcmc.target import Address, Supply
+from numpyro_npimcmc.walk import Abandoned
 
 MIN_JUMP = 0.05
 """Smaller jumps in the log weight cost a leapfrog trajectory next to nothing."""
@@ -17,12 +19,27 @@ HALVINGS = 14
 
 def finds_jump(context: Context, point: Point, address: Address, distance: float) -> bool:
     """Bisects towards the place where the gradient fails to explain the change in the weight."""
-    x = Supply(lambda _: context.rng.gauss(), point.x)
+    try:
+        return _bisect(context, point, address, distance)
+    except Abandoned:  # so large a change of path is as good as a jump
+        return True
+
+
+def _bisect(context: Context, point: Point, address: Address, distance: float) -> bool:
+    allowance = 2 * len(point.x) + FREE_GROWTH
+
+    def extend(new: Address) -> float:
+        nonlocal allowance
+        if (allowance := allowance - (not any(new.index))) < 0:
+            raise Abandoned
+        return context.rng.gauss()
+
+    x = Supply(extend, point.x)
 
     def at(value: float) -> tuple[float, float, float]:
         x[address] = value
-        path, log_weight, gradient = context.target.gradient(x, point.path)
-        slope = gradient[path.addresses.index(address)]
+        path, log_weight, gradient = context.target.gradient(x)
+        slope = gradient[path.addresses.index(address)] if log_weight > -math.inf else 0.0
         return value, log_weight, slope if math.isfinite(slope) else 0.0
 
     def unexplained(a: tuple[float, ...], b: tuple[float, ...]) -> float:

@@ -106,12 +106,12 @@ class _Tempered:
         self._target, self.beta = target, beta
         self.cells, self.integers = target.cells, target.integers
 
-    def weight(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float]:
-        path, log_weight = self._target.weight(x, hint)
+    def weight(self, x: Coordinates) -> tuple[Path, float]:
+        path, log_weight = self._target.weight(x)
         return path, self._power * log_weight
 
-    def gradient(self, x: Coordinates, hint: Path | None = None) -> tuple[Path, float, list[float]]:
-        path, log_weight, gradient = self._target.gradient(x, hint)
+    def gradient(self, x: Coordinates) -> tuple[Path, float, list[float]]:
+        path, log_weight, gradient = self._target.gradient(x)
         return path, self._power * log_weight, [self._power * slope for slope in gradient]
 
     def held(self) -> None:

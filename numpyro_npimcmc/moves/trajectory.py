@@ -10,11 +10,11 @@ paper's extension with slice functions comes down to a fresh (x, p) at the first
 import math
 from collections.abc import Callable
 
-from numpyro_npimcmc.moves.atlas import GRADIENT, WEIGHT, Coordinate
 from numpyro_npimcmc.moves.core import Context, Point, involutive_step
 from numpyro_npimcmc.moves.flight import CompiledFlight
 from numpyro_npimcmc.native.records import Floats, Records, record
 from numpyro_npimcmc.target import Address
+from numpyro_npimcmc.walk import GRADIENT, WEIGHT, Coordinate
 
 MAX_ENERGY_ERROR = 1000.0
 
@@ -189,7 +189,7 @@ class Trajectory(CompiledFlight[Particle]):
     def _differentiate(self) -> None:
         self.anchor()
         self.weigh(GRADIENT)
-        self.slopes.resize(0 if self.abandoned else len(self.route.coordinates))
+        self.slopes.resize(len(self.route.coordinates) if self.log_weight > -math.inf else 0)
         for i in range(len(self.slopes)):
             self.slopes[i] = self.scale * self.results[i + 1]
 
@@ -232,8 +232,7 @@ class Trajectory(CompiledFlight[Particle]):
             rise = 0.5 * (particle.x * particle.x - old * old) + (log_weight - self.log_weight)
             if -math.inf < rise < abs(particle.p):
                 particle.p = math.copysign(abs(particle.p) - rise, particle.p)
-                if self.route is not route:
-                    self.route.mark()
+                self.route.mark()
                 return reach
             self.route, self.log_weight = route, log_weight
             if self.abandoned:

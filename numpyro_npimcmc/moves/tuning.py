@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.moves.flight import FREE_GROWTH
 from numpyro_npimcmc.moves.probe import finds_jump
 from numpyro_npimcmc.moves.trajectory import Particle, Trajectory
 from numpyro_npimcmc.moves.warmup import (
@@ -37,6 +38,7 @@ class Settings(NamedTuple):
     strides: Mapping[Any, float] = {}  # the steps of discontinuous ones
     jumpy: frozenset[Family] = frozenset()
     has_discrete: bool = False
+    free_growth: int = FREE_GROWTH
 
     def scale(self, address: Address) -> float:
         return self.scales.get(address) or self.scales.get(address.family, 1.0)
@@ -89,7 +91,7 @@ class Tuner:
             self._probe(point, most=2)
         if not self._rounds.ends():
             return False
-        self._collect(trajectory.atlas.coordinates)
+        self._collect(trajectory.coordinates)
         self.settings = Settings(
             self._step_size(),
             self._length(),
@@ -97,6 +99,7 @@ class Tuner:
             self._strides.retune(self.settings.strides, self._rounds),
             self._jumpy(),
             self._has_discrete,
+            trajectory.suggest_growth(),
         )
         self._log_scales.fade(self._rounds.fade)
         self._jumps.fade(self._rounds.fade**0.3 if probing else 1.0)

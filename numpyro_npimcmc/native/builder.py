@@ -211,6 +211,13 @@ def _to_single(b: Builder, x: Value) -> Value:
     return b.compute(float, f"fpext float {single.text} to double")
 
 
+def _copy_floats(b: Builder, to: Value, i: Value, source: Value, j: Value, count: Value) -> Value:
+    b.declarations.add("declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)")
+    places = (b.element(*pair)._replace(type=Memory) for pair in [(to, i), (source, j)])
+    size = b.arithmetic(ast.Mult, count, constant(8))
+    return b.call(NoneType, "@llvm.memcpy.p0.p0.i64", [*places, size, constant(False)])
+
+
 _abs = _library("llvm.fabs.f64")
 _FROM_LIBM = (
     "acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 fmod lgamma log "
@@ -233,6 +240,7 @@ BUILT_INS: dict[Any, Callable[..., Value]] = {
         getattr(math, name): _library(f"llvm.{name}.f64")
         for name in ("copysign", "sqrt", "ceil", "floor", "trunc")
     },
+    primitives.copy_floats: _copy_floats,
     primitives.from_bits: lambda b, x: b.compute(float, f"bitcast {x} to double"),
     primitives.loose_divide: lambda b, x, y: b.compute(float, f"fdiv arcp {x}, {y.text}"),
     primitives.maximum: _library("llvm.maximum.f64"),

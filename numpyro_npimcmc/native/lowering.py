@@ -8,7 +8,7 @@ import ast
 import builtins
 import functools
 import inspect
-import textwrap
+import linecache
 from collections import ChainMap, Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ from numpyro_npimcmc.native.builder import (
     resolve,
 )
 from numpyro_npimcmc.native.primitives import Memory
-from numpyro_npimcmc.native.records import SCALARS, class_of
+from numpyro_npimcmc.native.records import SCALARS, class_of, is_owned
 
 ENTRY = "entry"
 
@@ -61,8 +61,23 @@ class _Callee(NamedTuple):
 def definition_of(function: Callable[..., Any]) -> Definition:
     cells = (cell.cell_contents for cell in function.__closure__ or ())
     closure = dict(zip(function.__code__.co_freevars, cells, strict=True))
-    syntax: Any = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0]
+    code = function.__code__
+    source = "".join(linecache.getlines(code.co_filename, function.__globals__))
+    if (syntax := _functions_in(source).get(code.co_firstlineno)) is None:
+        raise OSError(f"The source of {function.__qualname__} was not found.")
     return Definition(syntax, ChainMap(closure, function.__globals__), hints_of(function))
+
+
+@functools.cache
+def _functions_in(source: str) -> dict[int, ast.FunctionDef]:
+    """By their first lines. `inspect.getsource` would take longer than compiling them."""
+    found, pending = {}, list[Any](ast.parse(source).body)
+    while pending:
+        node = pending.pop()
+        pending += getattr(node, "body", []) + getattr(node, "orelse", [])
+        if isinstance(node, ast.FunctionDef):
+            found[min([node.lineno, *(x.lineno for x in node.decorator_list)])] = node
+    return found
 
 
 class Module:
@@ -87,7 +102,7 @@ class Module:
         return "\n".join([*sorted(self.declarations), *self._functions])
 
     def define(self, definition: Definition, parameters: Sequence[Any]) -> _Callee:
-        key = definition.syntax, *parameters
+        key = id(definition), *parameters  # closures of one function share their syntax
         if key not in self._callees:
             function = _Function(self, definition, parameters)
             name = f"@{definition.syntax.name}.{len(self._callees)}"
@@ -232,7 +247,13 @@ class _Function(ast.NodeVisitor):
             return
         if isinstance(target, ast.Name) and target.id not in self._variables:
             self._variables[target.id] = self.b.variable(value.type)
-        self.b.store(self._place(target), value)
+        if isinstance(target, ast.Attribute):
+            owner = self.visit(target.value)
+            if is_owned(class_of(owner.type), target.attr):
+                raise TypeError(f"`{ast.unparse(target)}` must be declared as `Borrowed`")
+            self.b.store(self.b.field(owner, target.attr), value)
+        else:
+            self.b.store(self._place(target), value)
 
     def _place(self, node: ast.expr) -> Value:
         if isinstance(node, ast.Attribute):

@@ -39,6 +39,12 @@ def by_address(declaration: F) -> F:
     return typing.cast(F, call)
 
 
+def copy_floats(to: Any, first: int, source: Any, source_first: int, count: int) -> None:
+    """Between two vectors that do not overlap."""
+    for i in range(count):
+        to[first + i] = source[source_first + i]
+
+
 def select(condition: bool, yes: T, no: T) -> T:
     """Unlike ``if`` it does not branch, so loops over it become vector instructions."""
     return yes if condition else no

@@ -8,7 +8,7 @@ import inspect
 import typing
 from collections.abc import Collection, Iterator
 from types import NoneType, UnionType
-from typing import Any, Generic, TypeVar
+from typing import Annotated, Any, Generic, TypeVar
 
 from numpyro_npimcmc.native.primitives import in_python
 
@@ -39,14 +39,23 @@ def record(cls: type[R]) -> type[R]:
             layout.append((name, SCALARS[hint]))
         elif _is_reference(hint):
             layout.append((f"{name}_pointer", ctypes.c_void_p))
-            setattr(cls, name, _reference(name))
+            setattr(cls, name, _Owned(name) if _is_vector(hint) else _reference(name))
     cls._fields_ = layout
     return cls
 
 
+def _is_vector(hint: Any) -> bool:
+    return isinstance(cls := class_of(hint), type) and hasattr(cls, "element")
+
+
+def is_owned(cls: Any, name: str) -> bool:
+    return isinstance(getattr(cls, name, None), _Owned)
+
+
 def _is_reference(hint: Any) -> bool:
+    """Only records refer forward, are generic, or are borrowed."""
     hint = without_none(hint)
-    if isinstance(hint, str | TypeVar):  # only records refer forward or are generic
+    if isinstance(hint, str | TypeVar | typing.ForwardRef) or hasattr(hint, "__metadata__"):
         return True
     return issubclass(class_of(hint), Record)
 
@@ -71,6 +80,17 @@ def _reference(name: str) -> property:
     return property(lambda self: _at(getattr(self, field)), assign)
 
 
+class _Owned:
+    """A vector that only Python may replace. Without ``__get__``, reading it costs nothing."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._field = name, f"{name}_pointer"
+
+    def __set__(self, owner: Record, vector: Record) -> None:
+        vars(owner)[self._name] = vector
+        setattr(owner, self._field, vector.pointer)
+
+
 def _at(pointer: int | None) -> Any:
     return ctypes.py_object.from_address(pointer).value if pointer else None
 
@@ -88,7 +108,8 @@ class Vector(Record, Generic[T]):
     def __init__(self, items: Collection[T] = ()) -> None:
         super().__init__()
         self._items: Any = []
-        self.assign(items)
+        if items:
+            self.assign(items)
 
     def append(self, item: T) -> None:
         if self.size == self.capacity:
@@ -120,14 +141,31 @@ class Vector(Record, Generic[T]):
     @in_python
     def reserve(self, capacity: int) -> None:
         items = (self.element * capacity)()
-        items[: self.size] = self._items[: self.size]
-        self._items, self.start, self.capacity = items, ctypes.addressof(items), capacity
+        ctypes.memmove(items, self.start, 8 * self.size)
+        self._use(items)
+
+    def _use(self, items: Any) -> None:
+        self._items, self.start, self.capacity = items, ctypes.addressof(items), len(items)
 
     def assign(self, items: Collection[Any]) -> None:
         size = len(items)
         if size > self.capacity:
             self.reserve(size)
         self.size, self._items[:size] = size, [*items]
+
+    def extend(self, items: Collection[Any]) -> None:
+        self.resize(self.size + len(items))
+        self._items[self.size - len(items) : self.size] = items
+
+    def tolist(self, count: int | None = None) -> list[Any]:
+        return self._items[: self.size if count is None else count]
+
+    def tobytes(self, count: int | None = None) -> bytes:
+        return ctypes.string_at(self.start, 8 * (self.size if count is None else count))
+
+    def frombytes(self, packed: bytes) -> None:
+        self.resize(len(packed) // 8)
+        ctypes.memmove(self.start, packed, len(packed))
 
     def __len__(self) -> int:
         return self.size
@@ -157,21 +195,34 @@ class Floats(Vector[float]):
     def over(cls, array: Any) -> "Floats":
         """Shares the memory of an array of doubles."""
         floats = cls()
-        floats._items = (cls.element * len(array)).from_buffer(array)
-        floats.start = ctypes.addressof(floats._items)
-        floats.size = floats.capacity = len(array)
+        floats._use((cls.element * len(array)).from_buffer(array))
+        floats.size = len(array)
         return floats
 
-    def tolist(self) -> list[float]:
-        return self._items[: self.size]
+
+Borrowed = Annotated[Floats, "machine code may point the field at another vector"]
+
+
+class Ints(Vector[int]):
+    pass
 
 
 class Records(Vector[T]):
     """Its elements are records or None."""
 
+    def __init__(self, items: Collection[T] = ()) -> None:
+        self._kept: dict[int, Any] = {}
+        super().__init__(items)
+
     def assign(self, items: Collection[Any]) -> None:
         self._kept = dict(enumerate(items))
         super().assign([0 if item is None else item.pointer for item in items])
+
+    def pointers(self) -> list[int]:
+        return self._items[: self.size]
+
+    def tolist(self, count: int | None = None) -> list[Any]:
+        return list(map(_at, super().tolist(count)))
 
     def __getitem__(self, index: int) -> T:
         return _at(self._items[self._checked(index)])

@@ -1,10 +1,11 @@
 """Runs the model on stored draws, through the same compiler that sampling uses."""
 
 import functools
+import hashlib
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from numpyro import handlers
 from numpyro_npimcmc.leniency import allowing_nan
 from numpyro_npimcmc.model import control_flow, enumeration, make_target, sites
 from numpyro_npimcmc.model.handler import Run
+from numpyro_npimcmc.model.replay import Draw
 from numpyro_npimcmc.posterior.stored import MissingSite, Padded
 from numpyro_npimcmc.runner import padding
 from numpyro_npimcmc.target import Address, Supply, address, site_addresses
@@ -24,6 +26,7 @@ Select = Callable[[Any], Any]
 
 # The compiler's inputs are numbers with addresses. These sites hold the ones that are not values.
 _NUMBER, _PRESENT, _SHAPE = "\0number", "\0present ", "\0shape "
+_DOUBLES_PER_BLOCK = 200_000
 
 
 def run_forward(
@@ -37,25 +40,50 @@ def run_forward(
 ) -> dict[str, Any]:
     """The selected arrays of every draw, padded with NaN. Sites that a draw lacks are sampled."""
 
-    def look_up(draw: int, key: Address) -> float:
-        if key.site == _NUMBER:
-            return float(divmod(draw, 2**16)[key.index[0]])
-        if key.site.startswith(_PRESENT):
-            return float(stored[key.site.removeprefix(_PRESENT)].present[draw])
-        if key.site.startswith(_SHAPE):
-            return float(stored[key.site.removeprefix(_SHAPE)].shapes[(draw, *key.index)])
-        return float(stored[key.site].values[(draw, *key.index)])
-
     def warn(message: str) -> None:
         if message.startswith("The compiler"):
             warnings.warn(message, stacklevel=2)
 
     options = stored, select, rng_key, infer_discrete, condition_deterministic
     target = make_target(model, True, warn, functools.partial(_Forward, *options))
-    inputs = (Supply(functools.partial(look_up, draw)) for draw in range(math.prod(batch_shape)))
     with allowing_nan():
-        arrays, _ = padding.unpack(target, inputs, batch_shape)
+        arrays, _ = padding.unpack(target, _Inputs(stored).of(math.prod(batch_shape)), batch_shape)
     return {name: padding.on_device(array) for name, array in arrays.items()}
+
+
+class _Inputs:
+    """Packs the draws of the sites that the model has asked for, so that it need not ask again."""
+
+    def __init__(self, stored: Mapping[str, Padded]) -> None:
+        self._stored, self._asked = stored, dict[str, np.ndarray]()
+
+    def of(self, count: int) -> Iterator[Draw]:
+        draw = 0
+        while draw < count:
+            asked = dict(self._asked)
+            addresses = tuple(
+                key for name, x in asked.items() for key in site_addresses(name, x.shape[1:], False)
+            )
+            size = min(count - draw, 1 + draw, 1 + _DOUBLES_PER_BLOCK // (1 + len(addresses)))
+            columns = [x[draw : draw + size].reshape(size, -1) for x in asked.values()]
+            for row in np.hstack([np.empty((size, 0)), *columns], dtype=float):
+                yield Draw(
+                    addresses, row.tobytes(), Supply(functools.partial(self._ask, draw, count))
+                )
+                draw += 1
+
+    def _ask(self, draw: int, count: int, key: Address) -> float:
+        name = key.site
+        if name not in self._asked:
+            if name == _NUMBER:
+                self._asked[name] = np.stack(np.divmod(np.arange(count), 2**16), 1)
+            elif name.startswith(_PRESENT):
+                self._asked[name] = self._stored[name.removeprefix(_PRESENT)].present
+            elif name.startswith(_SHAPE):
+                self._asked[name] = self._stored[name.removeprefix(_SHAPE)].shapes
+            else:
+                self._asked[name] = self._stored[name].values
+        return float(self._asked[name][(draw, *key.index)])
 
 
 class _Forward(Run):
@@ -72,24 +100,40 @@ class _Forward(Run):
         self._stored, self._select, self._key = stored, select, rng_key
         self._infer_discrete = infer_discrete
         self._condition_deterministic = condition_deterministic
-        self._found: dict[str, Any] = {}
+        self._unnamed = 0  # the keys that have been given out other than to sites
+        self.may_join = not infer_discrete
 
     def perform(self, model: Callable[[], Any]) -> None:
         model = Substituting(model, self._look_up, as_observed=self._infer_discrete)
-        if self._key is not None:
-            number = self.backend.read(site_addresses(_NUMBER, (2,), False), (2,))
-            key, other_key = self.backend.call(_keys_for, self._key, number)
-            model = handlers.seed(model, key)
-            if self._infer_discrete:
-                from numpyro.contrib import funsor
+        if self._infer_discrete:
+            from numpyro.contrib import funsor
 
-                model = enumeration.CountingFromZero(funsor.config_enumerate(model))
-                model = funsor.infer_discrete(model, -1 - enumeration.MAX_PLATES, rng_key=other_key)
+            model = enumeration.CountingFromZero(
+                funsor.config_enumerate(handlers.seed(model, self._key_for("\0seed")))
+            )
+            model = funsor.infer_discrete(
+                model, -1 - enumeration.MAX_PLATES, rng_key=self._key_for("\0discrete")
+            )
         with self:
             model()
 
+    def _key_for(self, name: str) -> Any:
+        """Unlike those of `handlers.seed`, it does not depend on the path so far."""
+        number = self.backend.read(site_addresses(_NUMBER, (2,), False), (2,))
+        words = np.frombuffer(hashlib.blake2s(name.encode(), digest_size=8).digest(), np.int32)
+        return self.backend.call(_key_for, self._key, number, words)
+
     def process_message(self, msg: Any) -> None:
-        if msg["type"] == "sample" and msg["value"] is None and self._key is None:
+        needs_key = (
+            msg["type"] in ("sample", "prng_key", "plate", "control_flow") and msg["value"] is None
+        )
+        if needs_key and self._key is not None and msg["kwargs"].get("rng_key", 0) is None:
+            if msg["type"] == "sample":
+                name = msg["name"]
+            else:
+                name, self._unnamed, self.may_join = f"\0{self._unnamed}", self._unnamed + 1, False
+            msg["kwargs"]["rng_key"] = self._key_for(name)
+        elif msg["type"] == "sample" and msg["value"] is None and self._key is None:
             if math.prod(msg["fn"].shape()):
                 raise MissingSite(
                     f"A draw has no value for the latent site {msg['name']!r}. Pass all of "
@@ -112,9 +156,7 @@ class _Forward(Run):
         name, is_sample = msg["name"], msg["type"] == "sample"
         if name not in self._stored or not (is_sample or self._condition_deterministic):
             return None
-        if name not in self._found:
-            self._found[name] = self._read(name)
-        return fit_to_site(self._found[name], msg)
+        return fit_to_site(self._read(name), msg)
 
     def _read(self, name: str) -> Any:
         site, read = self._stored[name], self.backend.read
@@ -153,9 +195,9 @@ def _to_integers(x: Any) -> Any:
     return x.astype(int)
 
 
-def _keys_for(key: Any, number: Any) -> Any:
-    high, low = number.astype(int)
-    return tuple(jax.random.split(jax.random.fold_in(jax.random.fold_in(key, high), low)))
+@jax.jit
+def _key_for(key: Any, number: Any, name: Any) -> Any:
+    return functools.reduce(jax.random.fold_in, [*number.astype(int), *name], key)
 
 
 class Substituting(handlers.substitute):

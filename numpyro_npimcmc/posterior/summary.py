@@ -1,6 +1,5 @@
 """Statistics and diagnostics that make sense when sites come and go."""
 
-import functools
 import random
 import time
 import warnings
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpyro import diagnostics
 
-from numpyro_npimcmc import arguments
+from numpyro_npimcmc import arguments, data
 from numpyro_npimcmc.errors import RunTooLong
 from numpyro_npimcmc.model import make_target
 from numpyro_npimcmc.posterior.stored import Padded, dimension_of, model_of, read_padded
@@ -140,11 +139,11 @@ def _concerns(mcmc: Any, dimension: Any, r_hat: float) -> list[str]:
 def _can_change(mcmc: Any, dimension: int) -> bool:
     """Whether a draw from the prior has another dimension."""
     model, args, kwargs = model_of(mcmc)
-    target = make_target(functools.partial(model, *args, **kwargs), True, lambda _: None)
-    rng, path, deadline = random.Random(0), None, time.monotonic() + 3
+    target = make_target(data.bind(model, args, kwargs), True, lambda _: None)
+    rng, deadline = random.Random(0), time.monotonic() + 3
     for _ in range(1000):
         try:
-            path, _ = target.evaluate("weight", Supply(lambda _: rng.gauss()), path)
+            path, _ = target.evaluate("weight", Supply(lambda _: rng.gauss()))
         except RunTooLong:
             return True
         except Exception:  # the posterior may be far from where the model fails

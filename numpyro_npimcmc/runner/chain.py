@@ -58,6 +58,18 @@ class Chain:
         self._context = Context(target, rng, snapshot.num_warmup, snapshot.iteration, jit, check)
         self._move = move.for_chain(self._context, self.point, snapshot.saved)
 
+    def _audit_joins(self) -> None:
+        if self.target.audit_joins(self.point.x):
+            return
+        if self._context.iteration > self.snapshot.num_warmup:
+            raise ModelError(
+                "The compiled model disagrees with a real run, so the model has state that the "
+                "compiler cannot see, and the draws so far may be wrong. Keep its state in its own "
+                "variables, or use `jit=False`."
+            )
+        x = Supply(lambda _: self._context.rng.gauss(), self.point.x)
+        self.point = Point.of(x, *self.target.weight(x))
+
     def advance(self, seed: int) -> tuple[Outcome, int]:
         """One transition. Also returns the seed for the next."""
         context, last = self._context, self.snapshot
@@ -71,6 +83,8 @@ class Chain:
         context.iteration += 1
         if context.iteration in self._audits:
             audit(self.target, point.x, first=False)
+        if self.target.has_joins and _is_round(context.iteration):
+            self._audit_joins()
         saved = self._move.save()
         self.snapshot = Snapshot(
             last.num_warmup,
@@ -83,3 +97,8 @@ class Chain:
             last.saved if saved == last.saved else saved,  # most snapshots share one copy
         )
         return outcome, context.rng.getrandbits(128)
+
+
+def _is_round(number: int) -> bool:
+    """1 to 9, 10 to 90, 100 to 900, and so on."""
+    return len(str(number).rstrip("0")) == 1

@@ -1,6 +1,5 @@
 """The host's side of the callback: one run of `MCMC`, with the model's arguments bound."""
 
-import itertools
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -11,8 +10,9 @@ import jax
 
 from numpyro_npimcmc import cancellation
 from numpyro_npimcmc.device import host_device
+from numpyro_npimcmc.garbage import RareFullCollections
 from numpyro_npimcmc.leniency import allowing_nan, checks_for_nan
-from numpyro_npimcmc.model.replay import ReplayTarget
+from numpyro_npimcmc.model.replay import Draw, ReplayTarget
 from numpyro_npimcmc.runner import interrupts, padding
 from numpyro_npimcmc.runner.archive import Archive, Snapshot, Values
 from numpyro_npimcmc.runner.chain import Chain
@@ -56,6 +56,7 @@ class Host:
             if archive.failure is None and handle != FAILED:
                 with (
                     _lock,
+                    RareFullCollections(),
                     jax.default_device(host_device()),
                     self._precision(),
                     self._eager(),
@@ -98,8 +99,8 @@ class Host:
     def unpack(self, table: Sequence[Sequence[Snapshot]]) -> tuple[Values, list[str]]:
         assert self._target is not None
         with _lock, jax.default_device(host_device()), self._precision(), allowing_nan():
-            draws = list(itertools.chain.from_iterable(table))
-            return padding.unpack_snapshots(self._target, draws, (len(table), len(table[0])))
+            draws = (Draw(s.addresses, s.coordinates) for row in table for s in row)
+            return padding.unpack(self._target, draws, (len(table), len(table[0])))
 
 
 def _uses_x64() -> bool:

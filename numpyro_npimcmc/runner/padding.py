@@ -3,7 +3,6 @@
 import itertools
 import math
 import warnings
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -11,93 +10,67 @@ import jax
 import numpy as np
 
 from numpyro_npimcmc.leniency import checks_for_nan
-from numpyro_npimcmc.model.replay import ReplayTarget
-from numpyro_npimcmc.runner.archive import Snapshot
-from numpyro_npimcmc.target import Coordinates, Path, Site
+from numpyro_npimcmc.model.replay import Draw, ReplayTarget
+from numpyro_npimcmc.target import Site
 
 Piece = tuple[Site, Any, Any]
-"""A site on one path, the numbers of the draws on that path, and their values."""
+"""A site in one shape, the numbers of some draws that have it, and their values."""
 
-ROWS_PER_BLOCK = 1000
-MIN_GROUP = 400  # draws that repay machine code
+ROWS_PER_BLOCK = 20_000
+DOUBLES_PER_BLOCK = 2_000_000
 
 
 def unpack(
-    target: ReplayTarget, draws: Iterable[Coordinates], batch_shape: tuple[int, ...]
+    target: ReplayTarget, draws: Iterable[Draw], batch_shape: tuple[int, ...]
 ) -> tuple[dict[str, Any], list[str]]:
     """The arrays, which begin with ``batch_shape``, and the latent sites that needed no padding."""
-    return _assemble(_evaluate(target, enumerate(draws)), batch_shape)
+    return _assemble(_evaluate(target, iter(draws)), batch_shape)
 
 
-def unpack_snapshots(
-    target: ReplayTarget, snapshots: Sequence[Snapshot], batch_shape: tuple[int, ...]
-) -> tuple[dict[str, Any], list[str]]:
-    """Likewise, but path by path, and in machine code where a path has many draws."""
-    groups = defaultdict(list)
-    for number, snapshot in enumerate(snapshots):
-        groups[id(snapshot.addresses)].append(number)  # a path's draws share them
-    pieces: list[Piece] = []
-    left: list[int] = []
-    for numbers in groups.values():
-        many = len(numbers) >= MIN_GROUP
-        left += _run_machine_code(target, snapshots, numbers, pieces) if many else numbers
-    pieces += _evaluate(target, _without_repeats(snapshots, left))
-    return _assemble(sorted(pieces, key=lambda piece: piece[1][0]), batch_shape)
-
-
-def _run_machine_code(
-    target: ReplayTarget, snapshots: Sequence[Snapshot], numbers: list[int], pieces: list[Piece]
-) -> list[int]:
-    """Adds to the pieces, and returns the draws that are still to do."""
-    first = snapshots[numbers[0]]
-    path, _ = target.evaluate("values", first.x, None)
-    code = path.machine_code("values", calls=len(numbers))
-    if code is None or path.addresses != tuple(first.addresses):
-        return numbers
-    rows, on_path = code.run_each([snapshots[number].coordinates for number in numbers])
-    if on_path.any():
-        pieces += _split(path.sites, np.compress(on_path, numbers), rows[on_path])
-    return np.compress(~on_path, numbers).tolist()
-
-
-def _without_repeats(
-    snapshots: Sequence[Snapshot], numbers: list[int]
-) -> Iterator[tuple[int, Coordinates]]:
-    """After a rejection, it gives the same object again."""
-    last = None
-    for number in numbers:
-        snapshot = snapshots[number]
-        if last != (snapshot.coordinates, snapshot.addresses):
-            last, x = (snapshot.coordinates, snapshot.addresses), snapshot.x
-        yield number, x
-
-
-def _evaluate(target: ReplayTarget, numbered: Iterator[tuple[int, Coordinates]]) -> Iterator[Piece]:
-    path: Path | None = None
-    last = None
-    while True:  # in blocks, since Python floats take too much room to hold them all
-        groups: dict[tuple[Site, ...], tuple[list[int], list[list[float]]]] = {}
-        sites = None
-        for number, x in itertools.islice(numbered, ROWS_PER_BLOCK):
-            if x is not last:
-                last, (path, row) = x, target.evaluate("values", x, path)
-            assert path is not None
-            if path.sites is not sites:
-                sites, (draws, rows) = path.sites, groups.setdefault(path.sites, ([], []))
-            draws.append(number)
+def _evaluate(target: ReplayTarget, draws: Iterator[Draw]) -> Iterator[Piece]:
+    """In blocks, since the doubles take more room than the values that they become."""
+    done, parts = 0, dict[int, Any]()
+    while True:
+        ways, rows, size = list[bytes](), list[bytes](), 0
+        for way, row in target.values_of(itertools.islice(draws, ROWS_PER_BLOCK), parts):
+            ways.append(way)
             rows.append(row)
-        if not groups:
+            if (size := size + len(row)) > 8 * DOUBLES_PER_BLOCK:
+                break
+        if not ways:
             return
-        for sites, (draws, rows) in groups.items():
-            yield from _split(sites, np.array(draws), np.array(rows))
+        numbers = done + np.repeat(np.arange(len(ways)), [len(way) // 8 for way in ways])
+        keys, values = np.frombuffer(b"".join(ways), np.int64), np.frombuffer(b"".join(rows))
+        yield from _by_part(parts, keys, numbers, values)
+        done += len(ways)
+        parts.clear()
 
 
-@np.errstate(over="ignore")
+def _by_part(parts: dict[int, Any], keys: Any, numbers: Any, values: Any) -> Iterator[Piece]:
+    """A row is that of each part of its way in turn. All draws of one part are cut out at once."""
+    distinct, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    sites = [parts[key].sites for key in distinct.tolist()]
+    widths = np.array([sum(map(_width, each)) for each in sites])
+    starts = np.cumsum(widths[which]) - widths[which]
+    places = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
+    for i in np.argsort(first).tolist():
+        rows = values[starts[places[i], None] + np.arange(widths[i])]
+        yield from _split(sites[i], numbers[places[i]], rows)
+
+
+def _width(site: Site) -> int:
+    return math.prod(site.shape) * (2 if site.dtype.kind == "c" else 1)
+
+
+@np.errstate(over="ignore", invalid="ignore")
 def _split(sites: Sequence[Site], numbers: np.ndarray, rows: np.ndarray) -> list[Piece]:
-    columns = np.split(rows, np.cumsum([math.prod(site.shape) for site in sites]), 1)
     pieces = []
-    for site, values in zip(sites, columns, strict=False):
-        values = values if site.dtype.kind == "c" else values.real
+    for site, values in zip(
+        sites, np.split(rows, np.cumsum([*map(_width, sites)], dtype=int), 1), strict=False
+    ):
+        if site.dtype.kind == "c":
+            real, imaginary = np.split(values, 2, 1)
+            values = real + 1j * imaginary
         pieces.append((site, numbers, values.astype(site.dtype).reshape(len(rows), *site.shape)))
     return pieces
 

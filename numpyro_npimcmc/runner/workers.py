@@ -3,6 +3,7 @@
 import copy
 import functools
 import io
+import linecache
 import marshal
 import sys
 import threading
@@ -105,12 +106,29 @@ def _watch(number: int, mcmc: Any, done: threading.Event) -> None:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """Keeps the file names in code, which tracebacks need and cloudpickle drops."""
+    """Keeps the file names in code, which tracebacks need and cloudpickle drops, and the text of
+    files and notebook cells, which joins need.
+    """
+
+    def __init__(self, file: Any) -> None:
+        super().__init__(file)
+        self._sources: dict[str, list[str]] = {}  # one list for each file, so that it is sent once
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, types.CodeType):
-            return marshal.loads, (marshal.dumps(value),)
+            name = value.co_filename
+            return _load_code, (
+                marshal.dumps(value),
+                self._sources.setdefault(name, linecache.getlines(name)),
+            )
         return super().reducer_override(value)
+
+
+def _load_code(packed: bytes, lines: list[str]) -> Any:
+    code = marshal.loads(packed)
+    if lines:  # an entry without a time is never checked against a file
+        linecache.cache[code.co_filename] = 0, None, lines, code.co_filename
+    return code
 
 
 def _dumps(value: Any) -> bytes:

@@ -68,12 +68,12 @@ class VectorFlight:
         return self.log_auxiliary_ratio() + self.log_stock_ratio() + self.log_det()
 
     def evaluate(self) -> None:
-        self.path, self.log_weight = self.context.target.weight(self.x, self.path)
+        self.path, self.log_weight = self.context.target.weight(self.x)
         self.gradient = None
         self.context.effort.evaluations += 1
 
     def differentiate(self) -> None:
-        self.path, self.log_weight, self.gradient = self.context.target.gradient(self.x, self.path)
+        self.path, self.log_weight, self.gradient = self.context.target.gradient(self.x)
         self.context.effort.evaluations += 2
 
     @property

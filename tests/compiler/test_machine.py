@@ -10,10 +10,11 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import deterministic, factor, sample
 
-from numpyro_npimcmc.compiler import ops
+from numpyro_npimcmc import walk
+from numpyro_npimcmc.compiler import cost, ops
 from numpyro_npimcmc.compiler.flat import FlatTape
 from numpyro_npimcmc.compiler.graph import Node, ancestors
-from numpyro_npimcmc.compiler.machine import elements, tier
+from numpyro_npimcmc.compiler.machine import elements
 from numpyro_npimcmc.compiler.machine.loops import MIN_VECTORISED, Loop
 from numpyro_npimcmc.compiler.program import Program
 from numpyro_npimcmc.native.jit import Polish, compile_source
@@ -21,7 +22,7 @@ from numpyro_npimcmc.target import address
 from tests import known
 from tests.checks import stock, target_of
 from tests.compiler.test_primitives import BINARY, EDGES, FUNCTIONS, ON_FLOATS
-from tests.compiler.tiers import assert_machine_code_gives
+from tests.compiler.tiers import assert_close, programs_of
 
 LEFT_TO_JAX = {"linear algebra", "long scan", "loops", "random numbers"}
 
@@ -34,14 +35,25 @@ def test_each_kind_of_operation_on_vectors_and_strided_views(name):
         for n, result in enumerate(FUNCTIONS[name](m, i)):
             deterministic(f"result_{n}", result)
 
-    x = stock(0)
-    path, _ = target_of(model).weight(x)
-    slots = path.outputs["values"]
-    nodes = FlatTape(path.tape, slots, True).outputs
-    lags = [sum(map(tier.lag, ancestors([node]))) for node in nodes]
-    program = Program(path.tape, [s for s, lag in zip(slots, lags, strict=True) if lag < math.inf])
+    target, x = target_of(model), stock(0)
+    target.weight(x)
+    (stretch,) = target.flow.stretches
+    tape, results = stretch.piece.tape, stretch.piece.results["values"]
+    nodes = FlatTape(tape, [slot for slot, _ in results], True).outputs
+    lags = [sum(map(cost.lag, ancestors([node]))) for node in nodes]
+    program = Program(tape, [r for r, lag in zip(results, lags, strict=True) if lag < math.inf], [])
     assert sum(map(math.isfinite, lags)) > 2, "more than the two sites"
-    assert assert_machine_code_gives(program.interpret(x), program, x)
+    assert program.run(0, list(x.values()).__getitem__)[0] == 0
+    code = program.code
+    expected = code.array[: code.num_results].copy()
+    assert program.use_machine_code()
+    code.array[: code.num_results] = math.nan
+    assert run(code, len(x)) == 0
+    assert_close(code.array[: code.num_results], expected, 1e-9)
+
+
+def run(code, known):
+    return walk._run_code(code.address, code.memory.start, known)
 
 
 def in_a_loop(op, *columns):
@@ -87,20 +99,27 @@ def test_it_asks_for_coordinates_only_as_the_guards_pass():
             sample(f"x_{i}", dist.Normal())
 
     x = {address("n", (), True): 0.1, address("x_0"): 0.0, address("x_1"): 0.0}
-    code = target_of(model).weight(x)[0].program("weight").compile_machine_code()
-    assert code.run(0) == -1
+    code = compiled(target_of(model), "weight", x)[0].code
+    assert run(code, 0) == -1
     code.memory[1] = 0.1
-    assert (code.run(1), code.run(3)) == (-3, 0)
+    assert (run(code, 1), run(code, 3)) == (-3, 0)
     code.memory[1] = -0.1
-    assert (code.run(1), code.memory[0]) == (1, 1.0)
+    assert (run(code, 1), code.memory[0]) == (1, 1.0)
+
+
+def compiled(target, what, x):
+    for _ in range(2 + cost.CALLS_TO_REPAY_LLVM):
+        target.evaluate(what, x)
+    return programs_of(target, what)
 
 
 @pytest.mark.parametrize("name", ["random_walk", "simplex_of_random_length", "variable_selection"])
 def test_ordinary_models_get_machine_code(name):
     target, x = target_of(known.CASES[name].model), stock(0)
-    path, _ = target.weight(x)
-    for what in ("weight", "gradient", "cells", "integers", "values"):
-        assert assert_machine_code_gives(target.evaluate(what, x, path)[1], path.program(what), x)
+    for what in walk.RESULTS:
+        expected = target.evaluate(what, x)[1]
+        assert [bool(program.code.address) for program in compiled(target, what, x)] == [True]
+        assert_close(target.evaluate(what, x)[1], expected, 1e-9)
 
 
 DECLINED = {
@@ -115,5 +134,5 @@ def test_it_leaves_some_paths_to_other_tiers(reason):
     def model(use):
         factor("f", use(sample("x", dist.Normal())))
 
-    path, _ = target_of(functools.partial(model, DECLINED[reason])).weight(stock(0))
-    assert path.machine_code("weight", calls=10**6) is None
+    (program,) = compiled(target_of(functools.partial(model, DECLINED[reason])), "weight", stock(0))
+    assert not program.code.address

@@ -192,7 +192,7 @@ def test_python_floats_follow_numpy_where_math_would_raise(op):
     inputs = tuple(Node((), ops.FLOAT) for _ in range(2 if op.name in BINARY else 1))
     source = Source()
     parameters = [source.parameter(node) for node in inputs]
-    function, _ = source.finish(parameters, source.value(Node((), ops.FLOAT, op, inputs)))
+    function = source.finish(parameters, source.value(Node((), ops.FLOAT, op, inputs)))
     grids = [grid.ravel() for grid in np.meshgrid(*[EDGES] * len(inputs))]
     with np.errstate(all="ignore"):
         expected = np.array(list(map(op.numpy, *grids)))

@@ -2,48 +2,51 @@
 
 import numpy as np
 
+from numpyro_npimcmc.walk import RESULTS
 from tests.checks import stock, target_of
 
 
 def assert_tiers_agree(model, seeds=(0,), xla=True, tolerance=2e-4):
     compiled, replay = target_of(model), target_of(model, jit=False)
-    hint = None
     for seed in seeds:
         oracle = stock(seed)
-        expected = {what: replay.evaluate(what, oracle, None) for what in ("gradient", "values")}
+        expected = {what: replay.evaluate(what, oracle) for what in ("gradient", "values")}
         expected["weight"] = expected["gradient"][0], expected["gradient"][1][:1]
         for what, (expected_path, expected_results) in expected.items():
-            for tier in ("tree", "tape", "use_python", *["use_xla"] * (xla and what == "gradient")):
+            last = "use_xla" if xla and what == "gradient" else None
+            for tier in filter(None, ["recorded", "interpreted", "use_machine_code", last]):
                 if tier.startswith("use_"):
-                    if not hint.reusable:
-                        continue
-                    getattr(hint.program(what), tier)()
+                    promote(compiled, what, tier)
                 x = stock(seed)
-                hint, results = compiled.evaluate(what, x, hint)
-                assert hint.addresses == expected_path.addresses
+                path, results = compiled.evaluate(what, x)
+                assert path.addresses == expected_path.addresses
                 assert list(x) == list(oracle), "it must read what the model reads, in that order"
-                assert [site[:2] for site in hint.sites] == [s[:2] for s in expected_path.sites]
+                assert [site[:2] for site in path.sites] == [s[:2] for s in expected_path.sites]
                 keep = 1 if what == "gradient" and expected_path.blind else None
-                scale = 1 + np.abs(np.nan_to_num(expected_results, posinf=0, neginf=0)).max()
-                np.testing.assert_allclose(
-                    results[:keep],
-                    expected_results[:keep],
-                    atol=tolerance * scale,
-                    err_msg=f"{what}, {tier}, seed {seed}",
-                )
-                if tier == "use_python":
-                    assert_machine_code_gives(results, hint.program(what), x)
+                message = f"{what}, {tier}, seed {seed}"
+                assert_close(results[:keep], expected_results[:keep], tolerance, message)
+                if tier == "interpreted":
+                    interpreted = results
+                elif tier == "use_machine_code":  # both compute in 64 bits
+                    assert_close(results, interpreted, 1e-9, message)
     return compiled
 
 
-def assert_machine_code_gives(expected, program, x):
-    """Both compute in 64 bits, so they agree closely. Returns whether there is machine code."""
-    if code := program.compile_machine_code():
-        results, inputs = code.num_results, list(x.values())
-        assert code.run(0) < 0 or not inputs, "it must ask for the coordinates"
-        for i, value in enumerate(inputs):
-            code.memory[results + i] = value
-        assert code.run(len(inputs)) == 0
-        scale = 1 + np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).max(initial=0)
-        np.testing.assert_allclose(code.memory.tolist()[: len(expected)], expected, 0, 1e-9 * scale)
-    return code is not None
+def assert_close(results, expected, tolerance, message=""):
+    scale = 1 + np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).max(initial=0)
+    np.testing.assert_allclose(results, expected, 0, tolerance * scale, err_msg=message)
+
+
+def programs_of(target, what):
+    """Those that served the last evaluation."""
+    forms = [stretch.form for stretch in target.reader.route.stretches.tolist()]
+    return [form.programs[i] for form in forms if (i := RESULTS.index(what)) in form.programs]
+
+
+def promote(target, what, tier):
+    for program in programs_of(target, what):
+        if tier == "use_xla" and sum(program._sizes):
+            program.code.address = 0
+            program.use_xla()
+        elif tier != "use_xla" and not (program.code.address or program._in_xla):
+            program.use_machine_code()

@@ -146,7 +146,7 @@ def assert_calibrated(seed, kernels, count, transitions):
                 chain, start = move.for_chain(context, point, saved), point
                 for _ in range(transitions):
                     point = chain.step(point).point
-                after = target.evaluate("values", point.x, point.path)[1][-len(draw.statistics) :]
+                after = target.evaluate("values", point.x)[1][-len(draw.statistics) :]
                 changes[name].append((point.x != start.x, *np.subtract(after, draw.statistics)))
     for name, rows in changes.items():
         moved, *columns = np.transpose(rows)

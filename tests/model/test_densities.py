@@ -173,7 +173,7 @@ def is_taken_as_it_is(support):
 
 
 def value_at(target, x):
-    path, row = target.evaluate("values", x, None)
+    path, row = target.evaluate("values", x)
     site = path.sites[-1]
     values = np.reshape(row[len(row) - math.prod(site.shape) :], site.shape)
     return values.astype(int if site.dtype.kind == "i" else float)
@@ -181,7 +181,7 @@ def value_at(target, x):
 
 def cell_masses(target, x, path):
     """Each cell's log mass, once its edges are seen to be where the value changes."""
-    edges, integers = np.reshape(target.cells(x, path), (-1, 4)), target.integers(x, path)
+    edges, integers = np.reshape(target.cells(x), (-1, 4)), target.integers(x)
     for i, (key, (_, low, high, _)) in enumerate(zip(path.discrete, edges, strict=True)):
         margin = 1e-3 * min(high - low, 1e-2)
         for z, same in [
@@ -191,7 +191,7 @@ def cell_masses(target, x, path):
             (high + margin, 0),
         ]:
             if math.isfinite(z):
-                moved = target.evaluate("integers", x | {key: z}, path)[1][i]
+                moved = target.evaluate("integers", x | {key: z})[1][i]
                 assert (moved == integers[i]) == same
     low, high = edges[:, 1], edges[:, 2]
     return np.log(
@@ -208,7 +208,7 @@ def assert_latent_density(case, points=6):
         target, rows, latents, values = target_of(case.model), [], [], []
         for seed in range(points):
             supply = stock(seed)
-            path, (log_weight,) = target.evaluate("weight", supply, None)
+            path, (log_weight,) = target.evaluate("weight", supply)
             x, own = dict(supply), [a for a in path.addresses if a.site == "x" and not a.discrete]
             smooth = [z for a, z in x.items() if not a.discrete]
             ours = log_weight + stats.norm.logpdf(smooth).sum()
@@ -246,9 +246,7 @@ def assert_observed_density(case):
         inside = inside.astype(int) if fn.support.is_discrete else inside
         values = np.stack([inside, inside + 1, inside - 3]).astype(inside.dtype)
         x = {address("latent"): 0.25}
-        ours = [
-            target_of(lambda v=v: case.model(v)).evaluate("weight", x, None)[1][0] for v in values
-        ]
+        ours = [target_of(lambda v=v: case.model(v)).evaluate("weight", x)[1][0] for v in values]
     values = values.astype(np.result_type(values, int))
     ours = np.array(ours) + case.latent * stats.norm.logpdf(0.25)
     # In 32 bits NumPyro clamps sooner. Either result will do.

@@ -26,14 +26,14 @@ def test_no_distribution_is_left_out():
 
 
 def weighted_draws(fn, count):
-    target, path = target_of(lambda: sample("x", fn)), None
+    target = target_of(lambda: sample("x", fn))
     rng = np.random.default_rng(0)
     log_weights, values = [], []
     for _ in range(count):
         x = Supply(lambda _: rng.normal())
-        path, log_weight = target.weight(x, path)
+        _, log_weight = target.weight(x)
         log_weights.append(log_weight)
-        values.append(target.evaluate("values", x, path)[1])
+        values.append(target.evaluate("values", x)[1])
     return np.array(log_weights), np.array(values)
 
 
@@ -62,9 +62,7 @@ def test_an_observation_has_numpyros_density_inside_and_outside_the_support(name
     inside = np.asarray(fn.support.feasible_like(np.zeros(fn.shape(), np.float32)))
     values = np.stack([inside, inside - 1.5, inside + 2.5]).astype(inside.dtype)
     for value, expected in zip(values, jax.jit(lambda v: fn.log_prob(v))(values), strict=True):
-        _, (log_weight,) = target_of(partial(sample, "y", fn, obs=value)).evaluate(
-            "weight", {}, None
-        )
+        _, (log_weight,) = target_of(partial(sample, "y", fn, obs=value)).evaluate("weight", {})
         if name == "ProjectedNormal":  # the one that never looks at its support
             expected = np.where(fn.support(value), expected, -np.inf)
         if not np.isnan(expected).any():
@@ -100,9 +98,7 @@ def test_a_value_maps_to_coordinates_and_back(name):
     x = dict(
         zip(addresses, sites.coordinates_of(unwrap(fn).base, value).ravel().tolist(), strict=True)
     )
-    np.testing.assert_allclose(
-        target.evaluate("values", x, None)[1], value.ravel(), rtol=1e-3, atol=1e-6
-    )
+    np.testing.assert_allclose(target.evaluate("values", x)[1], value.ravel(), rtol=1e-3, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -112,7 +108,7 @@ def test_the_far_tails_keep_their_order_and_their_weight(name):
     target = target_of(lambda: sample("x", make(name)))
     addresses = target.weight(stock(0))[0].addresses
     points = [dict.fromkeys(addresses, z) for z in (10.0, 11.0, 12.0, 25.0)]
-    assert np.all(np.diff([target.evaluate("values", x, None)[1] for x in points], axis=0) > 0)
+    assert np.all(np.diff([target.evaluate("values", x)[1] for x in points], axis=0) > 0)
     assert all(np.isfinite(target.weight(x)[1]) for x in points)
 
 
@@ -120,8 +116,8 @@ def test_a_category_that_the_prior_all_but_excludes_keeps_its_exact_mass():
     logits = np.array([0.0, -500.0, 0.0])
     target = target_of(lambda: sample("x", dist.Categorical(logits=logits)))
     x = dict.fromkeys(target.weight(stock(0))[0].addresses, 0.0)
-    path, log_weight = target.weight(x)
-    _, low, high, _ = target.cells(x, path)
+    _, log_weight = target.weight(x)
+    _, low, high, _ = target.cells(x)
     log_mass = np.log(special.ndtr(high) - special.ndtr(low))
     assert log_weight + log_mass == pytest.approx(special.log_softmax(logits)[1], abs=1e-3)
 

@@ -15,6 +15,7 @@ from scipy import special, stats
 
 from numpyro_npimcmc import NPHMC, Predictive
 from numpyro_npimcmc.errors import ModelError
+from numpyro_npimcmc.model.replay import Draw
 from numpyro_npimcmc.runner.padding import unpack
 from tests.checks import assert_mean, run, stock, target_of
 from tests.compiler.tiers import assert_tiers_agree
@@ -134,7 +135,7 @@ def test_the_density_is_numpyros(name):
     model, x = MODELS[name], stock(0)
     target = assert_tiers_agree(model, xla=False)
     _, log_weight = target.weight(x)
-    values, latent = unpack(target, [x], ())
+    values, latent = unpack(target, [Draw((), b"", x)], ())
     latents = {site: jnp.asarray(values[site]) for site in latent}
     if name == "scoped and scaled scans":  # NumPyro cannot substitute into a scoped scan
         halves = [

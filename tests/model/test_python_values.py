@@ -45,9 +45,9 @@ def test_a_count_works_as_a_python_integer_and_stays_compiled(use):
     for jit in (True, False):
         target = target_of(model, jit)
         for seed in range(8):
-            _, k, used = target.evaluate("values", stock(seed), None)[1]
+            _, k, used = target.evaluate("values", stock(seed))[1]
             assert used == pytest.approx(float(USES[use](int(k))))
-        assert not jit or len(target.tree.paths) == 3
+        assert not jit or len(target.flow.stretches) == 3
 
 
 ARITHMETIC = {
@@ -79,7 +79,7 @@ def test_arithmetic_on_counts_is_jaxs_at_zero_and_at_ties(name, bits):
         expected = [ARITHMETIC[name](*map(jnp.asarray, pair)) for pair in [(a, b), (3, 0)]]
         expected = np.hstack([0, *itertools.chain(*expected)])
         for target in assert_tiers_agree(model), target_of(model, jit=False):
-            results = target.evaluate("values", stock(0), None)[1]
+            results = target.evaluate("values", stock(0))[1]
             np.testing.assert_allclose(results, expected, rtol=1e-12, atol=1e-15)
 
 

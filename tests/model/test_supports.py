@@ -202,7 +202,7 @@ def test_enumerated_elements_keep_their_own_bounds(low, high):
 )
 def test_large_counts_keep_their_last_digit(fn, jit):
     target = target_of(lambda: deterministic("odd", sample("k", fn) % 2), jit)
-    assert_mean([target.evaluate("values", stock(seed), None)[1][1] for seed in range(400)], 0.5)
+    assert_mean([target.evaluate("values", stock(seed))[1][1] for seed in range(400)], 0.5)
 
 
 def test_padding_that_would_round_a_large_count_says_so():

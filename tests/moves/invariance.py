@@ -47,6 +47,15 @@ def hybrid():
     factor("fit", -((logit + extra - 0.5) ** 2) - 1.0 * coins[1])
 
 
+def branches():
+    """Enough paths that they join."""
+    total, count = 0.0, 0
+    for j in range(6):
+        if sample(f"use_{j}", dist.Bernoulli(0.3 + 0.05 * count)):
+            total, count = total + sample(f"x_{j}", dist.Normal(0.1 * j, 1)), count + 1
+    factor("fit", -0.5 * (total - 1) ** 2 - 0.5 * (count % 2))
+
+
 @functools.cache
 def exact_draws(model, count):
     target, rng, points = target_of(model), random.Random(0), []

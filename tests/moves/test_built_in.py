@@ -5,9 +5,9 @@ import math
 import pytest
 
 from numpyro_npimcmc import Hamiltonian, InSequence, Jumps, Metropolis
-from numpyro_npimcmc.moves import births, holding, leaps, trajectory
+from numpyro_npimcmc.moves import births, holding, leaps, planning, trajectory
 from tests.checks import Biased
-from tests.moves.invariance import assert_invariant, hybrid, loop, rows
+from tests.moves.invariance import assert_invariant, branches, hybrid, loop, rows
 
 JUMPY = ["u_*", "n", "coins", "logit"]
 MOVES = {
@@ -21,7 +21,7 @@ MOVES = {
 }
 
 
-@pytest.mark.parametrize("model", [rows, loop, hybrid])
+@pytest.mark.parametrize("model", [rows, loop, hybrid, branches])
 @pytest.mark.parametrize("move", MOVES)
 def test_one_transition_keeps_the_posterior(move, model):
     assert_invariant(model, MOVES[move](), num_warmup=200)
@@ -45,6 +45,27 @@ def persistent_trajectories():
 )
 def test_persistent_transitions_keep_the_posterior(move, model):
     assert_invariant(model, move(), count=2500, transitions=4)
+
+
+class Renewals(Jumps):
+    """Nothing else, and with most of those that change the size abandoned."""
+
+    def prepare(self, point, saved):
+        super().prepare(point, (planning.Plan(attempts=0, renewals=3, free_growth=0), {}))
+
+
+@pytest.mark.parametrize("model", [rows, loop, hybrid, branches])
+def test_renewals_keep_the_posterior(model):
+    assert_invariant(model, Renewals())
+
+
+def test_it_notices_renewals_that_are_not_from_the_prior(sabotage):
+    def extend(self, slot) -> float:
+        return 0.8 * self.rng.gauss()
+
+    sabotage(leaps.Leaps, "extend", extend)
+    with pytest.raises(Biased):
+        assert_invariant(branches, Renewals())
 
 
 def test_it_notices_rows_that_are_not_scored(sabotage):

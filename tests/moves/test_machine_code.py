@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from numpyro_npimcmc import Hamiltonian, InSequence, Jumps, Metropolis
-from numpyro_npimcmc.compiler import program
-from numpyro_npimcmc.moves import atlas, flight
+from numpyro_npimcmc.compiler import cost
+from numpyro_npimcmc.moves import flight
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.holding import HoldingDiscrete
 from numpyro_npimcmc.moves.tempering import Tempering
 from numpyro_npimcmc.native.random import Generator
+from numpyro_npimcmc.walk import Walker
 from tests.checks import stock, target_of
 from tests.moves.invariance import hybrid, loop, rows
 
@@ -21,10 +22,13 @@ CASES = {
 }
 
 
-def chain(case, jit=True):
+def chain(case, jit=True, num_warmup=40):
     model, move = CASES[case]
     target, x = target_of(model), stock(0)
-    context, point = Context(target, Generator(0), 40, jit=jit), Point.of(x, *target.weight(x))
+    context, point = (
+        Context(target, Generator(0), num_warmup, jit=jit),
+        Point.of(x, *target.weight(x)),
+    )
     move, draws = move.for_chain(context, point), []
     for context.iteration in range(80):
         point = move.step(point).point
@@ -40,16 +44,16 @@ def test_the_moves_run_the_same_in_python_which_checks_their_bounds(case):
 
 @pytest.mark.parametrize("case", CASES)
 def test_paths_with_and_without_machine_code_give_one_chain(case, monkeypatch):
-    ask, draws, returns = flight.CompiledFlight._ask_target, [], []
+    ask, draws, returns = Walker._interpret, [], []
 
     def counted(*args):
         returns[-1] += 1
         ask(*args)
 
     chain(case)  # compiles the moves, which look the method up when they call it
-    monkeypatch.setattr(flight.CompiledFlight, "_ask_target", counted)
+    monkeypatch.setattr(Walker, "_interpret", counted)
     for calls in (1, 10**9):
-        monkeypatch.setattr(program, "CALLS_BEFORE_MACHINE_CODE", calls)
+        monkeypatch.setattr(cost, "CALLS_TO_REPAY_LLVM", calls)
         returns.append(0)
         draws.append(chain(case))
     np.testing.assert_allclose(*draws, atol=1e-9)
@@ -57,7 +61,7 @@ def test_paths_with_and_without_machine_code_give_one_chain(case, monkeypatch):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_a_full_atlas_starts_afresh_unnoticed(case, monkeypatch):
-    expected = chain(case)
-    monkeypatch.setattr(atlas, "MAX_ROUTES", 1)
-    np.testing.assert_allclose(chain(case, jit=False), expected, atol=1e-9)
+def test_a_full_table_of_coordinates_starts_afresh_unnoticed(case, monkeypatch):
+    expected = chain(case, num_warmup=0)  # warm-up would lose a round's statistics
+    monkeypatch.setattr(flight, "MAX_COORDINATES", -1000)
+    np.testing.assert_allclose(chain(case, jit=False, num_warmup=0), expected, atol=1e-9)

@@ -1,6 +1,6 @@
 """Compiled functions do what their source does in Python."""
 
-import inspect
+import linecache
 import math
 
 import numpy as np
@@ -89,6 +89,10 @@ class Bench(Record):
         count += 0.5
         return count
 
+    def repoints(self) -> int:
+        self.out = self.xs
+        return 0
+
     def allocates(self) -> int:
         return len([1, 2])
 
@@ -118,7 +122,8 @@ def test_an_exception_stops_all_callers_and_leaves_the_code_usable():
 
 
 @pytest.mark.parametrize(
-    ("method", "error"), [(Bench.truncates, TypeError), (Bench.allocates, SyntaxError)]
+    ("method", "error"),
+    [(Bench.truncates, TypeError), (Bench.repoints, TypeError), (Bench.allocates, SyntaxError)],
 )
 def test_it_refuses_what_it_would_get_wrong(method, error):
     with pytest.raises(error):
@@ -129,10 +134,7 @@ def test_without_source_files_it_warns_and_runs_python(monkeypatch):
     def fresh(self) -> int:
         return self.count
 
-    def missing(_):
-        raise OSError("could not get source code")
-
-    monkeypatch.setattr(inspect, "getsource", missing)
+    monkeypatch.setattr(linecache, "getlines", lambda *_: [])
     with pytest.warns(UserWarning, match="moves will be slow"):
         assert jit.bind(fresh, make(count=3))() == 3
 

@@ -11,7 +11,7 @@ from numpyro import deterministic, plate, sample
 from numpyro.infer import MCMC
 
 from numpyro_npimcmc import NPHMC
-from numpyro_npimcmc.runner import padding
+from numpyro_npimcmc.compiler import reader
 from tests import known
 from tests.checks import assert_same_draws, run
 
@@ -194,8 +194,8 @@ def test_the_kernel_can_be_stepped_by_hand_and_is_pure():
 
 
 def test_draws_unpack_alike_with_and_without_machine_code(monkeypatch):
-    def samples(min_group):
-        monkeypatch.setattr(padding, "MIN_GROUP", min_group)
+    def samples(work):
+        monkeypatch.setattr(reader, "WORK_TO_REPAY_LLVM", work)
         return run(NPHMC(model), num_warmup=50, num_samples=300).get_samples()
 
     assert_same_draws(samples(1), samples(10**9))

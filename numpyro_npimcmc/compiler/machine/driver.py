@@ -21,7 +21,6 @@ from numpyro_npimcmc.compiler.machine.loops import (
 from numpyro_npimcmc.compiler.ops import Kind, Op, Shape
 from numpyro_npimcmc.native.jit import Polish, compile_function, compile_source
 from numpyro_npimcmc.native.lowering import Linked, hints_of
-from numpyro_npimcmc.target import MachineCode
 
 LOOK_AHEAD = 400  # nodes, in search of more work for a loop
 CACHE_LINE = 8  # doubles
@@ -83,14 +82,14 @@ class Driver:
             self._copy(node, first + np.arange(node.size).reshape(node.shape))
             first += node.size
 
-    def finish(self, num_results: int) -> MachineCode:
+    def finish(self) -> tuple[Linked, np.ndarray]:
         padded = np.zeros(self.size + CACHE_LINE)
         memory = padded[-(padded.ctypes.data // 8) % CACHE_LINE :]
         for offsets, value in self._constants:
             memory[offsets] = value
         source = "\n ".join(["def path(memory: Memory, known: int) -> int:", *self._lines])
         linked = _compile(f"{source}\n return 0", tuple(self._callees.items()))
-        return MachineCode(linked, memory, num_results)
+        return linked, memory
 
     # Scheduling
 

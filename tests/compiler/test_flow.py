@@ -7,9 +7,10 @@ import pytest
 from numpyro import deterministic, factor, plate, sample
 from scipy import special
 
-from numpyro_npimcmc.compiler import program, recorder, tree, xla
-from numpyro_npimcmc.model import compiled, make_target
+from numpyro_npimcmc.compiler import cost, flow, recorder, xla
+from numpyro_npimcmc.model import make_target, scribe
 from numpyro_npimcmc.target import address
+from numpyro_npimcmc.walk import VALUES
 from tests import known
 from tests.checks import stock, target_of
 from tests.compiler.tiers import assert_tiers_agree
@@ -25,19 +26,19 @@ def counting(model):
 
 
 def test_the_model_runs_once_for_each_path(monkeypatch):
-    monkeypatch.setattr(compiled.CompiledTarget, "_compare", lambda *_: None)  # looks for noise
+    monkeypatch.setattr(scribe.Scribe, "_compare", lambda *_: None)  # looks for noise
     model = counting(known.random_length_loop)
-    target, path, seen = target_of(model), None, set()
+    target, seen = target_of(model), set()
     for seed in range(500):
-        path, _ = target.weight(stock(seed), path)
+        path, _ = target.weight(stock(seed))
         seen.add(path.addresses)
     assert model.runs == len(seen) > 5
 
 
-def test_the_tree_is_bounded_and_stays_right(monkeypatch):
-    monkeypatch.setattr(tree, "MAX_STEPS", 500)
-    target = assert_tiers_agree(known.variable_selection, seeds=range(12), xla=False)
-    assert len(target.tree.paths) < 8
+def test_the_graph_is_bounded_and_stays_right(monkeypatch):
+    monkeypatch.setattr(flow, "MAX_SLOTS", 200)
+    target = assert_tiers_agree(known.random_length_loop, seeds=range(12), xla=False)
+    assert len(target.flow.stretches) < 5 < target.flow.recordings
 
 
 def test_a_heavy_path_moves_to_xla_and_a_light_one_does_not(monkeypatch):
@@ -49,12 +50,12 @@ def test_a_heavy_path_moves_to_xla_and_a_light_one_does_not(monkeypatch):
             sample("y", dist.Normal(sample("x", dist.Normal()), 1), obs=np.arange(size) / size)
 
         target, x = target_of(model), stock(0)
-        path, first = target.weight(x)
-        return [target.weight(x, path)[1] - first for _ in range(program.CALLS_BEFORE_PYTHON + 400)]
+        _, first = target.weight(x)
+        return [target.weight(x)[1] - first for _ in range(cost.CALLS_TO_REPAY_LLVM + 400)]
 
     calls(3)
     assert not graphs
-    np.testing.assert_allclose(calls(300_000), 0, atol=1e-6)
+    np.testing.assert_allclose(calls(cost.MAX_ELEMENTS + 1), 0, atol=1e-6)
     assert len(graphs) == 1
 
 
@@ -64,8 +65,8 @@ def test_costly_guards_stay_compiled():
             sample("z", dist.Normal())
 
     target, x = target_of(model), stock(0)
-    paths = {target.weight(x)[0] for _ in range(program.CALLS_BEFORE_PYTHON + 250)}
-    assert paths == set(target.tree.paths)
+    assert len({target.weight(x)[1] for _ in range(cost.CALLS_TO_REPAY_LLVM + 250)}) == 1
+    assert target.flow.recordings == 1
 
 
 USES_OF_A_COUNT = {
@@ -91,8 +92,7 @@ def test_python_uses_of_a_count_are_compiled(use):
         factor("f", 1.0 * USES_OF_A_COUNT[use](sample("k", dist.DiscreteUniform(0, 2))))
 
     target = assert_tiers_agree(model, seeds=range(8), xla=False)
-    assert len(target.tree.paths) == 3
-    assert all(path.reusable for path in target.tree.paths)
+    assert [stretch.dead_end for stretch in target.flow.stretches] == [False] * 3
 
 
 def test_sorting_draws_in_python_is_compiled():
@@ -101,7 +101,8 @@ def test_sorting_draws_in_python_is_compiled():
             x = sample("x", dist.Normal())
         factor("f", sorted(x)[1] * max(x) + min(x[0], 0.0) + round(x[1]))
 
-    assert all(path.reusable for path in assert_tiers_agree(model, range(6), xla=False).tree.paths)
+    target = assert_tiers_agree(model, range(6), xla=False)
+    assert not any(stretch.dead_end for stretch in target.flow.stretches)
 
 
 ESCAPES = {
@@ -115,7 +116,7 @@ ESCAPES = {
 
 
 @pytest.mark.parametrize("escape", ESCAPES)
-def test_an_escaped_value_is_exact_reported_and_does_not_grow_the_tree(escape):
+def test_an_escaped_value_is_exact_reported_and_does_not_grow_the_graph(escape):
     def model():
         x, y = sample("x", dist.Normal()), sample("y", dist.Normal())
         if ESCAPES[escape](x) > 0:
@@ -130,14 +131,14 @@ def test_an_escaped_value_is_exact_reported_and_does_not_grow_the_tree(escape):
         assert log_weight == pytest.approx((value - y**2) * (value > 0), abs=1e-6)
         assert gradient[1] == pytest.approx(-2 * y * (value > 0))
         assert path.blind == (set() if escape == "format" else {address("x")})
-    assert len(target.tree.paths) == 1
+    assert len(target.flow.stretches) == 1
     (message,) = messages
-    assert "test_tree.py:" in message
+    assert "test_flow.py:" in message
 
 
 def test_print_shows_the_value(capsys):
     target_of(lambda: print(sample("x", dist.Normal()))).weight({address("x"): 0.25})
-    assert capsys.readouterr().out == "0.25\n"
+    assert set(capsys.readouterr().out.splitlines()) == {"0.25"}
 
 
 def test_a_guard_on_the_edge_does_not_loop():
@@ -145,11 +146,11 @@ def test_a_guard_on_the_edge_does_not_loop():
         deterministic("q", 1 if sample("x", dist.Normal()) > 0 else 0)
 
     target = target_of(model)
-    paths = [target.weight({address("x"): x})[0] for x in (1.0, -1.0)]
-    for path, other in zip(paths, (False, True), strict=True):  # each now sends all to the other
-        for name in ("route", "values"):
-            path.program(name).run = lambda x, other=other: program.Detour(0, other)
-    assert target.evaluate("values", {address("x"): 1e-300}, paths[0])[1][-1] == 1
+    for x in (1.0, -1.0, 1.0, -1.0):
+        target.evaluate("values", {address("x"): x})
+    for stretch, other in zip(target.flow.stretches, (False, True), strict=True):
+        stretch.form.programs[VALUES].run = lambda *_, other=other: (1, other)  # all to the other
+    assert target.evaluate("values", {address("x"): 1e-300})[1][-1] == 1
 
 
 def test_a_broken_compiler_warns_and_replays(monkeypatch):

@@ -1,0 +1,186 @@
+"""Grows a model's graph of stretches from real runs, and holds each run against what it knows."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
+
+import numpy as np
+
+from numpyro_npimcmc.compiler.form import Form
+from numpyro_npimcmc.compiler.recording import Piece, Recording, Register
+from numpyro_npimcmc.data import agree
+from numpyro_npimcmc.errors import RunTooLong
+from numpyro_npimcmc.native.records import Floats, Ints, Records
+from numpyro_npimcmc.walk import Fork, Graph, Join, Stretch
+
+MAX_SLOTS = 150_000
+"""The graph starts afresh when its stretches hold this many, some 200 MB."""
+
+
+class Conflict(Exception):
+    """A run differs from the stretch that was recorded for the same state and outcomes."""
+
+
+class Recorded(Stretch):
+    def __init__(self, piece: Piece, structure: Hashable, form: Form) -> None:
+        super().__init__(piece.path)
+        self.piece, self.structure, self.form, self.outcomes = (
+            piece,
+            structure,
+            form,
+            piece.outcomes,
+        )
+        self.code, self.dead_end = form.code, piece.dead_end
+        self.smooth_loads = sum(register.smooth for register in piece.loads)
+        self.smooth_stores = sum(register.smooth for register, _ in piece.stores)
+        self.root: Join  # of the graph, until that starts afresh
+        self.branchings: list[Branching] = []
+        self.overrun: RunTooLong | None = None  # if it is a dead end for that reason
+
+    def prepare(self, what: int) -> None:
+        self.form.prepare(what)
+        self.path.blind |= {self.path.addresses[i] for i in self.form.blind}
+
+    def interpret(self, what: int, known: int, read: Callable[[int], float]) -> int:
+        program = self.form.programs[what]
+        program.count_call()
+        status, outcome = program.run(known, read)
+        if status:
+            program.code.array[0] = self.branchings[status - 1].number(outcome)
+        return status
+
+    def repeats(self, piece: Piece) -> bool:
+        ours = self.piece
+        return (
+            (ours.path.addresses, ours.path.sites) == (piece.path.addresses, piece.path.sites)
+            and (ours.loads, ours.stores, ours.onward) == (piece.loads, piece.stores, piece.onward)
+            and self.structure == piece.structure
+            and agree([*ours.constants.values()], [*piece.constants.values()])
+        )
+
+
+class Branching(Fork):
+    _NONE: Any = Floats(), Records()  # most guards only ever have one outcome
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.outcomes, self.stretches = self._NONE
+        self.leads: dict[Any, Recorded] = {}
+
+    def add(self, outcome: Any, stretch: Recorded) -> None:
+        # In a loop, the guards of the longest run lead to every shorter one in a single pass.
+        known = self.leads.get(outcome)
+        if known is None or (len(known.outcomes) < len(stretch.outcomes) and not stretch.dead_end):
+            self.leads[outcome] = stretch
+            if len(self.leads) == 2 and known is None:
+                self.outcomes, self.stretches = Floats(), Records()
+            if len(self.leads) > 1:
+                self.outcomes.assign([_number(o, i) for i, o in enumerate(self.leads)])
+                self.stretches.assign(self.leads.values())
+
+    def number(self, outcome: Any) -> float:
+        known = isinstance(outcome, bytes) and outcome in self.leads
+        return _number(outcome, list(self.leads).index(outcome) if known else math.nan)
+
+
+def _number(outcome: Any, index: float) -> float:
+    """An array's outcome is known by its index. No scalar that shares its guard is so small."""
+    return -1e300 * (1 + index) if isinstance(outcome, bytes) else outcome
+
+
+class Flow(Graph):
+    def __init__(self) -> None:
+        super().__init__()
+        self.clear()
+
+    def clear(self) -> None:
+        """A walker that is under way keeps ``stretches`` alive, and a path keeps its own."""
+        for stretch in self.stretches:
+            stretch.forks, stretch.branchings, stretch.onward = Records(), [], None
+        self.root, self.stretches, self._slots = Join(), [], 0
+        self.has_joins = False
+        self.registers, self.cotangents = Floats(), Floats()
+        self.joins: dict[Hashable, Join] = {None: self.root}
+        self._offsets: dict[Register, int] = {}
+        self._forms: dict[Hashable, tuple[Hashable, Form]] = {}
+
+    def add(self, recording: Recording, strict: bool) -> list[Recorded]:
+        """Returns the stretches that are new.
+
+        :param strict: whether a run must be the same as a known one step for step.
+        """
+        if self._slots > MAX_SLOTS:
+            self.clear()
+        pieces, added = list(recording.pieces()), []
+        for key, piece in zip([None, *(cut.key for cut in recording.cuts)], pieces, strict=False):
+            join = self._join(key)
+            known = _find(join, outcomes := piece.outcomes)
+            if known is None:
+                added.append(self._insert(join, piece, shares=bool(recording.cuts)))
+            elif known.dead_end or piece.dead_end:
+                break
+            elif known.outcomes != outcomes or (strict and not known.repeats(piece)):
+                raise Conflict
+        self.recordings += bool(added)
+        self.has_joins = len(self.joins) > 1
+        return added
+
+    def __contains__(self, stretch: Recorded) -> bool:
+        return stretch.root is self.root
+
+    def _join(self, key: Hashable) -> Join:
+        if key not in self.joins:
+            self.joins[key] = Join()
+        return self.joins[key]
+
+    def _insert(self, join: Join, piece: Piece, shares: bool) -> Recorded:
+        """:param shares: whether other stretches are likely to have the same structure."""
+        structure = piece.structure
+        structure, like = (
+            self._forms.get(structure, (structure, None)) if shares else (structure, None)
+        )
+        form = Form(piece, []) if like is None else like.generalised(piece)
+        if shares:
+            self._forms[structure] = structure, form
+        stretch, twin = Recorded(piece, structure, form), join.guess
+        constants = [np.ravel(piece.tape.slots[slot]) for slot in form.varying]
+        stretch.loads = self._spans(piece.loads, constants)
+        stretch.stores = self._spans(register for register, _ in piece.stores)
+        stretch.onward = None if piece.onward is None else self._join(piece.onward)
+        for depth, outcome in enumerate(stretch.outcomes):
+            stretch.branchings.append(branching := twin.branchings[depth] if twin else Branching())
+            twin = branching.leads.get(outcome)
+            branching.add(outcome, stretch)
+        stretch.forks = Records(stretch.branchings)
+        join.guess = join.guess or stretch
+        stretch.root = self.root
+        self.stretches.append(stretch)
+        self._slots += len(piece.tape.slots) + len(piece.path.addresses) // 10 + 10
+        return stretch
+
+    def _spans(self, registers: Iterable[Register], constants: Iterable[np.ndarray] = ()) -> Ints:
+        spans: list[int] = []
+        for register in registers:
+            if register not in self._offsets:
+                self._offsets[register] = self._allocate(np.zeros(register.aval.size))
+            spans += self._offsets[register], register.aval.size
+        for values in constants:
+            spans += self._allocate(values), len(values)
+        return Ints(spans)
+
+    def _allocate(self, values: np.ndarray) -> int:
+        offset = len(self.registers)
+        self.registers.extend(values.tolist())
+        self.cotangents.extend([0.0] * len(values))
+        return offset
+
+
+def _find(join: Join, outcomes: list[Any]) -> Recorded | None:
+    """The stretch with these outcomes, or one that is at odds with them."""
+    stretch: Any = join.guess
+    for depth, outcome in enumerate(outcomes):
+        if stretch is None or depth == len(stretch.outcomes):
+            break
+        if stretch.outcomes[depth] != outcome:
+            stretch = stretch.branchings[depth].leads.get(outcome)
+    return stretch

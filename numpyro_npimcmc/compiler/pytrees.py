@@ -1,0 +1,54 @@
+"""Takes apart the arguments of an operation, several times faster than JAX does distributions."""
+
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.distributions import Distribution
+
+from numpyro_npimcmc.compiler.traced import Traced
+
+_LEAVES = {Traced, float, int, bool, np.ndarray, np.float64, np.float32}
+
+
+def flatten(tree: Any, leaves: list[Any]) -> Hashable:
+    """Adds the leaves in JAX's order. Returns a key that is equal only for equal structures."""
+    kind: Any = type(tree)
+    if kind in _LEAVES:
+        leaves.append(tree)
+        return 0
+    if kind is tuple or kind is list:
+        return kind, *[flatten(item, leaves) for item in tree]
+    if tree is None:
+        return None
+    if fields := _fields(kind):
+        get = tree.__dict__.get
+        static = tuple(map(get, fields[1]))
+        if np.ndarray not in map(type, static) and Traced not in map(type, static):
+            return kind, static, *[flatten(get(name), leaves) for name in fields[0]]
+    found, structure = jax.tree.flatten(tree)
+    leaves += found
+    return structure
+
+
+@functools.lru_cache(maxsize=1024)
+def _fields(kind: Any) -> tuple[tuple[str, ...], tuple[str, ...]] | None:
+    if getattr(kind, "tree_flatten", None) is not Distribution.tree_flatten:
+        return None
+    static = kind.gather_pytree_aux_fields()
+    return None if "_expanded_sizes" in static else (kind.gather_pytree_data_fields(), static)
+
+
+def is_from_libraries(structure: Any) -> bool:
+    """Whether a pytree holds no user code, which might read variables that change between runs."""
+    if structure.node_data() is None:
+        return True
+    kind, static = structure.node_data()
+    known = kind.__module__.partition(".")[0] in ("builtins", "numpyro", "numpyro_npimcmc")
+    foreign = (
+        isinstance(x, jax.core.Tracer) or (callable(x) and not x.__module__.startswith("numpyro"))
+        for x in jax.tree.leaves(static)
+    )
+    return known and not any(foreign) and all(map(is_from_libraries, structure.children()))

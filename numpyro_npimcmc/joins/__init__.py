@@ -1,0 +1,13 @@
+"""Lets the paths of a model join again, so that it costs as much as its text and not as its paths.
+
+Two runs may share what follows a site if all that Python still holds is the same in both, apart
+from traced values, which go into registers. This is lazy basic block versioning (Chevalier-Boisvert
+and Feeley, 2015).
+
+``source`` finds the text of a function, and ``rewriting`` makes a copy that shows its variables and
+sends its calls through ``calls``. Before a site that a branch follows, ``joiner`` has ``state``
+describe all that is live. Where two descriptions differ, ``lessons`` notes the place: from then on
+a number there is ``hosted`` on the tape, and anything else is ``hidden`` until it is looked at.
+
+Whatever is not understood runs as it was written, and nothing joins while it does.
+"""

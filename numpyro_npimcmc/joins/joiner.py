@@ -1,0 +1,94 @@
+"""Runs a model in its rewritten form, and cuts the recording at its joins."""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+from numpyro.primitives import _PYRO_STACK
+
+from numpyro_npimcmc.compiler.recorder import Recorder
+from numpyro_npimcmc.compiler.recording import Register
+from numpyro_npimcmc.joins.calls import Hooks
+from numpyro_npimcmc.joins.lessons import Lessons
+from numpyro_npimcmc.joins.outside import Outside
+from numpyro_npimcmc.joins.state import Digests, State, Undescribable
+
+MAX_FRAMES = 30  # each join describes them all, and few runs come to one that is deeper
+
+
+class Joiner:
+    """Serves one run.
+
+    :param cut: takes the key of a join, and the slots of its registers.
+    """
+
+    def __init__(
+        self,
+        lessons: Lessons,
+        recorder: Recorder,
+        cut: Callable[[Hashable, Mapping[Register, int]], None],
+    ) -> None:
+        self._lessons, self._recorder, self._cut = lessons, recorder, cut
+        self._hooks, self._digests = (
+            Hooks(lessons, self._before_site),
+            Digests(lessons.changing_arrays),
+        )
+        self._outside: Outside | None = None
+        self._last_place: int | None = None
+        self._keys: set[Hashable] = set()
+
+    def run(self, model: Callable[[], Any]) -> None:
+        self._model, self._handlers = model, len(_PYRO_STACK)
+        self._recorder.before_guard = self._before_guard
+        try:
+            self._hooks.enter(-1, lambda: None).call(-1, model)
+        finally:
+            self._recorder.before_guard = None
+            self._look_outside(thorough=True)
+            if self._digests.have_changed():
+                self._lessons.changing_arrays = self._lessons.is_new = True
+
+    def _before_guard(self) -> None:
+        # What the model changes before its first decision is the same on every path.
+        self._outside = self._outside or Outside(self._model)
+        if self._last_place is not None:
+            self._lessons.learn(self._lessons.joins, self._last_place)
+
+    def _look_outside(self, thorough: bool) -> None:
+        for name in self._outside.changed(thorough) if self._outside else ():
+            self._lessons.learn(self._lessons.volatile, name)
+
+    def _before_site(self, place: int, name: Any) -> None:
+        self._last_place = place
+        if (
+            place not in self._lessons.joins
+            or type(name) is not str
+            or len(self._hooks.frames) > MAX_FRAMES
+        ):
+            return
+        self._outside = self._outside or Outside(self._model)
+        self._look_outside(thorough=False)
+        state = State(name, self._hooks, self._recorder, self._outside, self._digests)
+        try:
+            state.describe(_PYRO_STACK[self._handlers :])
+        except Undescribable as error:
+            self._lessons.obstacle = f"at site {name!r} its state has {error}"
+            return
+        if (key := Key(state.key)) not in self._keys:  # as it could be under `block`
+            self._keys.add(key)
+            self._cut(key, state.live)
+
+
+class Key:
+    """A long tuple that is hashed once."""
+
+    __slots__ = ("_hash", "_tokens")
+
+    def __init__(self, tokens: list[Hashable]) -> None:
+        self._tokens = tuple(tokens)
+        self._hash = hash(self._tokens)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is Key and self._hash == other._hash and self._tokens == other._tokens

@@ -1,0 +1,75 @@
+"""What the runs of a model have taught about where to join, and what to leave out of the keys."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+MAX_LESSONS = 60  # times that the graph may start afresh
+
+
+class Observed(BaseException):
+    """The model looked at something that had been left out of a key."""
+
+    def __init__(self, positions: frozenset[Hashable]) -> None:
+        self.positions = positions
+
+
+class Number(NamedTuple):
+    """What a number or an array is, apart from its value."""
+
+    kind: Any  # its Python type, or None for JAX's arrays
+    aval: Any
+    smooth: bool = False
+
+    def widens(self, other: "Number") -> bool:
+        """Whether the other can pass for one of these, with no more change than rounding."""
+        kinds = "if" if other.kind is int else other.aval.dtype.kind
+        fits = self.aval.shape == other.aval.shape and self.aval.dtype.kind in kinds
+        return self.kind is None and fits and self.smooth >= other.smooth
+
+
+class Lessons:
+    """A *position* is a variable, or a place within one, in any call and at any index."""
+
+    def __init__(self) -> None:
+        self.active = False
+        self.retired: str | None = None  # why
+        self.obstacle: str | None = None  # the last thing that prevented a join
+        self.joins: set[int] = set()  # the calls of `sample` that a guard has followed
+        self.varying: set[Hashable] = set()  # positions of numbers that go into registers
+        self.widened: dict[Hashable, Number] = {}  # and of those that go there as JAX's
+        self.hidden: set[Hashable] = set()  # positions of other things that stay out of keys
+        self.observed: set[Hashable] = set()  # and of those for which neither will do
+        self.volatile: set[Hashable] = set()  # names of outside objects that a run changes
+        self.changing_arrays = False  # whether a run changes large arrays of its own
+        self.seen: dict[Hashable, Any] = {}  # by site and place, what the first run had there
+        self.is_new = False  # whether the present run has taught something
+        self.listeners: list[Callable[[], None]] = []
+        self._count = 0
+
+    def begin(self) -> None:
+        self.active = True
+        self.start_afresh()
+
+    def learn(self, lesson: set[Any], item: Hashable) -> None:
+        if item not in lesson:
+            lesson.add(item)
+            self.is_new = True
+
+    def unlearn(self, positions: frozenset[Hashable]) -> None:
+        self.observed |= positions
+        self.hidden -= positions
+        self.widened = {key: number for key, number in self.widened.items() if key not in positions}
+        self.is_new = True
+
+    def start_afresh(self) -> None:
+        """What was recorded before a lesson has other keys than what is recorded after it."""
+        self.is_new, self._count = False, self._count + 1
+        if self._count > MAX_LESSONS:
+            self.retire("its state keeps changing its form")
+        for listener in self.listeners:
+            listener()
+
+    def retire(self, reason: str) -> None:
+        self.active, self.retired, self.seen = False, reason, {}
+        for listener in self.listeners:
+            listener()

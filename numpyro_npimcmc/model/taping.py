@@ -1,0 +1,62 @@
+"""Makes a recording of one run, as the model was written or with joins."""
+
+import functools
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+from numpyro_npimcmc.compiler.recorder import Recorder
+from numpyro_npimcmc.compiler.recording import Cut, Recording, Register
+from numpyro_npimcmc.joins.joiner import Joiner
+from numpyro_npimcmc.joins.lessons import Lessons
+from numpyro_npimcmc.limits import Limit
+from numpyro_npimcmc.model.handler import Run
+from numpyro_npimcmc.target import Path
+
+
+class Taping:
+    """Follows a run whose backend is a recorder."""
+
+    def __init__(self, run: Run) -> None:
+        assert isinstance(run.backend, Recorder)
+        self.run, self.recorder = run, run.backend
+        self._cuts: list[Cut] = []
+        self._slots: dict[str, list[int]] = {what: [] for what in run.results if what != "weight"}
+
+    def with_joins(self, model: Callable[[], Any], lessons: Lessons) -> Callable[[], Any]:
+        return functools.partial(Joiner(lessons, self.recorder, self._cut).run, model)
+
+    def _cut(self, key: Hashable, live: Mapping[Register, int]) -> None:
+        run, recorder = self.run, self.recorder
+        if run.may_join:
+            run.log_weight = weight = recorder.vary(recorder.lift(run.log_weight), smooth=True)
+            live = {**live, Register("weight", weight.aval.strip_weak_type(), True): weight.slot}
+            self._note_results()
+            counts = {what: len(slots) for what, slots in self._slots.items()}
+            self._cuts.append(Cut(key, live, len(recorder.tape.steps), counts, len(run.sites)))
+
+    def _note_results(self) -> None:
+        """Before a later guard can make constants of them."""
+        results = self.run.results
+        for what, slots in self._slots.items():
+            slots += [self.recorder.lift(y).slot for y in results[what][len(slots) :]]
+
+    def finish(self) -> Recording:
+        run, recorder = self.run, self.recorder
+        self._note_results()
+        tape, lost = recorder.tape, recorder.lost_gradients
+        addresses = [key for read in tape.reads for key in read.keys]
+        path = Path(addresses, run.sites, frozenset(tape.sources(lost) if lost else ()))
+        path.near = frozenset(recorder.meter.near)
+        holds_for, complete = None, not run.stopped
+        if recorder.escape is not None:
+            holds_for = recorder.escape[0]
+        else:
+            path.cost = tape.cost
+            if run.overrun and self._cuts and run.overrun.limit not in (Limit.COUNT, Limit.ARRAY):
+                complete = False  # a shorter way to the same join would not have passed it
+            elif run.overrun:
+                holds_for = len(tape.steps)
+        weight = recorder.lift(run.log_weight).slot
+        return Recording(
+            tape, recorder.values, weight, self._slots, self._cuts, path, holds_for, complete
+        )

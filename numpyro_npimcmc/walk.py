@@ -1,0 +1,480 @@
+"""The compiled form of a model, and how machine code walks it.
+
+A *stretch* is the recording of a run from one *join* to the next. Its guards lead, through *forks*,
+to the other stretches that begin at the same join. What is live at a join lies in *registers*. A
+model without joins has one stretch for each path. No run passes a join twice.
+"""
+
+import math
+from array import array
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from numpyro_npimcmc import cancellation
+from numpyro_npimcmc.errors import ModelError
+from numpyro_npimcmc.native.primitives import by_address, copy_floats, in_python
+from numpyro_npimcmc.native.records import Borrowed, Floats, Ints, Record, Records, record
+from numpyro_npimcmc.target import Address, Path
+
+RESULTS = "weight", "gradient", "cells", "integers", "values"
+WEIGHT, GRADIENT, CELLS, INTEGERS, VALUES = range(len(RESULTS))
+
+WORK_BETWEEN_CHECKS = 1_000_000  # for Ctrl-C, in doubles that evaluations have filled
+RECENT_PATHS = 64
+LOST = -1  # the status of a stretch that cannot be run
+
+_MULTIPLIER, _MODULUS = 0x9E3779B97F4A7C15, 2**64
+
+
+@by_address
+def _run_code(address: int, memory: int, known: int) -> int:
+    raise NotImplementedError
+
+
+@record
+class Code(Record):
+    """Computes one list of results for the stretches of one form.
+
+    ``memory`` holds the results, the values to store, the loaded values and the coordinates, in
+    that order. For a gradient, the cotangents of the loads and the stores take the place of the
+    stores, and follow the loads.
+
+    The function takes the memory and how many coordinates are known, and returns 0 if it gave the
+    results. A negative number is minus the count of coordinates that it needs to go on. A positive
+    one counts the guards up to the first that failed, whose outcome is then the first result.
+    """
+
+    array: np.ndarray
+    address: int  # zero while it runs in Python
+    memory: Floats
+    num_results: int
+    first_load: int
+    first_coordinate: int
+
+    def __init__(self, memory: np.ndarray, **fields: Any) -> None:
+        super().__init__(memory=Floats.over(memory), array=memory, **fields)
+
+    def adopt(self, function: Any, memory: np.ndarray) -> None:
+        """Takes on machine code, whose memory begins as this does."""
+        memory[: len(self.array)] = self.array
+        self.address, self._function = function.address, function
+        self.memory, self.array = Floats.over(memory), memory
+
+
+@record
+class Layout(Record):
+    """A hash of a sequence of addresses, whichever stretches it is made of."""
+
+    value: int
+    shift: int
+
+    def __init__(self, addresses: tuple[Address, ...]) -> None:
+        value = 0
+        for address in addresses:
+            value = (value * _MULTIPLIER + address.tag) % _MODULUS
+        super().__init__(value=value, shift=pow(_MULTIPLIER, len(addresses), _MODULUS))
+
+
+@record
+class Stretch(Record):
+    """It stands for ``path``, which is a part of a run or all of it."""
+
+    path: Path
+    reads: Ints  # the numbers of the addresses
+    num_sites: int  # that have coordinates
+    layout: Layout
+    discrete_layout: Layout
+
+    code: Records[Code | None]  # for each of `RESULTS`
+    loads: Ints  # the offset and the size of each register, the smooth ones first
+    stores: Ints
+    smooth_loads: int
+    smooth_stores: int
+    forks: Records["Fork"]  # for each guard
+    onward: "Join | None"
+    dead_end: bool  # whether only a real run can go on from here
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path=path, reads=Ints([address.number for address in path.addresses]))
+        path.stretches, path.packed = [self], array("q", [self.pointer]).tobytes()
+        self.num_sites = sum(not any(address.index) for address in path.addresses)
+        self.layout, self.discrete_layout = Layout(path.addresses), Layout(path.discrete)
+
+    def prepare(self, what: int) -> None:
+        """Fills in ``code[what]``."""
+        raise NotImplementedError
+
+    def interpret(self, what: int, known: int, read: Callable[[int], float]) -> int:
+        """Does in Python what the code does, but reads the coordinates that it lacks."""
+        raise NotImplementedError
+
+
+@record
+class Fork(Record):
+    outcomes: Floats
+    stretches: Records[Stretch]
+
+    def follow(self, outcome: float) -> Stretch | None:
+        for i, known in enumerate(self.outcomes):
+            if known == outcome:
+                return self.stretches[i]
+        return None
+
+
+@record
+class Join(Record):
+    guess: Stretch | None  # any that begins here; it affects speed alone
+
+
+@record
+class Graph(Record):
+    root: Join
+    registers: Floats
+    cotangents: Floats  # one for each register; all zero between evaluations
+    max_dim: int
+    has_joins: bool
+
+    def __init__(self) -> None:
+        super().__init__(root=Join(), registers=Floats(), cotangents=Floats(), max_dim=2**62)
+        self.stretches: list[Any] = []  # keeps them alive
+        self.recordings = 0  # the real runs that have added to it
+
+
+NO_GRAPH = Graph()  # in which every walk is lost
+
+
+@record
+class Coordinate(Record):
+    """Moves add the settings and statistics that they keep for each address."""
+
+    address: Address
+    x: float  # NaN until it is known
+    origin: float  # in the start of a move, if that has it
+    opens_site: bool  # whether it is the first of its site
+    reader: int  # the number of the last route that marked it
+    visitor: int  # and of the last that a walk added it to
+
+
+C = TypeVar("C", bound=Coordinate)
+
+
+@record
+class Route(Record, Generic[C]):
+    """The way that one evaluation went. A walker has a few, and fills them in turn."""
+
+    number: int
+    stretches: Records[Stretch]
+    coordinates: Records[C]
+    num_sites: int
+    layout: int  # equal for routes that read the same coordinates
+    discrete_layout: int  # and for those that read the same discrete ones
+
+    def __init__(self, recent: dict[bytes, Path]) -> None:
+        """:param recent: is shared by the routes of a walker."""
+        super().__init__(stretches=Records(), coordinates=Records())
+        self._recent = recent
+
+    @property
+    def path(self) -> Path:
+        if len(self.stretches) == 1:
+            return self.stretches[0].path
+        packed = self.stretches.tobytes()
+        if packed not in self._recent:  # each keeps its stretches alive, so a key means one way
+            if len(self._recent) > RECENT_PATHS:
+                self._recent.clear()
+            self._recent[packed] = Path.along(self.stretches.tolist(), packed)
+        return self._recent[packed]
+
+    def mark(self) -> None:
+        """Makes :meth:`reads` hold, until another route is marked."""
+        for coordinate in self.coordinates:
+            coordinate.reader = self.number
+
+    def reads(self, coordinate: C) -> bool:
+        return coordinate.reader == self.number
+
+
+@record
+class Walker(Record, Generic[C]):
+    """Evaluates a graph, and extends the state by the coordinates that are read on the way.
+
+    It keeps to the subset that ``native`` compiles, but for the methods that say not.
+    """
+
+    graph: Graph
+    table: Records[C | None]  # by the address's number
+    held: Records[C]  # all that may have a value
+    results: Borrowed  # of the last evaluation, which the next may overwrite
+    gathered: Floats  # the results of several stretches
+    saved: Floats  # the stretches' inputs, for the way back of a gradient
+    routes: int  # filled so far
+    abandoned: bool  # set by `extend` to end the walk
+    status: int  # from Python
+    work: int
+
+    # These run in Python.
+
+    def __init__(self, make_coordinate: Callable[[Address], C]) -> None:
+        super().__init__(table=Records(), held=Records(), gathered=Floats(), saved=Floats())
+        self._make_coordinate = make_coordinate
+        self.coordinates: dict[Address, C] = {}
+
+    def coordinate(self, address: Address) -> C:
+        if address not in self.coordinates:
+            coordinate = self.coordinates[address] = self._make_coordinate(address)
+            coordinate.address, coordinate.x = address, math.nan
+            coordinate.opens_site = not any(address.index)
+            self.table.resize(max(len(self.table), address.number + 1))
+            self.table[address.number] = coordinate
+        return self.coordinates[address]
+
+    def forget(self) -> None:
+        self.coordinates, self.table, self.held = {}, Records(), Records()
+
+    def on_failure(self, error: Exception) -> None:
+        """The compiler has failed. The walk is lost unless this raises."""
+
+    @in_python
+    def _meet(self, stretch: Stretch, index: int) -> None:
+        self.coordinate(stretch.path.addresses[index])
+
+    @in_python
+    def _prepare(self, stretch: Stretch, what: int) -> None:
+        try:
+            stretch.prepare(what)
+        except Exception as error:
+            self.on_failure(error)
+
+    @in_python
+    def _interpret(self, stretch: Stretch, what: int, known: int) -> None:
+        def read(index: int) -> float:
+            x = self.read(self.coordinate(stretch.path.addresses[index]))
+            if self.abandoned:
+                raise Abandoned
+            return x
+
+        self.status = LOST
+        try:
+            self.status = stretch.interpret(what, known, read)
+        except Abandoned:
+            pass
+        except (ModelError, Warning):
+            raise
+        except Exception as error:
+            self.on_failure(error)
+
+    @in_python
+    def _check_for_interrupt(self) -> None:
+        self.work = 0
+        cancellation.check()
+
+    # These are compiled.
+
+    def extend(self, coordinate: C) -> float:
+        """The value of a coordinate that has none yet."""
+        raise NotImplementedError
+
+    def hold(self, coordinate: C, x: float) -> None:
+        coordinate.x = x
+        self.held.append(coordinate)
+
+    def release(self) -> None:
+        for coordinate in self.held:
+            coordinate.x = math.nan
+        self.held.clear()
+
+    def read(self, coordinate: C) -> float:
+        if math.isnan(coordinate.x):
+            self.hold(coordinate, self.extend(coordinate))
+        return coordinate.x
+
+    def begin(self, route: Route[C]) -> None:
+        self.routes += 1
+        route.number, route.num_sites, route.layout, route.discrete_layout = self.routes, 0, 0, 0
+        route.stretches.clear()
+        route.coordinates.clear()
+
+    def add(self, route: Route[C], stretch: Stretch) -> bool:
+        """Returns False if the route has then read a coordinate twice."""
+        route.stretches.append(stretch)
+        route.num_sites += stretch.num_sites
+        route.layout = route.layout * stretch.layout.shift + stretch.layout.value
+        discrete = stretch.discrete_layout
+        route.discrete_layout = route.discrete_layout * discrete.shift + discrete.value
+        first, once = len(route.coordinates), True
+        route.coordinates.resize(first + len(stretch.reads))
+        for i in range(len(stretch.reads)):
+            coordinate = self._look_up(stretch, i)
+            once = once & (coordinate.visitor != route.number)
+            coordinate.visitor, route.coordinates[first + i] = route.number, coordinate
+        return once
+
+    def walk(self, what: int, route: Route[C]) -> bool:
+        """Fills the route and ``results``. Returns False if it takes a real run to do that.
+
+        After ``GRADIENT``, the slopes follow the weight.
+        """
+        if self.work > WORK_BETWEEN_CHECKS:
+            self._check_for_interrupt()
+        self.begin(route)
+        self.gathered.clear()
+        self.saved.clear()
+        join, once = self.graph.root, True
+        while (stretch := self._cross(join, what)) is not None:
+            once = once & self.add(route, stretch)
+            if stretch.dead_end or len(route.coordinates) > self.graph.max_dim:
+                return False
+            code = stretch.code[_forward(stretch, what)]
+            assert code is not None
+            if stretch.onward is None and len(route.stretches) == 1:
+                self.results = code.memory
+                return True
+            if not (once or what == VALUES):  # two sites share a name, which a real run reports
+                return False
+            if what != GRADIENT:
+                _append(self.gathered, code.memory, 0, code.num_results)
+            if stretch.onward is None:
+                self.results = self.gathered
+                return what != GRADIENT or self._pull_back(route, code)
+            if what == GRADIENT:
+                size = code.first_coordinate + len(stretch.reads) - code.first_load
+                _append(self.saved, code.memory, code.first_load, size)
+            _store(stretch.stores, code.memory, code.num_results, self.graph.registers)
+            join = stretch.onward
+        return False
+
+    def _cross(self, join: Join, what: int) -> Stretch | None:
+        """The stretch from this join whose guards hold, once it has run."""
+        stretch, passed, is_sure = join.guess, 0, False
+        while stretch is not None:
+            wanted = _forward(stretch, what)
+            # A guess is not worth differentiating, or any other preparation.
+            tried = wanted if is_sure or stretch.code[wanted] is not None else WEIGHT
+            if (code := self._code(stretch, tried)) is None:
+                break
+            _load(stretch.loads, self.graph.registers, code.memory, code.first_load)
+            status = self._run(stretch, code, tried, self._gather(stretch, code))
+            is_sure = not status
+            if is_sure and tried == wanted:
+                if code.address:
+                    join.guess = stretch
+                return stretch
+            if not is_sure:
+                if status <= passed:  # two tiers may round a guard on the edge differently
+                    break
+                stretch, passed = stretch.forks[status - 1].follow(code.memory[0]), status
+        return None
+
+    def _code(self, stretch: Stretch, what: int) -> Code | None:
+        if stretch.code[what] is None:
+            self._prepare(stretch, what)
+        return stretch.code[what]
+
+    def _gather(self, stretch: Stretch, code: Code) -> int:
+        """Copies the coordinates up to the first that is missing, and counts them."""
+        for i, number in enumerate(stretch.reads):
+            coordinate = self.table[number] if number < len(self.table) else None
+            if coordinate is None or math.isnan(coordinate.x):
+                return i
+            code.memory[code.first_coordinate + i] = coordinate.x
+        return len(stretch.reads)
+
+    def _look_up(self, stretch: Stretch, index: int) -> C:
+        number = stretch.reads[index]
+        if number >= len(self.table) or self.table[number] is None:
+            self._meet(stretch, index)
+        return self.table[number]  # type: ignore[return-value]
+
+    def _run(self, stretch: Stretch, code: Code, what: int, known: int) -> int:
+        self.work += 100 + len(code.memory)
+        while code.address:
+            status = _run_code(code.address, code.memory.start, known)
+            if status > 0 and math.isnan(code.memory[0]):  # only Python can name an array's outcome
+                break
+            if status >= 0:
+                return status
+            for i in range(known, -status):
+                code.memory[code.first_coordinate + i] = self.read(self._look_up(stretch, i))
+                if self.abandoned:
+                    return LOST
+            known = -status
+        self._interpret(stretch, what, known)
+        return self.status
+
+    def _pull_back(self, route: Route[C], last: Code) -> bool:
+        """Differentiates the route's stretches in reverse. The last one has been already."""
+        cotangents, end = self.graph.cotangents, len(route.coordinates) + 1
+        self.gathered.resize(end)
+        self.gathered[0], whole = last.memory[0], True
+        for i in range(len(route.stretches)):
+            stretch = route.stretches[len(route.stretches) - 1 - i]
+            code, forward, count = (
+                self._code(stretch, GRADIENT),
+                stretch.code[WEIGHT],
+                len(stretch.reads),
+            )
+            if code is None:
+                break
+            if i and forward is not None:
+                loaded = forward.first_coordinate - forward.first_load
+                first = len(self.saved) - loaded - count
+                copy_floats(code.memory, code.first_load, self.saved, first, loaded)
+                copy_floats(code.memory, code.first_coordinate, self.saved, first + loaded, count)
+                self.saved.resize(first)
+                _take(
+                    stretch.stores,
+                    stretch.smooth_stores,
+                    cotangents,
+                    code.memory,
+                    code.first_load + loaded,
+                )
+                whole = whole & (self._run(stretch, code, GRADIENT, count) == 0)
+            end -= count
+            copy_floats(self.gathered, end, code.memory, code.num_results - count, count)
+            _accumulate(
+                stretch.loads, stretch.smooth_loads, code.memory, code.num_results, cotangents
+            )
+        else:
+            return whole
+        return False
+
+
+class Abandoned(BaseException):
+    """Ends an evaluation in Python."""
+
+
+def _forward(stretch: Stretch, what: int) -> int:
+    return WEIGHT if what == GRADIENT and stretch.onward is not None else what
+
+
+def _append(to: Floats, source: Floats, first: int, count: int) -> None:
+    to.resize(len(to) + count)
+    copy_floats(to, len(to) - count, source, first, count)
+
+
+def _load(spans: Ints, registers: Floats, memory: Floats, first: int) -> None:
+    for i in range(len(spans) >> 1):
+        copy_floats(memory, first, registers, spans[2 * i], spans[2 * i + 1])
+        first += spans[2 * i + 1]
+
+
+def _store(spans: Ints, memory: Floats, first: int, registers: Floats) -> None:
+    for i in range(len(spans) >> 1):
+        copy_floats(registers, spans[2 * i], memory, first, spans[2 * i + 1])
+        first += spans[2 * i + 1]
+
+
+def _take(spans: Ints, count: int, cotangents: Floats, memory: Floats, first: int) -> None:
+    for i in range(count):
+        for j in range(spans[2 * i], spans[2 * i] + spans[2 * i + 1]):
+            memory[first], cotangents[j] = cotangents[j], 0.0
+            first += 1
+
+
+def _accumulate(spans: Ints, count: int, memory: Floats, first: int, cotangents: Floats) -> None:
+    for i in range(count):
+        for j in range(spans[2 * i], spans[2 * i] + spans[2 * i + 1]):
+            cotangents[j] += memory[first]
+            first += 1

@@ -1,0 +1,440 @@
+"""Models with exponentially many paths, as people write them, and traps for a compiler."""
+
+import collections
+import contextlib
+import dataclasses
+import functools
+import itertools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro import deterministic, factor, handlers, plate, sample
+
+N = 9
+X = np.random.default_rng(0).normal(size=(5, N))
+
+JOIN, TRAPS = {}, {}
+
+
+def joins(model):
+    JOIN[model.__name__] = model
+    return model
+
+
+def trap(model):
+    TRAPS[model.__name__] = model
+    return model
+
+
+def coin(name, chance=0.5):
+    return sample(f"coin_{name}", dist.Bernoulli(chance))
+
+
+def normal(name, loc=0.0):
+    return sample(f"x_{name}", dist.Normal(loc, 1.0))
+
+
+def fit(value):
+    sample("y", dist.Normal(deterministic("value", value * jnp.ones(())), 1.5), obs=0.7)
+
+
+@joins
+def numbers():
+    mean, size, weight, odd = 0.0, 0, 1.0, False
+    for j in range(N):
+        if coin(j):
+            mean, size = mean + normal(j) * X[:, j], size + 1
+            weight *= 0.9 if odd else 1.1
+            odd = not odd
+    fit(jnp.sum(mean) * (-weight) ** 2 / (1 + size) + size // 2 + math.log(1 + size))
+
+
+@joins
+def lists():
+    chosen, coefficients = [], []
+    for j in range(N):
+        coefficients.append(normal(j) if (use := coin(j)) else 0.0)
+        if use:
+            chosen.append(j)
+    fit((X @ jnp.array(coefficients)).sum() + 0.1 * sum(chosen))
+
+
+@joins
+def dicts():
+    state = {"heads": 0, "level": 0.0}
+    for j in range(N):
+        if coin(j):
+            state["heads"] += 1
+        else:
+            state["level"] = state["level"] + normal(j, 0.1 * state["heads"])
+    fit(state["level"])
+
+
+@joins
+def arrays():
+    used, total = np.zeros(N, bool), np.zeros(5)
+    for j in range(N):
+        if coin(j):
+            used[j] = True
+            total += X[:, j]
+    fit(normal("scale") * used.sum() + np.mean(total) + total[1])
+
+
+@joins
+def enclosing_variables():
+    total = 0
+
+    def visit(j):
+        nonlocal total
+        if coin(j):
+            total += j
+
+    for j in range(N):
+        visit(j)
+    fit(normal("last", 0.1 * total))
+
+
+@joins
+def early_exits():
+    def search():
+        found = 0
+        for j in range(N):
+            if coin(j):
+                continue
+            found += 1
+            if coin(f"stop_{j}", 0.05):
+                return found + normal(j)
+            if found == 6:
+                break
+        else:
+            found = -found
+        return found
+
+    fit(search())
+
+
+@joins
+def events():
+    clock, size, i = 0.0, 2, 0
+    while (
+        clock := clock + sample(f"wait_{i}", dist.Exponential(3 + 0.2 * abs(size)))
+    ) < 2 and i < N:
+        size += 1 if coin(i) else -1
+        i += 1
+    fit(size)
+
+
+@joins
+def comprehensions():
+    terms = [normal(j) * j if coin(j) else 0.0 for j in range(N)]
+    table = {j: 2 if coin(f"other_{j}") else 1 for j in range(N)}
+    fit(0.1 * sum(terms) + sum(table[j] for j in range(N) if coin(f"third_{j}", 0.9)) / N)
+
+
+class Walker:
+    def __init__(self):
+        self.position, self.__turns = 0.0, 0
+
+    def step(self, name):
+        if coin(name):
+            self.__turns += 1
+            self.position = self.position + normal(name)
+
+    def __call__(self):
+        return self.position + self.__turns
+
+
+@joins
+def methods():
+    walker = Walker()
+    step = functools.partial(walker.step)
+    for j, _ in enumerate(zip(jnp.asarray(X[0]), X[1], strict=True)):
+        step(j)
+    fit(walker())
+
+
+@joins
+def text_of_a_tree():
+    def grow(at):
+        if len(at) < 4 and coin(at, 0.6):
+            (a, left), (b, right) = grow(at + "l"), grow(at + "r")
+            return a + b, f"({left} + {right})" if coin(at + "+") else "{}{}".format(left, right)  # noqa: UP032
+        value = normal(at)
+        return value, f"{value:.2f}"
+
+    value, text = grow("t")
+    fit(value)
+    return text
+
+
+@dataclasses.dataclass(frozen=True)
+class Node:
+    left: object
+    right: object
+
+
+@joins
+def structure_of_a_tree():
+    def grow(at):
+        if len(at) < 4 and coin(at, 0.6):
+            (m, left), (n, right) = grow(at + "l"), grow(at + "r")
+            return m + n, ("+", Node(left, right))
+        return 1, "x"
+
+    fit(grow("t")[0])
+
+
+@joins
+def restaurant():
+    counts, means = [], []
+    for i in range(N):
+        table = int(sample(f"z_{i}", dist.Categorical(jnp.array([*counts, 0.5]) / (i + 0.5))))
+        if table == len(counts):
+            counts.append(0)
+            means.append(normal(table))
+        counts[table] += 1
+        sample(f"y_{i}", dist.Normal(means[table], 1), obs=X[0, i])
+
+
+@joins
+def urn_in_numpy():
+    counts = np.ones(3)
+    for i in range(N):
+        counts[sample(f"z_{i}", dist.Categorical(counts / counts.sum()))] += 1
+    fit(np.log(counts)[0])
+
+
+@joins
+def orders():
+    draws = [normal(j) for j in range(7)]
+    fit(sorted(draws)[2] + max(draws) * min(0.0, *draws) + sorted(draws, reverse=True)[1])
+
+
+@joins
+def handlers_in_a_loop():
+    def part():
+        return normal("a") if coin("a") else 0.0
+
+    total = normal("first")
+    for j in range(N):
+        with (
+            handlers.scope(prefix=str(j)),
+            handlers.scale(scale=1.0),
+            contextlib.suppress(KeyError),
+        ):
+            total = total + handlers.scope(part, "inner")()
+    fit(total)
+
+
+# Traps. These need only be right.
+
+
+@trap
+def aliased_lists():
+    a, b = [0], [0]
+    for j in range(N):
+        c = a if coin(j) else b
+        d = c if coin(f"same_{j}") else list(c)
+        if coin(f"add_{j}"):
+            d[0] += j
+    fit(0.1 * a[0] - 0.2 * b[0])
+
+
+@trap
+def views():
+    table = np.zeros((2, 2))
+    row, same = table[0], table
+    for j in range(N):
+        if coin(j):
+            row[j % 2] += 1
+        else:
+            same += 0.1
+    fit(table[0, 0] - table[0, 1] + table[1, 1])
+
+
+@trap
+def views_or_copies():
+    for j in range(N):
+        table = np.zeros(2)
+        part = table[int(coin(f"which_{j}")) :][:1] if coin(j) else np.zeros(3)[:1]
+        if coin(f"add_{j}"):
+            part[0] += 1
+        factor(f"f_{j}", table[0] - 0.3 * table[1])
+
+
+@trap
+def arrays_under_two_names():
+    total = np.zeros(2)
+    for j in range(N):
+        total[0] += 1 if coin(j) else 2
+        same, reader = np.asarray(total), lambda kept=total: kept[1]
+        if coin(f"add_{j}"):
+            same[1] += 1
+        factor(f"f_{j}", 0.1 * total[1] - 0.3 * reader())
+
+
+@trap
+def iterators_over_copies():
+    levels = {j: 1.0 if coin(j) else 2.0 for j in range(4)}
+    fit(sum(level * j for j, level in levels.items() if coin(f"use_{j}")))
+    for i, level in enumerate(iter(levels.values())):
+        factor(f"f_{i}", level if coin(f"again_{i}") else 0.0)
+
+
+class Tagged(list):
+    tag = 0
+
+
+@trap
+def attributes_of_containers():
+    items = Tagged()
+    for j in range(N):
+        if coin(j):
+            items.tag += j
+    fit(0.1 * items.tag)
+
+
+@trap
+def summed_out_on_a_rare_path():
+    heads = sum(1 for j in range(N) if coin(j))
+    if heads > 6:
+        heads += sample("z", dist.Bernoulli(0.3), infer={"enumerate": "parallel"})
+    sample("y", dist.Normal(heads, 1.5), obs=0.7)
+
+
+FLAG, STACK, SCRATCH = 0, [], np.zeros(1000)
+
+
+@trap
+def mutated_globals():
+    global FLAG
+    FLAG, total = 0, 0.0
+    for j in range(N):
+        if coin(j):
+            total, FLAG = total + FLAG * j, 1 - FLAG
+    fit(0.1 * total)
+
+
+@trap
+def restored_globals():
+    total = 0.0
+    for j in range(N):
+        STACK.append(1.0 if coin(j) else -1.0)
+        if coin(f"use_{j}"):
+            total += STACK[-1]
+        STACK.pop()
+    fit(total)
+
+
+@trap
+def large_arrays():
+    SCRATCH[:] = 0
+    own = np.zeros(20_000)
+    for j in range(N):
+        (SCRATCH if coin(j) else own)[j] = j
+    fit(0.1 * SCRATCH.sum() - 0.01 * own.sum())
+
+
+WALKER = Walker()
+
+
+@trap
+def mutated_attributes():
+    WALKER.__init__()
+    for j in range(N):
+        WALKER.step(j)
+    fit(WALKER())
+
+
+@trap
+def generators():
+    def totals():
+        total = 0
+        for j in range(N):
+            total += j if coin(j) else 0
+            yield total
+
+    names, result = (f"other_{i}" for i in itertools.count()), 0
+    for total in totals():
+        if coin(next(names)):
+            result += total
+    fit(0.02 * result)
+
+
+@trap
+def exceptions():
+    divisor, total, tries = 1, 0.0, 0
+    for j in range(N):
+        try:
+            divisor += -1 if coin(j) else 1
+            total += 1 / divisor + [1, 2, 3][divisor]
+        except ZeroDivisionError:
+            total -= normal(j)
+        except IndexError:
+            continue
+        finally:
+            tries += divisor
+    fit(0.1 * total + 0.01 * tries)
+
+
+@trap
+def text_that_matters():
+    word = ""
+    for j in range(N):
+        word += "a" if coin(j) else "b"
+    fit(word.count("ab") + normal(word[:2]))
+
+
+@trap
+def types_that_matter():
+    items = [normal(j) if coin(j) else 0 for j in range(N)]
+    flags = [bool(coin(f"flag_{j}")) for j in range(N)]
+    fit(sum(isinstance(x, int) for x in items) + sum(x is True for x in flags) + ~flags[0])
+
+
+@trap
+def large_integers():
+    code = 1
+    for j in range(N):
+        code = code * 1_000_003 + (1 if coin(j) else 2)
+    fit(code % 7 + (code >> 170) % 2)
+
+
+@trap
+def handlers_by_branch():
+    with contextlib.ExitStack() as stack:
+        for j in range(N):
+            if coin(j):
+                stack.enter_context(handlers.scale(scale=0.8))
+            factor(f"f_{j}", -(normal(j) ** 2))
+        with plate("rows", 2):
+            normal("rows")
+
+
+@trap
+def pending_operands():
+    def change(j):
+        items.append(j if coin(j) else -j)
+        return len(items)
+
+    items, counter = [], collections.Counter()
+    for j in range(N):
+        counter[sum(items) > 0] += sum(items) * 0.1 + change(j)
+    fit(0.1 * counter[True])
+
+
+@trap
+def late_binding():
+    terms = []
+    for j in range(N):
+        level = 1.0 if coin(j) else 2.0
+        terms.append(lambda early=level: early * level)  # noqa: B023
+    fit(0.1 * sum(term() for term in terms))
+
+
+exec(
+    "def without_source():\n fit(sum(normal(j) if coin(j) else 0.0 for j in range(N)))\n"
+    "trap(without_source)"
+)

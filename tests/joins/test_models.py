@@ -1,0 +1,163 @@
+"""A joined path that was never recorded has the weight, gradient, sites and values of replay."""
+
+import linecache
+
+import numpy as np
+import pytest
+
+from numpyro_npimcmc import NPHMC, NPMH, Predictive, log_likelihood, processes
+from numpyro_npimcmc.errors import ModelError
+from numpyro_npimcmc.joins import source, state
+from numpyro_npimcmc.model import scribe
+from numpyro_npimcmc.model.compiled import CompiledTarget
+from tests.checks import assert_same_draws, run, stock, target_of
+from tests.compiler.tiers import assert_close
+from tests.joins.models import JOIN, TRAPS, coin, fit, normal
+
+
+def assert_agrees_with_replay(model, recorded=120, compared=12):
+    """Returns how many of the paths that were compared took a recording."""
+    target, replay = target_of(model), target_of(model, jit=False)
+    for seed in range(recorded):
+        target.gradient(stock(seed))
+    before = target.flow.recordings
+    for seed in range(recorded, recorded + compared):
+        for what in ("gradient", "values"):
+            x, oracle = stock(seed), stock(seed)
+            (path, results), (expected_path, expected) = (
+                target.evaluate(what, x),
+                replay.evaluate(what, oracle),
+            )
+            assert list(x) == list(oracle)
+            assert [site[:2] for site in path.sites] == [site[:2] for site in expected_path.sites]
+            keep = 1 if what == "gradient" and expected_path.blind else None
+            assert_close(results[:keep], expected[:keep], 1e-4, f"{what}, seed {seed}")
+    return target.flow.recordings - before, target
+
+
+@pytest.mark.parametrize("name", JOIN)
+def test_paths_join(name):
+    recordings, target = assert_agrees_with_replay(JOIN[name])
+    assert target.scribe.lessons.active, target.scribe.lessons.retired
+    assert recordings <= 3
+
+
+@pytest.mark.parametrize("name", TRAPS)
+def test_a_trap_changes_no_result(name):
+    assert_agrees_with_replay(TRAPS[name], recorded=60)
+
+
+@pytest.fixture
+def blind(monkeypatch):
+    """Makes joins overlook whatever is a constant."""
+    monkeypatch.setattr(state.State, "_constant", lambda *_: None)
+
+
+def test_a_wrong_join_is_noticed_by_later_recordings(blind):
+    _, target = assert_agrees_with_replay(JOIN["numbers"], recorded=30)
+    assert "cannot be seen" in target.scribe.lessons.retired
+
+
+def test_the_comparison_fails_without_those_checks(blind, monkeypatch):
+    monkeypatch.setattr(
+        scribe.Flow,
+        "add",
+        lambda self, recording, strict, add=scribe.Flow.add: add(self, recording, False),
+    )
+    with pytest.raises(AssertionError):
+        assert_agrees_with_replay(JOIN["enclosing_variables"], recorded=30)
+
+
+@pytest.mark.parametrize("num_warmup", [0, 100])
+def test_a_chain_audits_its_joins(blind, monkeypatch, num_warmup):
+    monkeypatch.setattr(
+        scribe.Flow,
+        "add",
+        lambda self, recording, strict, add=scribe.Flow.add: add(self, recording, False),
+    )
+    kernel = NPMH(JOIN["enclosing_variables"])
+    if num_warmup:
+        run(kernel, num_warmup=num_warmup, num_samples=5)
+        assert kernel._host._target.scribe.lessons.retired
+    else:
+        with pytest.raises(ModelError, match="disagrees with a real run"):
+            run(kernel, num_warmup=0, num_samples=100)
+
+
+def test_a_name_that_two_branches_share_is_an_error_when_both_are_taken():
+    def model():
+        for j in range(9):
+            if coin(j, 0.1 if j in (0, 8) else 0.5):
+                normal(j % 8)
+
+    target = target_of(model)
+    with pytest.raises(ModelError, match="'x_0' is used twice"):
+        for seed in range(2000):
+            target.weight(stock(seed))
+
+
+def test_counting_the_runs_of_a_model_does_not_stop_its_joins():
+    def model():
+        model.runs += 1
+        fit(sum(normal(j) for j in range(14) if coin(j)))
+
+    model.runs, target = 0, target_of(model)
+    for seed in range(2000):
+        target.weight(stock(seed))
+    assert model.runs < 250
+
+
+def test_a_file_that_has_changed_is_not_taken_for_the_source(monkeypatch):
+    text = "def f(x):\n    return x + 1\n"
+    exec(compile(text, "<cell>", "exec"), namespace := {})
+    for now, found in [(text, True), (text.replace("+", "-"), False)]:
+        monkeypatch.setitem(linecache.cache, "<cell>", (0, None, now.splitlines(True), "<cell>"))
+        assert bool(source.definition_of(namespace["f"].__code__, {})) == found
+
+
+CELL = """
+import numpyro.distributions as dist
+from numpyro import sample
+def model():
+    total = 0
+    for j in range(25):
+        if sample(f"coin_{j}", dist.Bernoulli(0.5)):
+            total += j
+    sample("y", dist.Normal(total, 10.0), obs=100.0)
+"""
+
+
+def test_a_model_from_a_notebook_joins_in_workers_too(monkeypatch):
+    monkeypatch.setitem(linecache.cache, "<cell 1>", (0, None, CELL.splitlines(True), "<cell 1>"))
+    exec(compile(CELL, "<cell 1>", "exec"), namespace := {"__name__": "__main__"})
+    options = {"num_warmup": 100, "num_samples": 50, "num_chains": 2}
+    kernel = NPHMC(namespace["model"])
+    here = run(kernel, chain_method="sequential", **options)
+    assert kernel._host._target.has_joins
+    there = run(NPHMC(namespace["model"]), chain_method=processes(2, progress=False), **options)
+    assert_same_draws(there.get_samples(), here.get_samples())  # warm-up differs without joins
+
+
+def test_predictions_and_likelihoods_join_too(monkeypatch):
+    model = JOIN["lists"]
+    samples = run(NPHMC(model), num_warmup=100, num_samples=600).get_samples()
+    recordings, record = [], scribe.Scribe.record
+    monkeypatch.setattr(scribe.Scribe, "record", lambda *a: recordings.append(0) or record(*a))
+    latents = {name: x for name, x in samples.items() if name != "value"}
+    again = Predictive(model, latents, return_sites=["value"])(np.zeros(2, np.uint32))
+    np.testing.assert_allclose(again["value"], samples["value"], atol=1e-4)
+    expected = -0.5 * ((samples["value"] - 0.7) / 1.5) ** 2 - np.log(1.5 * np.sqrt(2 * np.pi))
+    np.testing.assert_allclose(log_likelihood(model, latents)["y"], expected, atol=1e-4)
+    assert len(recordings) < 300
+
+
+def test_a_model_that_does_not_join_is_told_where_and_why_once(monkeypatch):
+    monkeypatch.setattr(scribe, "PATIENCE", 0.0)
+    monkeypatch.setattr(scribe, "MANY_RECORDINGS", 8)
+    monkeypatch.setattr(scribe, "SHARE_OF_TIME", 0.0)
+    messages = []
+    target = CompiledTarget(TRAPS["generators"], messages.append)
+    for seed in range(60):
+        target.weight(stock(seed))
+    (message,) = messages
+    assert "models.py:" in message and "generator" in message and "jnp.where" in message
