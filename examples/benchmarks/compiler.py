@@ -20,6 +20,7 @@ from numpyro.infer.util import log_density
 
 from examples import mixtures, random_walk
 from numpyro_npimcmc.model import make_target
+from numpyro_npimcmc.model.replay import Draw
 from numpyro_npimcmc.runner.padding import unpack
 from numpyro_npimcmc.target import Address, Supply, address
 
@@ -53,7 +54,7 @@ def compare(
     """Prints both speeds at the coordinates ``x``. Returns the eager evaluation."""
     target = make_target(model, True, print)
     path, _ = target.weight(x)
-    values, latent = unpack(target, [x], ())
+    values, latent = unpack(target, [Draw((), b"", x)], ())
     discrete = {site: values[site] for site in latent if values[site].dtype.kind == "i"}
     continuous = {site: jnp.asarray(values[site]) for site in latent if site not in discrete}
 
@@ -67,7 +68,7 @@ def compare(
 
     eager = seconds_per_call(evaluate, 2)
     method = target.gradient if gradient else target.weight
-    compiled = seconds_per_call(functools.partial(method, x, path), 20_000)
+    compiled = seconds_per_call(functools.partial(method, x), 20_000)
     print(
         f"{name} ({len(path.addresses)} scalars): eager {1e6 * eager:,.0f} µs, "
         f"compiled {1e6 * compiled:.1f} µs, {eager / compiled:,.0f} times faster"

@@ -1,4 +1,4 @@
-"""How time and memory grow: python -m examples.benchmarks.scaling [sizes] [paths] [workers]
+"""How time and memory grow: python -m examples.benchmarks.scaling [sizes] [workers]
 
 Each run is a fresh process. Its time and memory count from after the imports. It needs Linux.
 """
@@ -31,15 +31,6 @@ def regression(rows: int, sites: int) -> None:
         sample(f"seen_{i}", dist.Normal(sample(f"level_{i}", dist.Normal())), obs=1.0)
 
 
-def branches() -> None:
-    """Twenty independent branches, so 2**20 paths, nearly all of them plausible."""
-    total = 0.0
-    for i in range(20):
-        if sample(f"use_{i}", dist.Bernoulli(0.5)):
-            total += sample(f"x_{i}", dist.Normal())
-    sample("y", dist.Normal(total), obs=2.0)
-
-
 def fit(model: Callable[..., None], draws: int, *args: Any, **options: Any) -> tuple[float, ...]:
     """Seconds, megabytes added, and megabytes in all."""
     start, before = time.perf_counter(), peak_megabytes()
@@ -49,26 +40,21 @@ def fit(model: Callable[..., None], draws: int, *args: Any, **options: Any) -> t
     return time.perf_counter() - start, peak_megabytes() - before, peak_megabytes()
 
 
-def fit_apart(*args: Any) -> tuple[float, ...]:
+def apart(function: Callable[..., Any], *args: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(fit, *args).result()
+        return pool.submit(function, *args).result()
 
 
 def sizes() -> None:
     base = {"draws": 5000, "rows": 5000, "sites": 20}
-    seconds, added, _ = fit_apart(regression, *base.values())
+    seconds, added, _ = apart(fit, regression, *base.values())
     print(f"{base}: {seconds:.1f} s, {added:.0f} MB")
     for name, size in base.items():
-        larger = fit_apart(regression, *(base | {name: 10 * size}).values())
+        larger = apart(fit, regression, *(base | {name: 10 * size}).values())
         print(
             f"10 times the {name}: {larger[0] / seconds:.1f} times the time, "
             f"{larger[1] / added:.1f} times the memory"
         )
-
-
-def paths() -> None:
-    seconds, _, peak = fit_apart(branches, 20_000)
-    print(f"20,000 draws among a million paths: {seconds:.0f} s, {peak:.0f} MB at the peak")
 
 
 def workers() -> None:
@@ -82,6 +68,6 @@ def workers() -> None:
 
 
 if __name__ == "__main__":
-    for part in (sizes, paths, workers):
+    for part in (sizes, workers):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()
