@@ -88,8 +88,9 @@ def tree(features: np.ndarray, response: np.ndarray) -> None:
         if level == 5 or not sample(f"split_{node}", dist.Bernoulli(0.95 / (1 + level))):
             return sample(f"leaf_{node}", dist.Normal(0, 2))
         column = sample(f"feature_{node}", dist.Categorical(jnp.ones(3) / 3))
-        goes_left = jnp.asarray(features)[:, column] < sample(f"cut_{node}", dist.Uniform(0, 7))
-        return jnp.where(goes_left, grow(2 * node, level + 1), grow(2 * node + 1, level + 1))
+        cut = sample(f"cut_{node}", dist.Uniform(0, 7))
+        left, right = grow(2 * node, level + 1), grow(2 * node + 1, level + 1)
+        return jnp.where(jnp.asarray(features)[:, column] < cut, left, right)
 
     sample("response", dist.Normal(grow(1, 0), 0.7), obs=response)
 
