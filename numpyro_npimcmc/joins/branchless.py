@@ -19,14 +19,36 @@ from numpyro_npimcmc.compiler.traced import Traced
 from numpyro_npimcmc.joins import hosted
 from numpyro_npimcmc.joins.hosted import Hosted, is_dynamic, is_host
 
-MAX_ITEMS = 200
+MAX_ITEMS, MAX_RECORDS = 200, 40
 
 
 def item(items: Sequence[Any], index: Any) -> Any:
-    combine = _combiner(items) if len(items) > 1 else None
-    if combine is None or not hosted.is_within(index, len(items)):
+    pick = _picker(items) if len(items) > 1 else None
+    if pick is None or not hosted.is_within(index, len(items)):
         return NotImplemented
-    return combine(_item, list(items), index)
+    return pick(index)
+
+
+def _picker(items: Sequence[Any]) -> Callable[[Any], Any] | None:
+    """For numbers that are alike, or tuples of such."""
+    if {*map(type, items)} == {tuple} and len({*map(len, items)}) == 1:
+        columns: Any = [_picker(column) for column in zip(*items, strict=True)]
+        return (lambda index: tuple(pick(index) for pick in columns)) if all(columns) else None
+    combine = _combiner(items)
+    return combine and functools.partial(combine, _item, list(items))
+
+
+def selection(array: Any, index: Any) -> Any:
+    """``array[chosen]`` or ``array[:, chosen]``, for a list. NumPy's result is a copy too."""
+    if type(array) is not np.ndarray:
+        return NotImplemented
+    *leading, chosen = index if type(index) is tuple and index else [index]
+    is_plain = all(type(x) is slice and x == slice(None) for x in leading)
+    if not (type(chosen) is list and is_plain and any(map(is_dynamic, chosen)) and is_host(array)):
+        return NotImplemented
+    if not all(hosted.is_within(i, array.shape[len(leading)]) for i in chosen):
+        return NotImplemented
+    return hosted.compute(_taker(len(leading)), array, chosen)
 
 
 def with_item(items: list[Any], index: Any, value: Any) -> Any:
@@ -38,15 +60,46 @@ def with_item(items: list[Any], index: Any, value: Any) -> Any:
 
 def _ordering(function: Callable[..., Any], *args: Any, reverse: Any = False, **others: Any) -> Any:
     items = args if len(args) > 1 else args[0]
-    if type(items) is Traced and len(items.shape) == 1:
+    if (type(items) is Traced and len(items.shape) == 1) or type(items) is range:
         items = list(items)
-    if others or type(items) not in (list, tuple) or not any(map(is_dynamic, items)):
+    if type(items) not in (list, tuple) or not items or others.keys() - {"key"}:
         return NotImplemented
-    combine = _combiner(items, mixes=True)
+    if (key := others.get("key")) is not None or type(items[0]) is tuple:
+        return _ordering_by(function, items, key, bool(reverse))
+    combine = _combiner(items, mixes=True) if any(map(is_dynamic, items)) else None
     if combine is None or any(hosted.number_of(x).aval.shape for x in items):
         return NotImplemented
     result = combine(function, list(items))
     return result[::-1] if reverse else result
+
+
+def _ordering_by(function: Callable[..., Any], items: Any, key: Any, reverse: bool) -> Any:
+    """Of equal items Python keeps the order, and takes the first."""
+    if len(items) > MAX_RECORDS or (pick := _picker(items)) is None:
+        return NotImplemented
+    keys = list(map(key, items) if key else items)
+    rows = [x if type(x) is tuple else (x,) for x in keys]
+    columns = list(map(list, zip(*rows, strict=False)))
+    scalars = all(
+        _combiner(column) and not hosted.number_of(column[0]).aval.shape for column in columns
+    )
+    draws = any(type(x) is Traced and not x.constant for row in rows for x in row)
+    if scalars and draws and len({*map(len, rows)}) == 1:
+        descending = reverse or function is _max
+        order = _in_jax(_descending if descending else _ascending, *columns)
+        return list(map(pick, order)) if function is _sorted else pick(order[0])
+    places, by_key = range(len(items)), keys.__getitem__  # the key must not be called again
+    if function is _sorted:
+        return [items[i] for i in sorted(places, key=by_key, reverse=reverse)]
+    return items[(max if function is _max else min)(places, key=by_key)]
+
+
+def _count(items: list[Any], value: Any) -> Any:
+    everything = [*items, value]
+    if not any(map(is_dynamic, everything)) or {x.__class__ for x in everything} != {int}:
+        return NotImplemented
+    combine = _combiner(everything) if items else None
+    return combine(_matches, list(items), value) if combine else NotImplemented
 
 
 def _sort(items: list[Any], **options: Any) -> Any:
@@ -118,6 +171,27 @@ def _sorted(items: list[Any]) -> list[Any]:
     return list(jnp.sort(jnp.stack(items)))
 
 
+def _ascending(*columns: list[Any]) -> list[Any]:
+    order = jnp.argsort(jnp.stack(columns[-1]))
+    for column in reversed(columns[:-1]):
+        order = order[jnp.argsort(jnp.stack(column)[order])]
+    return list(order)
+
+
+def _descending(*columns: list[Any]) -> list[Any]:
+    last = len(columns[0]) - 1
+    return [last - i for i in reversed(_ascending(*(column[::-1] for column in columns)))]
+
+
+def _matches(items: list[Any], value: Any) -> Any:
+    return jnp.sum(jnp.stack(items) == value)
+
+
+@functools.cache
+def _taker(axis: int) -> Callable[..., Any]:
+    return lambda array, chosen: jnp.take(array, jnp.stack(chosen), axis, mode="wrap")
+
+
 def _max(items: list[Any]) -> Any:
     return functools.reduce(lambda a, b: jnp.where(b > a, b, a), items)
 
@@ -136,6 +210,7 @@ FORMS: dict[Any, Callable[..., Any]] = {
     sorted: functools.partial(_ordering, _sorted),
     max: functools.partial(_ordering, _max),
     min: functools.partial(_ordering, _min),
+    list.count: _count,
     list.sort: _sort,
     int: functools.partial(_cast, int),
     float: functools.partial(_cast, float),

@@ -37,10 +37,16 @@ class Hooks:
     """One run's rewritten frames.
 
     :param before_site: takes the place of a call of `sample`, and the site's name.
+    :param before_turn: takes the place of a loop's body, and whether it is a ``while`` loop.
     """
 
-    def __init__(self, lessons: Lessons, before_site: Callable[[int, Any], None]) -> None:
-        self.lessons, self.before_site = lessons, before_site
+    def __init__(
+        self,
+        lessons: Lessons,
+        before_site: Callable[[int, Any], None],
+        before_turn: Callable[[int, bool], None],
+    ) -> None:
+        self.lessons, self.before_site, self.before_turn = lessons, before_site, before_turn
         self.frames: list[Frame] = []
         self.widened: dict[int, tuple[Any, Hashable]] = {}  # values by their id, with the position
         self._cell = types.CellType(self)
@@ -73,6 +79,7 @@ class Frame:
     def __init__(self, hooks: Hooks, function: int, cells: dict[str, Any]) -> None:
         self._hooks, self.function, self.cells = hooks, function, cells
         self.place = -1  # of the call that it is making
+        self.turns: dict[int, int] = {}  # of each loop so far
         self.temporaries: dict[int, Any] = {}
         self.put, self.look = self.temporaries.__setitem__, self.temporaries.__getitem__
         self.take = self.temporaries.pop
@@ -87,6 +94,10 @@ class Frame:
 
     def loop(self, number: int, iterable: Any) -> Any:
         return self.keep(number, iter(_indexed(iterable)))
+
+    def turn(self, place: int, is_while: bool) -> None:
+        self.place, self.turns[place] = place, self.turns.get(place, 0) + 1
+        self._hooks.before_turn(place, is_while)
 
     def inline(self, place: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         frames, self.place = self._hooks.frames, place
@@ -125,7 +136,7 @@ class Frame:
         owner = getattr(function, "__self__", None)
         if type(function) is types.BuiltinMethodType and type(owner) in (list, dict, deque, str):
             function, args = getattr(type(owner), function.__name__), (owner, *args)
-            if type(owner) is not str and function is not list.sort:
+            if type(owner) is not str and function not in branchless.FORMS:
                 return function(*args, **kwargs)
         module = str(getattr(function, "__module__", None) or "builtins")
         if module.startswith(("jax", "numpyro")):
@@ -158,10 +169,24 @@ class Frame:
         self._look_at_type(value)
         return value.show() if type(value) is Hosted else value
 
+    def subject(self, value: Any) -> Any:
+        """For ``match``, whose patterns look at types, as deep as they like."""
+        if type(value) is tuple:
+            return tuple(map(self.subject, value))
+        if type(value) is list:
+            value[:] = map(self.subject, value)
+            return value
+        is_flat = hosted.is_host(value) or isinstance(value, str | jax.Array | None)
+        if not is_flat and self._hooks.lessons.hidden:
+            raise Observed(frozenset(self._hooks.lessons.hidden))
+        return self.identity(value)
+
     def get(self, owner: Any, index: Any) -> Any:
         if type(owner) in (list, tuple) and is_dynamic(index):
             if (result := branchless.item(owner, index)) is not NotImplemented:
                 return result
+        elif (result := branchless.selection(owner, index)) is not NotImplemented:
+            return result
         elif type(owner) is not Hosted and not isinstance(owner, dict):
             is_jaxs = type(owner).__module__.startswith(("jax", "numpyro_npimcmc.compiler"))
             index = hosted.for_jax(index) if is_jaxs else hosted.shown(index)

@@ -129,8 +129,11 @@ def host(recorder: Recorder, x: Any) -> Hosted:
 
 
 def shown(x: Any) -> Any:
-    if type(x) in (tuple, list):
-        return type(x)(map(shown, x)) if Hosted in map(type, x) else x
+    """A list stays the same object, since whoever gets it may change it."""
+    if type(x) is list and Hosted in map(type, x):
+        x[:] = map(shown, x)
+    elif type(x) is tuple and any(type(item) in (Hosted, list) for item in x):
+        return tuple(map(shown, x))
     return x.show() if type(x) is Hosted else x
 
 

@@ -28,12 +28,12 @@ class Joiner:
         cut: Callable[[Hashable, Mapping[Register, int]], None],
     ) -> None:
         self._lessons, self._recorder, self._cut = lessons, recorder, cut
-        self._hooks, self._digests = (
-            Hooks(lessons, self._before_site),
-            Digests(lessons.changing_arrays),
-        )
+        self._hooks = Hooks(lessons, self._before_site, self._before_turn)
+        self._digests = Digests(lessons.changing_arrays)
         self._outside: Outside | None = None
         self._last_place: int | None = None
+        self._forked = False  # whether there has been a guard since the last site
+        self._turns = 0  # of `while` loops since the last join at a site, so that none recurs
         self._keys: set[Hashable] = set()
 
     def run(self, model: Callable[[], Any]) -> None:
@@ -50,6 +50,7 @@ class Joiner:
     def _before_guard(self) -> None:
         # What the model changes before its first decision is the same on every path.
         self._outside = self._outside or Outside(self._model)
+        self._forked = True
         if self._last_place is not None:
             self._lessons.learn(self._lessons.joins, self._last_place)
 
@@ -58,24 +59,35 @@ class Joiner:
             self._lessons.learn(self._lessons.volatile, name)
 
     def _before_site(self, place: int, name: Any) -> None:
-        self._last_place = place
-        if (
-            place not in self._lessons.joins
-            or type(name) is not str
-            or len(self._hooks.frames) > MAX_FRAMES
-        ):
-            return
+        self._last_place, self._forked = place, False
+        if place in self._lessons.joins and type(name) is str and self._join(name, name):
+            self._turns = 0
+
+    def _before_turn(self, place: int, is_while: bool) -> None:
+        """A loop needs joins of its own if it branches again and again between two sites."""
+        if self._forked:
+            self._last_place = place
+        if place in self._lessons.joins:
+            self._turns += is_while
+            turns = [count for frame in self._hooks.frames for count in frame.turns.values()]
+            self._join(self._turns, (place, *turns))
+
+    def _join(self, name: Hashable, site: Hashable) -> bool:
+        if len(self._hooks.frames) > MAX_FRAMES:
+            return False
         self._outside = self._outside or Outside(self._model)
         self._look_outside(thorough=False)
-        state = State(name, self._hooks, self._recorder, self._outside, self._digests)
+        state = State(site, self._hooks, self._recorder, self._outside, self._digests)
         try:
             state.describe(_PYRO_STACK[self._handlers :])
         except Undescribable as error:
-            self._lessons.obstacle = f"at site {name!r} its state has {error}"
-            return
-        if (key := Key(state.key)) not in self._keys:  # as it could be under `block`
-            self._keys.add(key)
-            self._cut(key, state.live)
+            self._lessons.obstacle = f"its state has {error}"
+            return False
+        if (key := Key([name, *state.key])) in self._keys:  # as it could be under `block`
+            return False
+        self._keys.add(key)
+        self._cut(key, state.live)
+        return True
 
 
 class Key:

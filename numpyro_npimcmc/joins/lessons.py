@@ -34,7 +34,7 @@ class Lessons:
         self.active = False
         self.retired: str | None = None  # why
         self.obstacle: str | None = None  # the last thing that prevented a join
-        self.joins: set[int] = set()  # the calls of `sample` that a guard has followed
+        self.joins: set[int] = set()  # the calls of `sample`, and loops, that a guard has followed
         self.varying: set[Hashable] = set()  # positions of numbers that go into registers
         self.widened: dict[Hashable, Number] = {}  # and of those that go there as JAX's
         self.hidden: set[Hashable] = set()  # positions of other things that stay out of keys

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 Names = frozenset[str]
 
+_COMPOUND = ast.Match, ast.Try, ast.TryStar
+
 
 class _Exits(NamedTuple):
     """What is live wherever control can go, other than to the next statement."""
@@ -85,8 +87,6 @@ def _before(
     if isinstance(statement, ast.Try):
         for block in (statement.body, statement.orelse):
             _block(block, everything, exits._replace(raises=exits.raises | everything), table)
-    return (
-        everything
-        if hasattr(statement, "cases") or hasattr(statement, "handlers")
-        else after | reads(statement)
-    )
+    for case in getattr(statement, "cases", ()):
+        _block(case.body, after, exits, table)
+    return everything if isinstance(statement, _COMPOUND) else after | reads(statement)

@@ -27,7 +27,7 @@ _SUSPENDS = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENER
 
 
 class Call(NamedTuple):
-    """A place where a function makes a call."""
+    """A place where a function makes a call, or begins a turn of a loop."""
 
     function: int  # stands for the function
     dead: Names
@@ -110,13 +110,20 @@ class _Rewriter:
                 node.value = self._expression(node.value)
             case ast.AugAssign(target, operator, value):
                 return self._update(target, type(operator).__name__, value)
-            case ast.If() | ast.While():
+            case ast.If():
                 node.test = self._expression(node.test)
                 node.body, node.orelse = self._block(node.body), self._block(node.orelse)
+            case ast.While():
+                node.test = self._expression(node.test)
+                node.body, node.orelse = self._turn(node), self._block(node.orelse)
+            case ast.Match():
+                node.subject = _hook("subject", self._expression(node.subject))
+                for case in node.cases:
+                    case.body = self._block(case.body)
             case ast.For():
                 number = next(_numbers)
                 node.iter = _hook("loop", number, self._expression(node.iter))
-                node.body, node.orelse = self._block(node.body), self._block(node.orelse)
+                node.body, node.orelse = self._turn(node), self._block(node.orelse)
                 return [node, ast.Expr(_hook("drop", number))]
             case ast.With(items):
                 numbers = [next(_numbers) for _ in items]
@@ -127,6 +134,11 @@ class _Rewriter:
             case ast.Try():  # the other clauses run with an exception or a result pending
                 node.body, node.orelse = self._block(node.body), self._block(node.orelse)
         return [node]
+
+    def _turn(self, loop: ast.For | ast.While) -> list[ast.stmt]:
+        self._live = self._live_in[loop.body[0]]
+        mark = ast.Expr(_hook("turn", self._place(), isinstance(loop, ast.While)))
+        return [ast.copy_location(mark, loop.body[0]), *self._block(loop.body)]
 
     def _update(self, target: Any, operator: str, value: ast.expr) -> list[ast.stmt]:
         """``target += value`` reads the target first, and evaluates its parts only once."""

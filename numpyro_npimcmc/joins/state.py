@@ -117,14 +117,16 @@ class Digests:
 class State:
     """Walks the frames, handlers and volatile outside objects. Numbers come last, when it is known
     what else refers to them.
+
+    :param site: says which descriptions of other runs to compare this one with.
     """
 
     def __init__(
-        self, site: str, hooks: Hooks, recorder: Recorder, outside: Outside, digests: Digests
+        self, site: Hashable, hooks: Hooks, recorder: Recorder, outside: Outside, digests: Digests
     ) -> None:
         self._site, self._hooks, self._lessons = site, hooks, hooks.lessons
         self._recorder, self._outside, self._digests = recorder, outside, digests
-        self.key: list[Any] = [site]
+        self.key: list[Any] = []
         self.live: dict[Register, int] = {}
         self._met: dict[int, tuple[int, Any]] = {}  # each mutable object's number, by its id
         self._numbers: list[tuple[Any, Place, int | None]] = []  # with an array's identity

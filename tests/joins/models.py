@@ -1,9 +1,11 @@
 """Models with exponentially many paths, as people write them, and traps for a compiler."""
 
+import bisect
 import collections
 import contextlib
 import dataclasses
 import functools
+import heapq
 import itertools
 import math
 
@@ -213,6 +215,48 @@ def orders():
 
 
 @joins
+def orders_of_records():
+    rows = [(normal(j), sample(f"kind_{j}", dist.Bernoulli(0.5)), j) for j in range(6)]
+    first, *_ = sorted(rows)
+    by_kind = sorted(range(6), key=lambda j: rows[j][1], reverse=True)  # with ties
+    rows.sort(key=lambda row: (row[1], -row[0]))
+    best, worst = max(rows, key=lambda row: row[1]), min(rows, key=lambda row: row[1])
+    fit(first[2] + by_kind[1] - 0.5 * by_kind[4] + rows[2][0] + best[0] - 0.3 * worst[2])
+
+
+@joins
+def no_sites_between_branches():
+    draws, total = sample("x", dist.Normal().expand([N])), 0.0
+    for x in draws:
+        total = total + x if x > 0 else 0.5 * total
+    j = 0
+    while j < N:
+        if draws[j] > total / N:
+            total = total - 0.1 * j
+        j += 1
+    fit(total + sum(1 for x in draws if x < 0.5))
+
+
+@joins
+def chosen_columns():
+    chosen = [j for j in range(N) if coin(j)]
+    fit(X[:, chosen].sum() * normal("scale") + X[0][chosen].sum())
+
+
+@joins
+def patterns():
+    total, labels = 0.0, []
+    for j in range(N):
+        labels.append(int(sample(f"z_{j}", dist.Categorical(np.ones(3) / 3))))
+        match labels[-1], j % 2 == 0:
+            case 0, True:
+                total += labels.count(1)
+            case 1, _:
+                total = total + normal(j)
+    fit(total)
+
+
+@joins
 def handlers_in_a_loop():
     def part():
         return normal("a") if coin("a") else 0.0
@@ -281,6 +325,38 @@ def iterators_over_copies():
     fit(sum(level * j for j, level in levels.items() if coin(f"use_{j}")))
     for i, level in enumerate(iter(levels.values())):
         factor(f"f_{i}", level if coin(f"again_{i}") else 0.0)
+
+
+@trap
+def lists_that_libraries_change():
+    heap, ordered, pairs = [], [], []
+    for j in range(N):
+        level = j if coin(j) else -j
+        heapq.heappush(heap, level)
+        bisect.insort(ordered, level)
+        pairs.append(level)
+        pairs.sort(key=str)
+    fit(0.1 * (heap[1] + ordered[3] + pairs[2]))
+
+
+@trap
+def patterns_of_trees():
+    def grow(at):
+        return ("+", grow(at + "l"), grow(at + "r")) if len(at) < 4 and coin(at, 0.7) else ("x",)
+
+    match grow("t"):
+        case ("+", ("+", ("x",), _), _):
+            fit(1.0)
+        case _:
+            fit(0.0)
+
+
+@trap
+def loops_that_repeat_their_state():
+    x, y = normal("x"), normal("y")
+    while abs(x) > 0.01:
+        x, y = (0.5 * x, -y) if x * y > 0 else (-0.3 * x, y + x)
+    fit(y)
 
 
 class Tagged(list):
