@@ -26,11 +26,17 @@ def flatten(tree: Any, leaves: list[Any]) -> Hashable:
     if fields := _fields(kind):
         get = tree.__dict__.get
         static = tuple(map(get, fields[1]))
-        if np.ndarray not in map(type, static) and Traced not in map(type, static):
+        if np.ndarray in map(type, static):  # which JAX's structures cannot compare
+            static = tuple(map(_by_content, static))
+        if Traced not in map(type, static):
             return kind, static, *[flatten(get(name), leaves) for name in fields[0]]
     found, structure = jax.tree.flatten(tree)
     leaves += found
     return structure
+
+
+def _by_content(x: Any) -> Hashable:
+    return (x.shape, x.dtype, x.tobytes()) if type(x) is np.ndarray else x
 
 
 @functools.lru_cache(maxsize=1024)

@@ -44,6 +44,8 @@ Step = Read | Call | Guard
 
 def outcome(value: Any) -> Any:
     """A hashable stand-in for a guarded value."""
+    if isinstance(value, np.generic):
+        value = value.item()
     is_number = isinstance(value, int | float) and value == value
     return value if is_number else np.asarray(value).tobytes()
 

@@ -31,6 +31,8 @@ SPOT_CHECKS = 16  # every so many recordings, one is checked at once
 # It says why recording is slow after so many seconds and runs, if that is this share of the time.
 PATIENCE, MANY_RECORDINGS, SHARE_OF_TIME = 10.0, 500, 0.5
 
+Results = tuple[Path, np.ndarray]  # the weight and the values
+
 
 class Scribe:
     def __init__(self, target: ReplayTarget, flow: Flow, lessons: Lessons) -> None:
@@ -84,7 +86,7 @@ class Scribe:
             raise unrepeatable() from None
         for stretch in self._watch(added, run, recording, x):
             if _is_spot_check(self._flow.recordings):
-                self._compare(stretch, _origin(recording, x))
+                self._compare(stretch, _origin(recording, x), _results(recording))
             sites = run.backend.deciding_sites
             if may_join and self._forking.is_explosive(stretch.outcomes, sites):
                 lessons.begin()
@@ -94,32 +96,29 @@ class Scribe:
         self, added: list[Recorded], run: Any, recording: Recording, x: Coordinates
     ) -> list[Recorded]:
         """Returns those that are complete."""
-        origin, mode = _origin(recording, x), self._target.mode
+        first = (_origin(recording, x), _results(recording), self._target.mode)
         for stretch in added:
             if stretch.dead_end:
                 stretch.overrun = None if run.backend.escape else run.overrun
             elif stretch.form.when_common is None:  # a recording freezes whatever was random in it
-                stretch.form.when_common = functools.partial(self._recheck, stretch, origin, mode)
+                stretch.form.when_common = functools.partial(self._recheck, stretch, *first)
         return [stretch for stretch in added if not stretch.dead_end]
 
-    def _recheck(self, stretch: Recorded, origin: Coordinates, mode: Mode) -> None:
+    def _recheck(self, stretch: Recorded, origin: Coordinates, then: Results, mode: Mode) -> None:
+        """It is called in the middle of a walk, and so must not begin another."""
         if mode == self._target.mode and not self.lessons.active and stretch in self._flow:
             self._rechecked += 1
             steps = 20 + len(stretch.piece.tape.steps)
             for _ in range(1 + STEPS_TO_RECHECK // (self._rechecked * steps)):
-                self._compare(stretch, origin)
+                self._compare(stretch, origin, then)
 
-    def _compare(self, stretch: Recorded, origin: Coordinates) -> None:
+    def _compare(self, stretch: Recorded, origin: Coordinates, then: Results) -> None:
         again = self.as_written(origin)
         for piece in again.pieces():
-            if not stretch.repeats(piece) and not self._gives_the_same(
-                again, origin, piece.structure != stretch.structure
-            ):
+            # A cache in the model may change the steps of a run, if not its results.
+            is_excused = piece.structure != stretch.structure and _agree(then, _results(again))
+            if not (is_excused or stretch.repeats(piece)):
                 raise unrepeatable()
-
-    def _gives_the_same(self, recording: Recording, x: Coordinates, may: bool) -> bool:
-        """A cache in the model may change the steps of a run, if not its results."""
-        return may and _agree(self._target.evaluate, recording, x)
 
     # With joins
 
@@ -170,15 +169,19 @@ class Scribe:
             self.lessons.retire("a draw leaves JAX")
             return run, recording
         if _is_spot_check(self._joined) and recording.complete and not run.overrun:
-            ours = lambda what, _: (recording.path, recording.evaluate(what))  # noqa: E731
-            if not _agree(ours, self.as_written(origin := _origin(recording, x)), origin):
+            plain = self.as_written(_origin(recording, x))
+            if not _agree(_results(recording), _results(plain)):
                 raise Conflict
         self._watch(self._flow.add(recording, strict=True), run, recording, x)
         return run, recording
 
     def audit(self, x: Coordinates) -> bool:
         """Whether the graph agrees at ``x`` with the model as it was written. If not, joins end."""
-        if not self.lessons.active or _agree(self._target.evaluate, self.as_written(x), x):
+        if not self.lessons.active:
+            return True
+        evaluate, supply = self._target.evaluate, Supply(lambda _: 0.0, x)
+        (path, weight), (_, values) = evaluate("weight", supply), evaluate("values", supply)
+        if _agree((path, np.array(weight + values)), _results(self.as_written(x))):
             return True
         self.lessons.retire(_reason(Conflict()))
         return False
@@ -209,16 +212,14 @@ def _is_spot_check(count: int) -> bool:
     return count < SPOT_CHECKS / 2 or count % SPOT_CHECKS == 0
 
 
-def _agree(evaluate: Any, recording: Recording, x: Coordinates) -> bool:
-    path: Path
-    for what in ("weight", "values"):
-        path, results = evaluate(what, Supply(lambda _: 0.0, x))
-        expected = recording.evaluate(what)
-        if (path.addresses, path.sites) != (recording.path.addresses, recording.path.sites):
-            return False
-        if not np.allclose(results, expected, 1e-4, 1e-4, equal_nan=True):
-            return False
-    return True
+def _results(recording: Recording) -> Results:
+    return recording.path, np.array(recording.evaluate("weight") + recording.evaluate("values"))
+
+
+def _agree(these: Results, those: Results) -> bool:
+    (a, ours), (b, theirs) = these, those
+    is_one_path = (a.addresses, a.sites) == (b.addresses, b.sites)
+    return is_one_path and np.allclose(ours, theirs, 1e-4, 1e-4, equal_nan=True)
 
 
 def _reason(error: Exception) -> str:

@@ -59,6 +59,20 @@ def test_a_heavy_path_moves_to_xla_and_a_light_one_does_not(monkeypatch):
     assert len(graphs) == 1
 
 
+def test_a_cache_in_the_model_changes_no_weight_when_it_is_recorded_again():
+    cache = []
+
+    def model():
+        x = sample("x", dist.Normal())
+        if not cache:
+            cache.append(bool(x > -100))
+        factor("f", x)
+
+    target = target_of(model)
+    for x in np.linspace(0, 1, 2 * cost.CALLS_TO_REPAY_LLVM):
+        assert target.weight({address("x"): x})[1] == pytest.approx(x)
+
+
 def test_costly_guards_stay_compiled():
     def model():
         if jnp.sin(sample("x", dist.Normal()) * np.arange(300_000)).sum() > 0:
