@@ -1,7 +1,7 @@
 """Models with exponentially many paths: python -m examples.benchmarks.paths [PART ...]
 
-The parts are `mixing`, `unseen` and `million`. Each measurement has a fresh process, and times are
-CPU times from after the imports. It needs Linux.
+The parts are `mixing`, `unseen`, `million` and `unjoined`.
+A run has a fresh process, and its time is CPU time from after the imports. It needs Linux.
 """
 
 import functools
@@ -9,12 +9,14 @@ import random
 import statistics
 import sys
 import time
+import timeit
 from collections.abc import Callable
 from typing import Any
 
 import arviz  # noqa: F401  (so that its import is not timed)
 import jax
 import numpy as np
+from numpyro import handlers
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
 from numpyro.infer.util import log_density
@@ -115,6 +117,17 @@ def _eager_seconds(model: Model, target: Any, x: Any) -> float:
     return min(timed(lambda: log_density(model, (), {}, values)[0])[1] for _ in range(2))
 
 
+def record_whole(model: Model, *args: Any) -> None:
+    """Compares a recording of one path with a run that is given the path's values."""
+    bound, rng = functools.partial(model, *args), random.Random(0)
+    target: Any = make_target(bound, True, print)
+    values, _ = unpack(target, [Draw((), b"", x := Supply(lambda _: rng.gauss()))], ())
+    bare = handlers.substitute(bound, {name: value.item() for name, value in values.items()})
+    runs = bare, lambda: list(target.scribe.as_written(x).pieces())
+    theirs, ours = (min(timeit.repeat(run, number=1, repeat=20)) for run in runs)
+    print(f"{model.__name__}: {1e3 * ours:.1f} ms, {ours / theirs:.1f} times a bare run")
+
+
 def mixing() -> None:
     apart(fit, branching.selection, "included", *branching.crime_data())
     apart(fit, branching.selection, "included", *branching.wide_data())
@@ -133,7 +146,13 @@ def million() -> None:
     print("Ten times as many: {:.1f} times the time, {:.1f} times the memory".format(*many / few))
 
 
+def unjoined() -> None:
+    record_whole(branching.restaurant, branching.cluster_data())
+    record_whole(branching.selection, *branching.wide_data())
+    record_whole(branching.population)
+
+
 if __name__ == "__main__":
-    for part in (mixing, unseen, million):
+    for part in (mixing, unseen, million, unjoined):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

@@ -14,6 +14,7 @@ from numpyro.primitives import Messenger
 
 from numpyro_npimcmc.compiler.traced import Traced
 from numpyro_npimcmc.joins import branchless, hidden, hosted, rewriting
+from numpyro_npimcmc.joins.entries import Entries
 from numpyro_npimcmc.joins.hidden import Hidden
 from numpyro_npimcmc.joins.hosted import Hosted, is_dynamic
 from numpyro_npimcmc.joins.lessons import Lessons, Observed
@@ -29,6 +30,7 @@ _UPDATES = {
 _CONVERSIONS: dict[int, Callable[[Any], Any]] = {-1: lambda x: x, 97: ascii, 114: repr, 115: str}
 _PASS_ON = {abs, dict, isinstance, len, list, next, sum, tuple, max, min, sorted}
 _ITERATE = {enumerate, iter, reversed, zip}
+_TAKE_MAPPINGS = bool, enumerate, iter, len, list, max, min, set, sorted, sum, tuple, zip
 _LOOK_AT_TYPES = {hasattr, isinstance, type, getattr}
 _BUILD_TEXT = {format, print, repr, str, str.format, str.join}
 
@@ -49,6 +51,7 @@ class Hooks:
         self.lessons, self.before_site, self.before_turn = lessons, before_site, before_turn
         self.frames: list[Frame] = []
         self.widened: dict[int, tuple[Any, Hashable]] = {}  # values by their id, with the position
+        self.dicts: dict[int, tuple[Any, Hashable]] = {}  # likewise, with their origin
         self._cell = types.CellType(self)
 
     def enter(self, function: int, variables: Any) -> "Frame":
@@ -92,6 +95,13 @@ class Frame:
     def drop(self, number: int) -> None:
         self.temporaries.pop(number, None)
 
+    def new_dict(self, origin: Hashable) -> Any:
+        if origin in self._hooks.lessons.keyed:
+            return Entries(origin, self._hooks.lessons)
+        made: dict[Any, Any] = {}
+        self._hooks.dicts[id(made)] = made, origin
+        return made
+
     def loop(self, number: int, iterable: Any) -> Any:
         return self.keep(number, iter(_indexed(iterable)))
 
@@ -113,6 +123,10 @@ class Frame:
             return self._sample(place, args, kwargs)
         if kind is types.FunctionType and (copy := self._hooks.rewritten(function)):
             return self.inline(place, copy, *args, **kwargs)
+        if function is dict and not args and not kwargs:
+            return self.new_dict(("call", place))
+        if kind is types.MethodType and type(function.__self__) is Entries:
+            return function(*args, **kwargs)
         if kind is types.MethodType:
             return self.call(place, function.__func__, function.__self__, *args, **kwargs)
         if kind is functools.partial:
@@ -138,6 +152,9 @@ class Frame:
             function, args = getattr(type(owner), function.__name__), (owner, *args)
             if type(owner) is not str and function not in branchless.FORMS:
                 return function(*args, **kwargs)
+        for arg in (*args, *kwargs.values()):
+            if type(arg) is Entries and not any(function is f for f in _TAKE_MAPPINGS):
+                arg.observe()
         module = str(getattr(function, "__module__", None) or "builtins")
         if module.startswith(("jax", "numpyro")):
             return _call_jax(function, args, kwargs)

@@ -39,6 +39,8 @@ class Lessons:
         self.widened: dict[Hashable, Number] = {}  # and of those that go there as JAX's
         self.hidden: set[Hashable] = set()  # positions of other things that stay out of keys
         self.observed: set[Hashable] = set()  # and of those for which neither will do
+        self.keyed: set[Hashable] = set()  # origins of dicts whose keys go into registers
+        self.keys: list[int | str] = []  # which the numbers in those registers stand for
         self.volatile: set[Hashable] = set()  # names of outside objects that a run changes
         self.changing_arrays = False  # whether a run changes large arrays of its own
         self.seen: dict[Hashable, Any] = {}  # by site and place, what the first run had there
@@ -58,6 +60,7 @@ class Lessons:
     def unlearn(self, positions: frozenset[Hashable]) -> None:
         self.observed |= positions
         self.hidden -= positions
+        self.keyed -= positions
         self.widened = {key: number for key, number in self.widened.items() if key not in positions}
         self.is_new = True
 

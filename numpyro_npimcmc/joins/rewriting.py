@@ -189,6 +189,8 @@ class _Rewriter:
                 return self._apply([left, right], lambda a, b: ast.Compare(a, [operator], [b]))
             case ast.List(items) | ast.Tuple(items):
                 return self._apply(items, lambda *xs: type(node)(list(xs), ast.Load()))
+            case ast.Dict([], []):
+                return _hook("new_dict", next(_numbers))
             case ast.Dict(keys, values) if all(keys):
                 pairs = list(itertools.chain(*zip(keys, values, strict=True)))
                 return self._apply(pairs, lambda *xs: ast.Dict([*xs[::2]], [*xs[1::2]]))

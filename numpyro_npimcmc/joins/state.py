@@ -20,7 +20,7 @@ from numpyro_npimcmc.compiler.ops import PLAIN, widened
 from numpyro_npimcmc.compiler.recorder import Recorder
 from numpyro_npimcmc.compiler.recording import Register
 from numpyro_npimcmc.compiler.traced import Traced
-from numpyro_npimcmc.joins import hosted
+from numpyro_npimcmc.joins import entries, hosted
 from numpyro_npimcmc.joins.calls import Hooks, Kept, Rows
 from numpyro_npimcmc.joins.hidden import Hidden
 from numpyro_npimcmc.joins.hosted import Hosted
@@ -209,6 +209,7 @@ class State:
             self._extras(value, place)
         elif isinstance(value, dict):
             self.key += kind, len(value)
+            self._note_keys(value, place)
             self._items(value, place)
             self._extras(value, place)
         elif kind is types.CellType:
@@ -245,7 +246,7 @@ class State:
                 getattr(value, "__wrapped__", None) or getattr(value, "__name__", object()),
                 place.frozen(),
             )
-        elif kind is weakref.ref or (module.startswith("numpyro_npimcmc") and kind is not Rows):
+        elif kind is weakref.ref or (module.startswith("numpyro_npimcmc") and not _stands_in(kind)):
             self.key.append(kind)
         elif not _is_plain_class(kind) or isinstance(value, handlers.trace):
             raise Undescribable(f"a {kind.__name__}")
@@ -255,6 +256,14 @@ class State:
                 place = place.frozen()._replace(pins=False)
             self._items(getattr(value, "__dict__", {}), place)
             self._parts([getattr(value, name, None) for name in _slots(kind)], place)
+
+    def _note_keys(self, mapping: dict[Any, Any], place: Place) -> None:
+        lessons, (_, origin) = self._lessons, self._hooks.dicts.get(id(mapping), (None, None))
+        is_plain = all(type(key) in (int, str) for key in mapping)
+        if origin is not None and origin not in lessons.observed and is_plain:
+            keys = list(mapping)
+            if lessons.seen.setdefault((self._site, place.name, len(keys)), keys) != keys:
+                lessons.learn(lessons.keyed, origin)
 
     def _extras(self, container: Any, place: Place) -> None:
         if type(container) not in (list, tuple, dict):
@@ -403,6 +412,11 @@ class State:
             candidates = [n for n in (known, a, b) if n and n.widens(a) and n.widens(b)]
             if candidates and candidates[0] != known and (not known or candidates[0].widens(known)):
                 lessons.widened[position], lessons.is_new = candidates[0], True
+
+
+def _stands_in(kind: Any) -> bool:
+    """For an object of the model's, unlike our other classes."""
+    return kind is Rows or kind.__module__ == entries.__name__
 
 
 def _fits_register(x: Any) -> bool:

@@ -75,6 +75,22 @@ def dicts():
 
 
 @joins
+def dicts_that_gain_keys():
+    slopes = {}
+    for j, name in enumerate("abcdefg"):
+        if coin(j):
+            slopes[name] = normal(j)
+    total = sum(slopes.values()) + slopes.get("c", 0.0)
+    fit(total + len(slopes))
+
+
+@joins
+def dicts_by_comprehension():
+    slopes = {j: normal(j) for j in range(6) if coin(j)}
+    fit(sum(slope * X[0, j] for j, slope in slopes.items()))
+
+
+@joins
 def arrays():
     used, total = np.zeros(N, bool), np.zeros(5)
     for j in range(N):
@@ -357,6 +373,28 @@ def loops_that_repeat_their_state():
     while abs(x) > 0.01:
         x, y = (0.5 * x, -y) if x * y > 0 else (-0.3 * x, y + x)
     fit(y)
+
+
+@trap
+def dicts_that_change_their_order():
+    table = dict()  # noqa: C408
+    for j in range(N):
+        if coin(j):
+            table[j % 4] = table.get(j % 4, 0) + j
+        elif coin(f"drop_{j}"):
+            table.pop((j + 1) % 4, None)
+    fit(0.1 * sum(i * key * value for i, (key, value) in enumerate(table.items())))
+
+
+@trap
+def dicts_that_must_be_real():
+    values, flags = {}, {}
+    for j in range(N):
+        if coin(j):
+            values[f"x_{j}"], flags[j] = 0.1 * j, j
+    flags[True] = 5
+    with handlers.substitute(data=values):
+        fit(normal(3) + sum(key is True for key in flags))
 
 
 class Tagged(list):
