@@ -26,6 +26,9 @@ STATEMENTS = [
     "a = a + sum(normal(f'{at}#_{i}') for i in range(2) if coin(f'{at}#_{i}'))",
     "n = n + bump(f'{at}#') + box.step(f'{at}#m')",
     "size, text = grow(f'{at}#t', 0); n += size; note = note + text",
+    "gained[n % 3] = gained.get(n % 3, 0) + n",
+    "for level in levels:\n    w = w + 0.1 if level > a else 0.9 * w",
+    "a = a + max([(a, 1), (normal(f'{at}#'), 2)])[1]",
     "factor(f'{at}#', -0.1 * (a - w) ** 2)",
 ]
 TRAPS = [
@@ -44,6 +47,7 @@ BLOCKS = [
     "i# = 0\nwhile i# < 3 and coin(f'{at}#w{i#}', 0.7):\n    at, i# = f'{at}#v', i# + 1\n@",
     "try:\n@\n    w = 1 / (n - 1)\nexcept ZeroDivisionError:\n    w = 0.3\nfinally:\n    n += 1",
     "with handlers.scope(prefix='s#'):\n@",
+    "match n % 2:\n  case 0:\n@\n  case _:\n@",
     "if coin(f'{at}#', 0.1):\n    return fit(a + n)\nelse:\n@",
 ]
 
@@ -71,11 +75,12 @@ def model():
     OUTSIDE.clear(); BOX.value = 0
     a, n, w, total, note, box = normal("first"), 0, 0.5, 0, "", Box()
     counts, levels, table, array = [0, 0, 0], [a, a, a], {"n": 0, "a": 0.0}, np.zeros(2)
-    source = SOURCE
+    gained, source = {}, SOURCE
     for turn in range(3):
         at = str(turn)
 @
     numbers = n + w + counts[0] - counts[2] + table["n"] + array.sum() + total
+    numbers += sum(i * x for i, x in enumerate(gained.values()))
     fit(a + levels[1] + table["a"] + jnp.tanh(0.1 * numbers))
 """
 
