@@ -43,7 +43,7 @@ BLOCKS = [
     "if coin(f'{at}#'):\n@\nelse:\n@",
     "if a > normal(f'{at}#'):\n@",
     "for i# in range(3):\n    at = f'{at}#i{i#}'\n    if coin(at + 'c'):\n        continue\n@\n"
-    "    if coin(at + 'b', 0.2):\n        break",
+    "    if coin(at + 'b#', 0.2):\n        break",
     "i# = 0\nwhile i# < 3 and coin(f'{at}#w{i#}', 0.7):\n    at, i# = f'{at}#v', i# + 1\n@",
     "try:\n@\n    w = 1 / (n - 1)\nexcept ZeroDivisionError:\n    w = 0.3\nfinally:\n    n += 1",
     "with handlers.scope(prefix='s#'):\n@",

@@ -141,7 +141,8 @@ class Case:
     def model(self, obs=None):
         fn = self.distribution(sample("latent", dist.Normal()) if self.latent else 0.0)
         rows = plate("rows", 2, dim=-1 - len(fn.batch_shape))
-        with rows if self.rows else contextlib.nullcontext(), handlers.scale(scale=self.scale):
+        scale = handlers.scale(scale=self.scale) if self.scale != 1 else contextlib.nullcontext()
+        with rows if self.rows else contextlib.nullcontext(), scale:
             sample("x", fn, obs=obs)
 
     @contextlib.contextmanager
