@@ -178,8 +178,8 @@ class Route(Record, Generic[C]):
 
     @property
     def path(self) -> Path:
-        if len(self.stretches) == 1:
-            return self.stretches[0].path
+        if self.stretches.size == 1:
+            return self.stretches.first().path
         packed = self.stretches.tobytes()
         if packed not in self._recent:  # each keeps its stretches alive, so a key means one way
             if len(self._recent) > RECENT_PATHS:

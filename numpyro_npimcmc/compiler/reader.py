@@ -1,6 +1,5 @@
 """Walks a graph for callers in Python, who hold their coordinates in a mapping."""
 
-from array import array
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -34,19 +33,25 @@ class Reader(Walker[Coordinate]):
 
     def evaluate(self, what: int, x: Coordinates) -> list[float] | None:
         """The results, with their way in ``route``. None if it takes a real run."""
-        self.give(tuple(x), array("d", x.values()).tobytes())
+        if (addresses := tuple(x)) != self._addresses:
+            self._name(addresses)
+        self.values.assign(x.values())
+        self._given = None
         return self.results.tolist(self.num_results) if self.walk_given(what, x) else None
 
     def give(self, addresses: Sequence[Address], coordinates: bytes) -> None:
         if addresses != self._addresses:
-            self._addresses = addresses
-            self.numbers.assign([address.number for address in addresses])
+            self._name(addresses)
         self.values.frombytes(coordinates)
         self._given = None
 
+    def _name(self, addresses: Sequence[Address]) -> None:
+        self._addresses = addresses
+        self.numbers.assign([address.number for address in addresses])
+
     def walk_given(self, what: int, others: Coordinates) -> bool:
         """:param others: has the coordinates that were not given."""
-        if len(self.coordinates) > MAX_COORDINATES + 2 * len(self.values):
+        if len(self.coordinates) > MAX_COORDINATES + 2 * len(self._addresses):
             self.forget()
         self.what, self._x = what, others
         return self.go()

@@ -33,6 +33,7 @@ class CompiledTarget(ReplayTarget):
         super().__init__(model, warn, make_run)
         self.flow, self.make_backend = Flow(), Recorder
         self.reader, self.shortcut = Reader(self.flow), Shortcut(self.flow)
+        self._route = self.reader.route
         self.scribe = Scribe(self, self.flow, Lessons())
         self._held: CompiledTarget | None = None
 
@@ -48,8 +49,8 @@ class CompiledTarget(ReplayTarget):
         try:
             results = self.reader.evaluate(RESULTS.index(what), x)
             if results is not None:
-                return self.reader.route.path, results
-            for stretch in self.reader.route.stretches.tolist()[-1:]:
+                return self._route.path, results
+            for stretch in self._route.stretches.tolist()[-1:]:
                 if stretch.overrun:
                     raise stretch.overrun.with_traceback(None)
             recording = self.scribe.record(x)

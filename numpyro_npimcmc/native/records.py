@@ -16,6 +16,7 @@ T = TypeVar("T")
 R = TypeVar("R", bound="Record")
 
 SCALARS: dict[Any, Any] = {float: ctypes.c_double, int: ctypes.c_int64, bool: ctypes.c_bool}
+_object_at: Any = ctypes.py_object.from_address
 
 
 class Record(ctypes.Structure):
@@ -77,7 +78,10 @@ def _reference(name: str) -> property:
         setattr(self, keeper, value)
         setattr(self, field, None if value is None else value.pointer)
 
-    return property(lambda self: _at(getattr(self, field)), assign)
+    def read(self: Record) -> Any:
+        return _object_at(pointer).value if (pointer := getattr(self, field)) else None
+
+    return property(read, assign)
 
 
 class _Owned:
@@ -92,7 +96,7 @@ class _Owned:
 
 
 def _at(pointer: int | None) -> Any:
-    return ctypes.py_object.from_address(pointer).value if pointer else None
+    return _object_at(pointer).value if pointer else None
 
 
 @record
@@ -217,6 +221,9 @@ class Records(Vector[T]):
     def assign(self, items: Collection[Any]) -> None:
         self._kept = dict(enumerate(items))
         super().assign([0 if item is None else item.pointer for item in items])
+
+    def first(self) -> T:
+        return _object_at(self._items[0]).value
 
     def pointers(self) -> list[int]:
         return self._items[: self.size]
