@@ -48,7 +48,7 @@ _INTEGERS = _FLOATS | {
 
 
 def expression(node: Node, operands: list[str]) -> str:
-    """Where the tables are silent, the instruction reads as in the Python tier."""
+    """Where the tables are silent, the instruction reads as in the interpreter."""
     op = node.op
     assert op is not None and op.scalar is not None
     if op.name == "truncate":
