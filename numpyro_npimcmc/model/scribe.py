@@ -96,6 +96,8 @@ class Scribe:
         self, added: list[Recorded], run: Any, recording: Recording, x: Coordinates
     ) -> list[Recorded]:
         """Returns those that are complete."""
+        if not added:
+            return []
         first = (_origin(recording, x), _results(recording), self._target.mode)
         for stretch in added:
             if stretch.dead_end:
