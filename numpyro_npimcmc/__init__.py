@@ -1,12 +1,25 @@
 """Nonparametric involutive MCMC for NumPyro models whose number of sites is random."""
 
+from numpyro_npimcmc.alerts import (
+    CompilerWarning,
+    DivergenceWarning,
+    HealthWarning,
+    MixingWarning,
+    ModelWarning,
+    NaNWarning,
+    SamplerWarning,
+    SlowModelWarning,
+    StuckSiteWarning,
+    TrajectoryCapWarning,
+)
 from numpyro_npimcmc.kernels.custom import NPiMCMC
 from numpyro_npimcmc.kernels.hamiltonian import NPDHMC, NPHMC
 from numpyro_npimcmc.kernels.metropolis import NPMH
 from numpyro_npimcmc.moves.core import InSequence
-from numpyro_npimcmc.moves.hamiltonian import Hamiltonian
-from numpyro_npimcmc.moves.jumps import Jumps
+from numpyro_npimcmc.moves.hamiltonian.move import Hamiltonian
+from numpyro_npimcmc.moves.jumps.move import Jumps
 from numpyro_npimcmc.posterior.draws import get_draws
+from numpyro_npimcmc.posterior.evidence import log_evidence
 from numpyro_npimcmc.posterior.export import to_arviz
 from numpyro_npimcmc.posterior.plots import plot_dimension, plot_site
 from numpyro_npimcmc.posterior.predictive import Predictive, log_likelihood
@@ -22,18 +35,29 @@ __all__ = [
     "NPDHMC",
     "NPHMC",
     "NPMH",
+    "CompilerWarning",
     "Directed",
+    "DivergenceWarning",
     "Hamiltonian",
+    "HealthWarning",
     "InSequence",
     "Involutive",
     "Jumps",
     "Map",
     "Metropolis",
+    "MixingWarning",
     "Mixture",
+    "ModelWarning",
     "NPiMCMC",
+    "NaNWarning",
     "Persistent",
     "Predictive",
+    "SamplerWarning",
+    "SlowModelWarning",
+    "StuckSiteWarning",
+    "TrajectoryCapWarning",
     "get_draws",
+    "log_evidence",
     "log_likelihood",
     "plot_dimension",
     "plot_site",

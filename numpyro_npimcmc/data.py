@@ -10,7 +10,7 @@ import numpy as np
 from numpyro_npimcmc.errors import ModelError
 
 
-def bind(model: Callable[..., Any], args: Any, kwargs: Any) -> Callable[[], Any]:
+def bind(model: Callable[..., Any], args: Any, kwargs: Any) -> functools.partial[Any]:
     """JAX refuses arrays in the other byte order, such as FITS files give, so this swaps them."""
 
     def native(tree: Any) -> Any:  # a needless copy would cut the model off from its caller's lists

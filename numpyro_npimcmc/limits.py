@@ -6,9 +6,10 @@ so it is an error when the chain itself comes near a limit that a proposal has p
 
 import enum
 import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
+from numpyro_npimcmc.alerts import ModelWarning, Warn
 from numpyro_npimcmc.errors import RunTooLong
 from numpyro_npimcmc.stack import frames, is_deeper_than, users_line
 
@@ -52,16 +53,18 @@ class Overrun(BaseException):
 class Overruns:
     """Counts a chain's proposals that passed a limit, and sees to it that they did not matter."""
 
-    def __init__(self, warn: Callable[[str], None]) -> None:
+    def __init__(self, warn: Warn) -> None:
         self.count = 0
         self._warn, self._passed, self._neared = warn, dict[Limit, RunTooLong](), set[Limit]()
 
     def add(self, error: RunTooLong) -> None:
         if not self._passed:
             self._warn(
-                f"A proposal passed {error.what}, and was rejected. The extra field `overruns` "
-                "counts such proposals. They are harmless unless the posterior has mass out "
-                f"there. {error.limit.value}"
+                ModelWarning(
+                    f"A proposal passed {error.what}, and was rejected. The extra field `overruns` "
+                    "counts such proposals. They are harmless unless the posterior has mass out "
+                    f"there. {error.limit.value}"
+                )
             )
         self._passed.setdefault(error.limit, error)
         self.count += 1

@@ -69,17 +69,29 @@ def is_library(module: str | None) -> bool:
     return (module or "").partition(".")[0] in _LIBRARIES
 
 
+@functools.lru_cache(maxsize=1024)
+def is_plain_class(kind: Any) -> bool:
+    """Whether its instances hold nothing but attributes."""
+    heap_type, immutable = 1 << 9, 1 << 8
+    written_in_python = (
+        c.__flags__ & heap_type and not c.__flags__ & immutable
+        for c in kind.__mro__[:-1]
+        if c.__module__ != "typing"
+    )
+    return kind is types.SimpleNamespace or all(written_in_python)
+
+
 def _globals_of(item: Any) -> list[Global]:
     """Those that a function names, in its own module and in the user's modules among them."""
     if type(item) is not types.FunctionType or is_library(item.__module__):
         return []
-    names, namespace = _names(item.__code__), item.__globals__
+    names, namespace = names_in(item.__code__), item.__globals__
     modules = [x for x in map(namespace.get, names) if isinstance(x, types.ModuleType)]
     others = [vars(module) for module in modules if not is_library(module.__name__)]
     return [Global(each, name) for each in (namespace, *others) for name in names]
 
 
 @functools.lru_cache(maxsize=1024)
-def _names(code: types.CodeType) -> tuple[str, ...]:
-    nested = (_names(c) for c in code.co_consts if isinstance(c, types.CodeType))
+def names_in(code: types.CodeType) -> tuple[str, ...]:
+    nested = (names_in(c) for c in code.co_consts if isinstance(c, types.CodeType))
     return tuple(dict.fromkeys(sum(nested, code.co_names)))

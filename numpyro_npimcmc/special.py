@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from numpyro_npimcmc.target import HELD
+
 LOG_SQRT_TAU = 0.5 * math.log(2 * math.pi)
 
 
@@ -52,3 +54,9 @@ def bisect(increasing: Callable[[Array], Array], value: Array) -> Array:
 
     limit = jnp.full(jnp.shape(value), 20.0, jnp.result_type(float))
     return jnp.sinh(lax.fori_loop(0, 64, halve, (-limit, limit))[1])
+
+
+@jax.jit
+def is_held(z: Array) -> Array:
+    """A function of its own, so that the compiler can take it for granted."""
+    return jnp.abs(z) >= HELD

@@ -52,6 +52,22 @@ Family = tuple[str, bool]
 
 Coordinates = Mapping[Address, float]
 
+HELD, MAX_HELD = 2.0**16, 2.0**22
+"""A discrete coordinate as far out as ``HELD`` stands for a value, whatever the site's parameters.
+The weight then includes the prior's mass of that value. Values beyond ``MAX_HELD``, which 32 bits
+could not tell apart, have no weight in this form.
+"""
+
+
+def held(value: float) -> float:
+    """The coordinate that stands for an integer."""
+    return value + HELD if value >= 0 else value - HELD
+
+
+def held_value(x: float) -> float:
+    return x - HELD if x > 0 else x + HELD
+
+
 _interned: WeakValueDictionary[tuple[Any, ...], Address] = WeakValueDictionary()
 _interning = threading.Lock()
 
@@ -103,12 +119,22 @@ class Site(NamedTuple):
     latent: bool
 
 
+class Origin(NamedTuple):
+    """Where in the model's code a coordinate was read."""
+
+    line: int = 0  # a hash, which is the same at every level of a recursion
+    level: int = 0  # of recursion
+    redundant: bool = False  # whether its site has more coordinates than degrees of freedom
+    warped: bool = False  # whether the site's unconstrained value is linear in 2 sinh(x / 2)
+
+
 class Path:
     """What a run of the model read and wrote.
 
     :param addresses: the coordinates read, in order.
     :param sites: the sites that a draw reports.
     :param blind: the coordinates for which the gradient is incomplete.
+    :param origins: one for each address.
     """
 
     near: frozenset[Any] = frozenset()  # the limits of which the run used more than half
@@ -121,8 +147,11 @@ class Path:
         addresses: Sequence[Address],
         sites: Sequence[Site] = (),
         blind: frozenset[Address] = frozenset(),
+        origins: Sequence[Origin] | None = None,
     ) -> None:
         self.addresses, self.sites, self.blind = tuple(addresses), tuple(sites), blind
+        if origins is not None:  # else those of its stretches
+            self.origins = tuple(origins)
 
     @classmethod
     def along(cls, stretches: Sequence[Any], packed: bytes) -> "Path":
@@ -137,6 +166,10 @@ class Path:
         return path
 
     @functools.cached_property
+    def origins(self) -> tuple[Origin, ...]:
+        return tuple([origin for stretch in self.stretches for origin in stretch.path.origins])
+
+    @functools.cached_property
     def reads(self) -> frozenset[Address]:
         return frozenset(self.addresses)
 
@@ -145,12 +178,18 @@ class Path:
         return tuple([address for address in self.addresses if address.discrete])
 
 
+Shares = Callable[[np.ndarray], np.ndarray]
+"""From a path's coordinates, with the discrete ones held, to the part of the log weight that
+belongs to each element of a site. The parts are independent given the other sites.
+"""
+
+
 class Shortcut(NamedTuple):
     """How a target's log weight follows from what a walk of its graph computes."""
 
     graph: Any
     power: float = 1.0
-    pinned: bool = False  # whether there is no weight where the discrete sites are other ones
+    split: Callable[[Path, Coordinates, str], Shares | None] | None = None  # by a site's name
 
 
 class Target(Protocol):
@@ -162,7 +201,7 @@ class Target(Protocol):
 
     @property
     def shortcut(self) -> Shortcut | None:
-        """None if only the methods know the weight."""
+        """None if only the methods know the weight. Coordinates then cannot be held."""
 
     def weight(self, x: Coordinates) -> tuple[Path, float]:
         """The path and the log weight."""
@@ -180,22 +219,14 @@ class Target(Protocol):
     def integers(self, x: Coordinates) -> list[float]:
         """The value that each address in ``path.discrete`` stands for."""
 
-    def held(self) -> "Target | None":
-        """This posterior, with discrete coordinates that are the values themselves, if it has that
-        form.
-        """
-
 
 class Reweighted:
     """A target times a factor. The gradient leaves the factor out, which never harms exactness."""
 
-    def __init__(
-        self,
-        target: Target,
-        log_factor: Callable[[Coordinates, Path], float],
-        shortcut: Shortcut | None = None,
-    ) -> None:
-        self._target, self._log_factor, self.shortcut = target, log_factor, shortcut
+    shortcut = None
+
+    def __init__(self, target: Target, log_factor: Callable[[Coordinates, Path], float]) -> None:
+        self._target, self._log_factor = target, log_factor
         self.cells, self.integers = target.cells, target.integers
 
     def weight(self, x: Coordinates) -> tuple[Path, float]:
@@ -205,9 +236,6 @@ class Reweighted:
     def gradient(self, x: Coordinates) -> tuple[Path, float, list[float]]:
         path, log_weight, gradient = self._target.gradient(x)
         return path, self._scaled(x, path, log_weight), gradient
-
-    def held(self) -> None:
-        return None
 
     def _scaled(self, x: Coordinates, path: Path, log_weight: float) -> float:
         return log_weight + self._log_factor(x, path) if math.isfinite(log_weight) else log_weight

@@ -14,12 +14,15 @@ import numpy as np
 
 from numpyro_npimcmc import cancellation
 from numpyro_npimcmc.errors import ModelError
-from numpyro_npimcmc.native.primitives import by_address, copy_floats, in_python
+from numpyro_npimcmc.native.dispatch import Dispatching
+from numpyro_npimcmc.native.primitives import by_address, copy_floats, dispatched, in_python
 from numpyro_npimcmc.native.records import Borrowed, Floats, Ints, Record, Records, record
-from numpyro_npimcmc.target import Address, Path
+from numpyro_npimcmc.target import Address, Origin, Path
 
 RESULTS = "weight", "gradient", "cells", "integers", "values"
 WEIGHT, GRADIENT, CELLS, INTEGERS, VALUES = range(len(RESULTS))
+ALL_HELD = len(RESULTS)
+"""Added to ``WEIGHT`` or ``GRADIENT``, for code that takes all discrete coordinates for held."""
 
 WORK_BETWEEN_CHECKS = 1_000_000  # for Ctrl-C, in doubles that evaluations have filled
 RECENT_PATHS = 64
@@ -65,16 +68,16 @@ class Code(Record):
 
 @record
 class Layout(Record):
-    """A hash of a sequence of addresses, whichever stretches it is made of."""
+    """A hash of a sequence of numbers, whichever stretches it is made of."""
 
     value: int
     shift: int
 
-    def __init__(self, addresses: tuple[Address, ...]) -> None:
+    def __init__(self, tags: list[int]) -> None:
         value = 0
-        for address in addresses:
-            value = (value * _MULTIPLIER + address.tag) % _MODULUS
-        super().__init__(value=value, shift=pow(_MULTIPLIER, len(addresses), _MODULUS))
+        for tag in tags:
+            value = (value * _MULTIPLIER + tag) % _MODULUS
+        super().__init__(value=value, shift=pow(_MULTIPLIER, len(tags), _MODULUS))
 
 
 @record
@@ -83,11 +86,13 @@ class Stretch(Record):
 
     path: Path
     reads: Ints  # the numbers of the addresses
+    lines: Ints  # of their origins
+    levels: Ints
     num_sites: int  # that have coordinates
     layout: Layout
     discrete_layout: Layout
 
-    code: Records[Code | None]  # for each of `RESULTS`
+    code: Records[Code | None]  # for each of `RESULTS`, and two for `ALL_HELD`
     loads: Ints  # the offset and the size of each register, the smooth ones first
     stores: Ints
     smooth_loads: int
@@ -100,7 +105,11 @@ class Stretch(Record):
         super().__init__(path=path, reads=Ints([address.number for address in path.addresses]))
         path.stretches, path.packed = [self], array("q", [self.pointer]).tobytes()
         self.num_sites = sum(not any(address.index) for address in path.addresses)
-        self.layout, self.discrete_layout = Layout(path.addresses), Layout(path.discrete)
+        self.lines = Ints([origin.line for origin in path.origins])
+        self.levels = Ints([origin.level for origin in path.origins])
+        pairs = zip(path.addresses, path.origins, strict=True)
+        self.layout = Layout([address.tag + hash(origin) for address, origin in pairs])
+        self.discrete_layout = Layout([address.tag for address in path.discrete])
 
     def prepare(self, what: int) -> None:
         """Fills in ``code[what]``."""
@@ -151,7 +160,8 @@ class Coordinate(Record):
 
     address: Address
     x: float  # NaN until it is known
-    origin: float  # in the start of a move, if that has it
+    old: float  # in the start of a move, if that has it
+    discrete: bool
     opens_site: bool  # whether it is the first of its site
     reader: int  # the number of the last route that marked it
     visitor: int  # and of the last that a walk added it to
@@ -168,7 +178,7 @@ class Route(Record, Generic[C]):
     stretches: Records[Stretch]
     coordinates: Records[C]
     num_sites: int
-    layout: int  # equal for routes that read the same coordinates
+    layout: int  # equal for routes that read the same coordinates from the same lines
     discrete_layout: int  # and for those that read the same discrete ones
 
     def __init__(self, recent: dict[bytes, Path]) -> None:
@@ -197,7 +207,7 @@ class Route(Record, Generic[C]):
 
 
 @record
-class Walker(Record, Generic[C]):
+class Walker(Dispatching, Generic[C]):
     """Evaluates a graph, and extends the state by the coordinates that are read on the way.
 
     It keeps to the subset that ``native`` compiles, but for the methods that say not.
@@ -205,19 +215,23 @@ class Walker(Record, Generic[C]):
 
     graph: Graph
     table: Records[C | None]  # by the address's number
-    held: Records[C]  # all that may have a value
+    assigned: Records[C]  # all that may have a value
     results: Borrowed  # of the last evaluation, which the next may overwrite
     gathered: Floats  # the results of several stretches
     saved: Floats  # the stretches' inputs, for the way back of a gradient
     routes: int  # filled so far
+    all_held: bool  # whether a walk may count on that
+    compiled_only: bool  # whether a walk is lost where there is no machine code
     abandoned: bool  # set by `extend` to end the walk
+    line: int  # of the origin of the coordinate that `extend` is asked for
+    level: int
     status: int  # from Python
     work: int
 
     # These run in Python.
 
     def __init__(self, make_coordinate: Callable[[Address], C]) -> None:
-        super().__init__(table=Records(), held=Records(), gathered=Floats(), saved=Floats())
+        super().__init__(table=Records(), assigned=Records(), gathered=Floats(), saved=Floats())
         self._make_coordinate = make_coordinate
         self.coordinates: dict[Address, C] = {}
 
@@ -225,13 +239,20 @@ class Walker(Record, Generic[C]):
         if address not in self.coordinates:
             coordinate = self.coordinates[address] = self._make_coordinate(address)
             coordinate.address, coordinate.x = address, math.nan
-            coordinate.opens_site = not any(address.index)
+            coordinate.discrete, coordinate.opens_site = address.discrete, not any(address.index)
             self.table.resize(max(len(self.table), address.number + 1))
             self.table[address.number] = coordinate
         return self.coordinates[address]
 
     def forget(self) -> None:
-        self.coordinates, self.table, self.held = {}, Records(), Records()
+        self.coordinates, self.table, self.assigned = {}, Records(), Records()
+
+    def read_in_python(self, address: Address, origin: Origin) -> float:
+        self.line, self.level = origin.line, origin.level
+        x = self.read(self.coordinate(address))
+        if self.abandoned:
+            raise Abandoned
+        return x
 
     def on_failure(self, error: Exception) -> None:
         """The compiler has failed. The walk is lost unless this raises."""
@@ -250,10 +271,7 @@ class Walker(Record, Generic[C]):
     @in_python
     def _interpret(self, stretch: Stretch, what: int, known: int) -> None:
         def read(index: int) -> float:
-            x = self.read(self.coordinate(stretch.path.addresses[index]))
-            if self.abandoned:
-                raise Abandoned
-            return x
+            return self.read_in_python(stretch.path.addresses[index], stretch.path.origins[index])
 
         self.status = LOST
         try:
@@ -272,22 +290,23 @@ class Walker(Record, Generic[C]):
 
     # These are compiled.
 
+    @dispatched
     def extend(self, coordinate: C) -> float:
         """The value of a coordinate that has none yet."""
         raise NotImplementedError
 
-    def hold(self, coordinate: C, x: float) -> None:
+    def assign(self, coordinate: C, x: float) -> None:
         coordinate.x = x
-        self.held.append(coordinate)
+        self.assigned.append(coordinate)
 
-    def release(self) -> None:
-        for coordinate in self.held:
+    def clear(self) -> None:
+        for coordinate in self.assigned:
             coordinate.x = math.nan
-        self.held.clear()
+        self.assigned.clear()
 
     def read(self, coordinate: C) -> float:
         if math.isnan(coordinate.x):
-            self.hold(coordinate, self.extend(coordinate))
+            self.assign(coordinate, self.extend(coordinate))
         return coordinate.x
 
     def begin(self, route: Route[C]) -> None:
@@ -311,6 +330,7 @@ class Walker(Record, Generic[C]):
             coordinate.visitor, route.coordinates[first + i] = route.number, coordinate
         return once
 
+    @dispatched
     def walk(self, what: int, route: Route[C]) -> bool:
         """Fills the route and ``results``. Returns False if it takes a real run to do that.
 
@@ -326,7 +346,7 @@ class Walker(Record, Generic[C]):
             once = once & self.add(route, stretch)
             if stretch.dead_end or len(route.coordinates) > self.graph.max_dim:
                 return False
-            code = stretch.code[_forward(stretch, what)]
+            code = stretch.code[self._index(_forward(stretch, what))]
             assert code is not None
             if stretch.onward is None and len(route.stretches) == 1:
                 self.results = code.memory
@@ -351,7 +371,7 @@ class Walker(Record, Generic[C]):
         while stretch is not None:
             wanted = _forward(stretch, what)
             # A guess is not worth differentiating, or any other preparation.
-            tried = wanted if is_sure or stretch.code[wanted] is not None else WEIGHT
+            tried = wanted if is_sure or stretch.code[self._index(wanted)] is not None else WEIGHT
             if (code := self._code(stretch, tried)) is None:
                 break
             _load(stretch.loads, self.graph.registers, code.memory, code.first_load)
@@ -367,10 +387,16 @@ class Walker(Record, Generic[C]):
                 stretch, passed = stretch.forks[status - 1].follow(code.memory[0]), status
         return None
 
+    def _index(self, what: int) -> int:
+        return what + ALL_HELD if self.all_held and what < CELLS else what
+
     def _code(self, stretch: Stretch, what: int) -> Code | None:
-        if stretch.code[what] is None:
-            self._prepare(stretch, what)
-        return stretch.code[what]
+        code = stretch.code[self._index(what)]
+        if self.compiled_only and what < CELLS and (code is None or not code.address):
+            return None
+        if code is None:
+            self._prepare(stretch, self._index(what))
+        return stretch.code[self._index(what)]
 
     def _gather(self, stretch: Stretch, code: Code) -> int:
         """Copies the coordinates up to the first that is missing, and counts them."""
@@ -396,11 +422,12 @@ class Walker(Record, Generic[C]):
             if status >= 0:
                 return status
             for i in range(known, -status):
+                self.line, self.level = stretch.lines[i], stretch.levels[i]
                 code.memory[code.first_coordinate + i] = self.read(self._look_up(stretch, i))
                 if self.abandoned:
                     return LOST
             known = -status
-        self._interpret(stretch, what, known)
+        self._interpret(stretch, self._index(what), known)
         return self.status
 
     def _pull_back(self, route: Route[C], last: Code) -> bool:
@@ -412,7 +439,7 @@ class Walker(Record, Generic[C]):
             stretch = route.stretches[len(route.stretches) - 1 - i]
             code, forward, count = (
                 self._code(stretch, GRADIENT),
-                stretch.code[WEIGHT],
+                stretch.code[self._index(WEIGHT)],
                 len(stretch.reads),
             )
             if code is None:
@@ -456,14 +483,22 @@ def _append(to: Floats, source: Floats, first: int, count: int) -> None:
 
 def _load(spans: Ints, registers: Floats, memory: Floats, first: int) -> None:
     for i in range(len(spans) >> 1):
-        copy_floats(memory, first, registers, spans[2 * i], spans[2 * i + 1])
-        first += spans[2 * i + 1]
+        offset, size = spans[2 * i], spans[2 * i + 1]
+        if size == 1:
+            memory[first] = registers[offset]
+        else:
+            copy_floats(memory, first, registers, offset, size)
+        first += size
 
 
 def _store(spans: Ints, memory: Floats, first: int, registers: Floats) -> None:
     for i in range(len(spans) >> 1):
-        copy_floats(registers, spans[2 * i], memory, first, spans[2 * i + 1])
-        first += spans[2 * i + 1]
+        offset, size = spans[2 * i], spans[2 * i + 1]
+        if size == 1:
+            registers[offset] = memory[first]
+        else:
+            copy_floats(registers, offset, memory, first, size)
+        first += size
 
 
 def _take(spans: Ints, count: int, cotangents: Floats, memory: Floats, first: int) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
 
+from numpyro_npimcmc import CompilerWarning
 from numpyro_npimcmc.model import make_target
 from numpyro_npimcmc.target import Supply
 
@@ -58,8 +59,8 @@ def assert_same_draws(a, b):
 
 
 def target_of(model, jit=True):
-    def warn(message):
-        assert "compiler" not in message, message
+    def warn(warning):
+        assert not isinstance(warning, CompilerWarning), warning
 
     return make_target(model, jit, warn)
 

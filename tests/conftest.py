@@ -3,7 +3,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from numpyro_npimcmc.native import jit
+from numpyro_npimcmc.native import dispatch
 
 # The tests compile thousands of small programs, and run each only briefly.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
@@ -24,7 +24,7 @@ def sabotage(monkeypatch):
 
     def replace(*args):
         monkeypatch.setattr(*args)
-        jit.compile_function.cache_clear()
+        dispatch.clear_caches()
 
     yield replace
-    jit.compile_function.cache_clear()
+    dispatch.clear_caches()

@@ -12,10 +12,13 @@ class FlatTape:
     """A tape with all its operations inlined into one graph.
 
     :param checks: False if it will only be run on inputs that pass the guards.
+    :param all_held: as for :class:`Graph`.
     """
 
-    def __init__(self, tape: Tape, outputs: Sequence[int], checks: bool) -> None:
-        self._tape, self._graph = tape, Graph()
+    def __init__(
+        self, tape: Tape, outputs: Sequence[int], checks: bool, all_held: bool = False
+    ) -> None:
+        self._tape, self.graph = tape, Graph(all_held=all_held)
         self.steps = [s for s in tape.steps if type(s) is Read or (checks and type(s) is Guard)]
         self.inputs = {
             slot: Node(aval.shape, widened(aval.dtype), smooth=smooth)
@@ -23,7 +26,7 @@ class FlatTape:
         } | {read.slot: Node(read.shape, FLOAT, smooth=True) for read in tape.reads}
         self.guarded = self._inline(tape.needed_for([], checks), {})
         # The outputs count only if all guards pass, so there every guarded value is a constant.
-        known = {guard.slot: self._graph.constant(guard.value) for guard in tape.guards}
+        known = {guard.slot: self.graph.constant(guard.value) for guard in tape.guards}
         self.outputs = list(
             map(self._inline(tape.needed_for(outputs, guards=False), known), outputs)
         )
@@ -33,11 +36,11 @@ class FlatTape:
 
         @functools.cache
         def node(slot: int) -> Node:
-            return nodes.get(slot) or self._graph.constant(self._tape.slots[slot])
+            return nodes.get(slot) or self.graph.constant(self._tape.slots[slot])
 
         for step in steps:
             if isinstance(step, Call):
-                results = step.operation.inline(self._graph, [node(i) for i in step.inputs])
+                results = step.operation.inline(self.graph, [node(i) for i in step.inputs])
                 for slot, result in zip(step.outputs, results, strict=True):
                     nodes.setdefault(slot, result)
         return node

@@ -112,7 +112,7 @@ class Flow(Graph):
         if self._slots > MAX_SLOTS:
             self.clear()
         pieces, added = list(recording.pieces()), []
-        for key, piece in zip([None, *(cut.key for cut in recording.cuts)], pieces, strict=False):
+        for key, piece in zip(recording.keys, pieces, strict=False):
             join = self._join(key)
             known = _find(join, outcomes := piece.outcomes)
             if known is None:
@@ -124,6 +124,9 @@ class Flow(Graph):
         self.recordings += bool(added)
         self.has_joins = len(self.joins) > 1
         return added
+
+    def goes_on_from(self, key: Hashable) -> bool:
+        return key in self.joins and self.joins[key].guess is not None
 
     def __contains__(self, stretch: Recorded) -> bool:
         return stretch.root is self.root

@@ -12,7 +12,9 @@ from numpyro_npimcmc.compiler.program import Program
 from numpyro_npimcmc.compiler.recording import Piece
 from numpyro_npimcmc.compiler.tape import Load, Tape
 from numpyro_npimcmc.native.records import Records
-from numpyro_npimcmc.walk import GRADIENT, RESULTS, Code
+from numpyro_npimcmc.walk import ALL_HELD, GRADIENT, RESULTS, Code
+
+MANY_DISCRETE = 32  # coordinates, whose cells it pays to leave out while they are held
 
 
 class Form:
@@ -25,7 +27,7 @@ class Form:
         loads = [Load(slot, _aval(slots[slot]), False) for slot in varying]
         fixed = [self._fixed.get(slot) for slot in range(len(slots))] if varying else slots
         self.tape = Tape(piece.tape.steps, fixed, [*piece.tape.loads, *loads])
-        self.code = Records[Code | None]([None] * len(RESULTS))
+        self.code = Records[Code | None]([None] * (ALL_HELD + 2))
         self.programs: dict[int, Program] = {}
         self.blind: set[int] = set()  # the positions at which the gradient is incomplete
         self.when_common: Callable[[], None] | None = None
@@ -39,22 +41,27 @@ class Form:
             return Form(piece, [])
         return Form(piece, varying) if differing else self
 
-    def prepare(self, what: int) -> None:
-        piece = self._piece
-        if what == GRADIENT and not piece.dead_end:
-            program = self._differentiate()
+    def prepare(self, index: int) -> None:
+        piece, (all_held, what) = self._piece, divmod(index, ALL_HELD)
+        if all_held and len(piece.path.discrete) < MANY_DISCRETE:
+            if what not in self.programs:
+                self.prepare(what)
+            program = self.programs[what]
+        elif what == GRADIENT and not piece.dead_end:
+            program = self._differentiate(bool(all_held))
         else:
             stores = [(slot, register.aval.size) for register, slot in piece.stores]
-            program = Program(self.tape, piece.results.get(RESULTS[what], []), stores)
+            results = piece.results.get(RESULTS[what], [])
+            program = Program(self.tape, results, stores, all_held=bool(all_held))
         program.when_common = self._call_once
-        self.programs[what], self.code[what] = program, program.code
+        self.programs[index], self.code[index] = program, program.code
 
     def _call_once(self) -> None:
         if self.when_common is not None:
             call, self.when_common = self.when_common, None
             call()
 
-    def _differentiate(self) -> Program:
+    def _differentiate(self, all_held: bool) -> Program:
         piece, tape = self._piece, self.tape
         weight, seeds = piece.results["weight"], list[tuple[int, Load | None]]()
         tape = Tape(tape.steps, list(tape.slots), list(tape.loads))
@@ -69,7 +76,9 @@ class Form:
         self.blind = tape.sources(stops)
         sizes = [*(len(read.keys) for read in tape.reads), *(load.aval.size for load in smooth)]
         pairs, count = list(zip(gradient, sizes, strict=True)), len(tape.reads)
-        return Program(tape, [*weight, *pairs[:count]], pairs[count:], checks=piece.onward is None)
+        return Program(
+            tape, [*weight, *pairs[:count]], pairs[count:], piece.onward is None, all_held
+        )
 
 
 def _aval(value: Any) -> Any:

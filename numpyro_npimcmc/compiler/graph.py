@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpyro_npimcmc.compiler import ops
 from numpyro_npimcmc.compiler.ops import BOOL, FLOAT, PLAIN, Kind, Op, Shape
 
 RESULTS = np.dtype(object)
-"""The type of an opaque instruction's node, which stands for a list of arrays."""
+"""The type of a loop's or an opaque instruction's node, which stands for a list of arrays."""
 
 _STEPS = {"floor", "ceil", "sign", "round_even", "round_away"}
 _PREDICATES = {"eq", "ne", "lt", "le", "gt", "ge", "is_finite"}
@@ -52,6 +53,21 @@ class Node:
         return self.value is not None and self.size == 1 and bool(self.value.item() == number)
 
 
+@dataclass(eq=False)
+class Body:
+    """Of a loop. It takes the constants, the carry and a row of each x, and gives the carry and a
+    row of each y. Without a length, the loop goes on while the first of the carry is true.
+    """
+
+    inputs: tuple[Node, ...]
+    outputs: tuple[Node, ...]
+    num_consts: int
+    num_carry: int
+    length: int | None
+    reverse: bool
+    compiled: Any = None
+
+
 def ancestors(roots: Iterable[Node], seen: set[Node] | None = None) -> list[Node]:
     """The nodes that ``roots`` need, inputs first. Skips those in ``seen``, and adds to it."""
     seen = set() if seen is None else seen
@@ -69,10 +85,11 @@ class Graph:
     """Builds nodes. It makes only rewrites that keep every result, infinities and NaN included.
 
     :param rounds: whether each result that is not smooth gets the precision that it declares.
+    :param all_held: whether to take every discrete coordinate for held.
     """
 
-    def __init__(self, rounds: bool = False) -> None:
-        self.rounds = rounds
+    def __init__(self, rounds: bool = False, all_held: bool = False) -> None:
+        self.rounds, self._all_held = rounds, all_held
         self._nodes: dict[Any, Node] = {}
 
     def constant(self, value: Any, dtype: Any = None) -> Node:
@@ -101,6 +118,8 @@ class Graph:
         op = ops.ELEMENTWISE[op] if isinstance(op, str) else op
         nodes = [x if isinstance(x, Node) else self.constant(x) for x in inputs]
         shape = _broadcast_shape(nodes)
+        if self._all_held and op is ops.IS_HELD:
+            return self.broadcast(self.constant(True), shape)
         nodes = [x.inputs[0] if x.made_by("broadcast") else x for x in nodes]
         if dtype is None:
             dtype = BOOL if op.name in _PREDICATES else nodes[-1].dtype

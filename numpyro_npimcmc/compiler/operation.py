@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from numpyro_npimcmc.compiler import cost
+from numpyro_npimcmc.compiler import control, cost  # noqa: F401 (it adds rules)
 from numpyro_npimcmc.compiler.graph import Graph, Node, ancestors
-from numpyro_npimcmc.compiler.ops import Kind, widened
+from numpyro_npimcmc.compiler.ops import FLOAT, Kind, widened
 from numpyro_npimcmc.compiler.python import Source
 from numpyro_npimcmc.compiler.translate import translate
 from numpyro_npimcmc.leniency import leniency
@@ -31,6 +31,7 @@ class Operation:
         self, function: Callable[..., Any], signature: Signature, rounds: bool = False
     ) -> None:
         self.signature, self._rounds = signature, rounds
+        self._x64 = jax.dtypes.canonicalize_dtype(float) == FLOAT
         shapes = [
             jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
             for aval, _ in signature
@@ -74,7 +75,7 @@ class Operation:
         arguments. JAX derives it, so custom derivatives hold. None if JAX has no derivative.
         """
         if used not in self._pullbacks:
-            with leniency()():
+            with leniency()(), jax.enable_x64(self._x64):
                 self._pullbacks[used] = self._differentiate(used)
         return self._pullbacks[used]
 
@@ -114,4 +115,5 @@ def identity(aval: Any, smooth: bool) -> Operation:
 
 @functools.lru_cache(maxsize=1024)
 def addition(aval: Any) -> Operation:
-    return Operation(jnp.add, ((aval, True), (aval, True)))
+    with jax.enable_x64(True):
+        return Operation(jnp.add, ((aval, True), (aval, True)))

@@ -18,8 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from scipy import special
+from scipy.linalg import blas, lapack
 
-from numpyro_npimcmc.special import log_ndtr
+from numpyro_npimcmc.special import is_held, log_ndtr
+from numpyro_npimcmc.target import HELD
 
 FLOAT, INT, BOOL = np.dtype(np.float64), np.dtype(np.int64), np.dtype(np.bool_)
 PLAIN = (FLOAT, INT, BOOL)
@@ -37,6 +39,7 @@ class Kind(enum.Enum):
     REARRANGE = enum.auto()  # only moves elements, so `numpy` also works on arrays of names
     REDUCE = enum.auto()  # `scalar` joins the elements along `axes`
     DENSE = enum.auto()  # needs real arrays
+    LOOP = enum.auto()  # runs `body`; `numpy` does so in machine code
     OPAQUE = enum.auto()  # no cheap rule: `numpy` calls JAX
 
 
@@ -49,6 +52,8 @@ class Op:
     scalar: str | None = None
     axes: Shape = ()
     lists: Callable[..., list[Any]] | None = None  # on short vectors, as Python sequences
+    body: Any = None
+    flags: tuple[bool, ...] = ()
 
 
 SCALAR_NAMESPACE = {name: getattr(math, name) for name in dir(math) if not name.startswith("_")}
@@ -162,6 +167,7 @@ TO_SINGLE = _each(
     "{slow}",
     lambda x: lax.reduce_precision(x, exponent_bits=8, mantissa_bits=23),
 )
+IS_HELD = _each("is_held", lambda z: np.abs(z) >= HELD, f"abs({{0}}) >= {HELD}", is_held)
 LOG_NDTR = _each(
     "log_ndtr",
     special.log_ndtr,
@@ -318,8 +324,34 @@ def searchsorted(side: Any) -> Op:
 MATMUL = Op("matmul", Kind.DENSE, np.matmul, jnp.matmul)
 
 
+@functools.partial(np.vectorize, signature="(n,n)->(n,n)", otypes=[FLOAT])
+def _cholesky(matrix: Any) -> Any:
+    factor, failed = lapack.dpotrf(matrix, lower=1)
+    return np.tril(factor if not failed and (factor.diagonal() > 0).all() else factor * np.nan)
+
+
+CHOLESKY = Op(
+    "cholesky",
+    Kind.DENSE,
+    _cholesky,
+    functools.partial(lax.linalg.cholesky, symmetrize_input=False),
+)
+
+
+@_factory
+def solve_triangular(left_side: bool, lower: bool, transpose: bool, unit_diagonal: bool) -> Op:
+    @functools.partial(np.vectorize, signature="(k,k),(m,n)->(m,n)", otypes=[FLOAT])
+    def numpy(a: Any, b: Any) -> Any:
+        return blas.dtrsm(1.0, a, b, not left_side, lower, transpose, unit_diagonal)
+
+    options = {"left_side": left_side, "lower": lower, "unit_diagonal": unit_diagonal}
+    jax = functools.partial(lax.linalg.triangular_solve, transpose_a=transpose, **options)
+    flags = left_side, lower, transpose, unit_diagonal
+    return Op("solve_triangular", Kind.DENSE, numpy, jax, flags=flags)
+
+
 @_factory
 def pick(index: int) -> Op:
-    """One result of an opaque instruction."""
+    """One result of an instruction that has several."""
     getter = operator.itemgetter(index)
-    return Op("pick", Kind.DENSE, getter, getter)
+    return Op("pick", Kind.DENSE, getter, getter, axes=(index,))

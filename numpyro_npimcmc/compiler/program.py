@@ -4,12 +4,12 @@ Only the number of calls decides, never a clock, so a sequence of calls always g
 """
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from numpyro_npimcmc.alerts import CompilerWarning, emit
 from numpyro_npimcmc.compiler import cost, xla
 from numpyro_npimcmc.compiler.flat import FlatTape
 from numpyro_npimcmc.compiler.graph import ancestors
@@ -25,6 +25,7 @@ class Program:
 
     :param results: the slots and sizes of what is asked for, and ``others`` of what follows it.
     :param checks: False if it will only be run on inputs that pass the guards.
+    :param all_held: whether it will only be run with all discrete coordinates held.
     """
 
     def __init__(
@@ -33,8 +34,9 @@ class Program:
         results: Sequence[tuple[int, int]],
         others: Sequence[tuple[int, int]],
         checks: bool = True,
+        all_held: bool = False,
     ) -> None:
-        self.tape, self._checks = tape, checks
+        self.tape, self._checks, self._all_held = tape, checks, all_held
         self.outputs, self._sizes = [[pair[i] for pair in (*results, *others)] for i in (0, 1)]
         first_load = max(1, sum(self._sizes))  # there may be an outcome instead
         first_coordinate = first_load + sum(load.aval.size for load in tape.loads)
@@ -44,9 +46,11 @@ class Program:
             first_load=first_load,
             first_coordinate=first_coordinate,
         )
-        self._steps = list(map(_prepared, tape.needed_for(self.outputs, checks)))
+        steps = tape.needed_for(self.outputs, checks)
+        self._steps = list(map(_prepared, steps))
         self._in_xla: Callable[[np.ndarray], np.ndarray] | None = None
-        self._calls_left: float = cost.CALLS_TO_REPAY_LLVM
+        nodes = sum(len(step.operation.nodes) for step in steps if type(step) is Call)
+        self._calls_left = cost.calls_to_repay_llvm(nodes, Tape(steps).cost)
         self._promote: Callable[[], Any] = self.use_machine_code
         self.when_common: Callable[[], None] | None = None  # called before it is compiled
 
@@ -88,18 +92,24 @@ class Program:
             inputs = memory[self.code.first_load : self._end]
             memory[: sum(self._sizes)] = self._in_xla(inputs)
         else:
-            results = flatten([slots[i] for i in self.outputs])
-            memory[: len(results)] = results
+            first = 0
+            for slot, size in zip(self.outputs, self._sizes, strict=True):
+                value = slots[slot]
+                if isinstance(value, np.ndarray):
+                    memory[first : first + size] = value.ravel()
+                else:
+                    memory[first] = value
+                first += size
         return 0, None
 
     @collection_paused()
     def use_machine_code(self) -> bool:
         """Returns False if it is left to the other tiers."""
-        flat = FlatTape(self.tape, self.outputs, self._checks)
+        flat = FlatTape(self.tape, self.outputs, self._checks, self._all_held)
         try:
             compiled = compile_tape(flat)
         except Exception as error:  # the other tiers are still there
-            warnings.warn(f"The compiler made no machine code. {error!r}", stacklevel=2)
+            emit(CompilerWarning(f"The compiler made no machine code. {error!r}"))
             compiled = None
         if compiled is not None:
             self.code.adopt(*compiled)

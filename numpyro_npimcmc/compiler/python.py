@@ -17,6 +17,7 @@ from numpyro_npimcmc.compiler.ops import FLOAT, INT, PLAIN, Kind, Op
 
 MAX_UNROLLED, MAX_LISTED = 12, 1000
 
+_UNROLLED = Kind.ELEMENTWISE, Kind.REARRANGE, Kind.REDUCE
 _LOCAL = re.compile(r"\bv\d+\b")
 
 
@@ -87,7 +88,7 @@ class Source:
             return self._take(*node.inputs)
         if op.lists and all(map(_fits_list, node.inputs)):
             return self._call_on_lists(node, op)
-        if op.kind in (Kind.DENSE, Kind.OPAQUE) or any(x.size > MAX_UNROLLED for x in node.inputs):
+        if op.kind not in _UNROLLED or any(x.size > MAX_UNROLLED for x in node.inputs):
             return None
         inputs = [self._unrolled(x) for x in node.inputs]
         if op.kind is Kind.REARRANGE:

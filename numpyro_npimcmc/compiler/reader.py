@@ -77,10 +77,10 @@ class Reader(Walker[Coordinate]):
         return self.answer
 
     def _go(self) -> bool:
-        self.release()
+        self.clear()
         for i, number in enumerate(self.numbers):
             if number < len(self.table) and (coordinate := self.table[number]) is not None:
-                self.hold(coordinate, self.values[i])
+                self.assign(coordinate, self.values[i])
         if not self.walk(self.what, self.route):
             return False
         self.num_results = len(self.results)

@@ -54,9 +54,15 @@ class Recorder(jax.core.Trace):
     precise = True
 
     def __init__(
-        self, x: Mapping[Any, float], meter: Meter, lines: Counter[str] | None = None
+        self,
+        x: Mapping[Any, float],
+        meter: Meter,
+        lines: Counter[str] | None = None,
+        folds: bool = False,
     ) -> None:
-        """:param lines: counts the guards of each line of the model."""
+        """:param lines: counts the guards of each line of the model.
+        :param folds: whether to read coordinates as constants, which leaves the tape empty.
+        """
         super().__init__()
         self.before_guard: Callable[[], None] | None = None
         self.deciding_sites: list[tuple[str, int]] = []  # that a guard follows, and those before
@@ -68,6 +74,7 @@ class Recorder(jax.core.Trace):
         self.lost_gradients: list[int] = []
         self.coins: set[int] = set()  # slots of integers that are known from their truth value
         self.finished = False
+        self.folds = folds
         self._x, self.meter, self._lenient = x, meter, leniency()
         self._rounds = True  # while the arithmetic is the model's own
         self._real = jnp.result_type(float)
@@ -81,7 +88,10 @@ class Recorder(jax.core.Trace):
             self.finished, self._x = True, {}
 
     def read(self, keys: Sequence[Any], shape: tuple[int, ...]) -> Traced:
-        value, slot = look_up(self._x, keys, shape), self.tape.new_slot()
+        value = look_up(self._x, keys, shape)
+        if self.folds:
+            return self.constant(_shaped(shape, self._real), value, True)
+        slot = self.tape.new_slot()
         self.tape.steps.append(Read(keys, shape, slot))
         self._last_site = keys[0].site if keys else self._last_site
         self.values.append(value)
@@ -143,7 +153,7 @@ class Recorder(jax.core.Trace):
         aval = jax.typeof(x := data.plain(x))
         if aval.shape:
             self.meter.allocate(aval.shape, aval.size)
-        return self.constant(aval, scalar_or_array(_shared(widen(x, aval.dtype))))
+        return self.constant(aval, scalar_or_array(shared(widen(x, aval.dtype))))
 
     def reveal(self, x: Traced, keeps_gradient: bool) -> None:
         if self.finished:  # the user has kept the tracer, and looks at it now
@@ -186,12 +196,14 @@ class Recorder(jax.core.Trace):
         """A value that is declared in 64 bits, as JAX would take it in."""
         aval = jax.core.ShapedArray(x.shape, jax.dtypes.canonicalize_dtype(x.dtype), weak_type=weak)
         x = self.alias(x, aval)
-        return self.alias(self.call(_rounded, x), aval) if aval.dtype == np.float32 else x
+        rounds = aval.dtype == np.float32 and not x.smooth
+        return self.alias(self.call(_rounded, x), aval) if rounds else x
 
-    def constant(self, aval: Any, value: Any) -> Traced:
+    def constant(self, aval: Any, value: Any, smooth: bool = False) -> Traced:
+        """:param smooth: makes a folded value take the operations, and the digits, of a draw."""
         self.values.append(value)
         self._slots.append(value)
-        return Traced(self, aval, value, len(self.values) - 1, False)
+        return Traced(self, aval, value, len(self.values) - 1, smooth)
 
     def _apply(self, operation: Operation, inputs: Sequence[Traced]) -> list[Traced]:
         values = operation.run(*[x.value for x in inputs])
@@ -200,7 +212,10 @@ class Recorder(jax.core.Trace):
             if self._slots[slot] is None:
                 break
         else:
-            return list(map(self.constant, operation.avals, values))
+            return [
+                self.constant(aval, y, smooth)
+                for (aval, smooth), y in zip(operation.results, values, strict=True)
+            ]
         self.tape.call(operation, slots)
         self.values += values
         if operation.gives_coin:
@@ -322,12 +337,25 @@ def _no_folding() -> Any:
 def _to_array(x: Traced) -> Any:
     if isinstance(x.value, jax.Array):
         return x.value
+    if type(x.value) in (bool, int, float):  # `jnp.array` of a list makes one for each item
+        return _small_array(repr(x.value), x.value, x.aval, _uses_x64())
+    if x.size == 1 and x.dtype.kind in "biuf":
+        return _small_array(x.value.tobytes(), x.value.item(), x.aval, _uses_x64())
+    return _on_device(x.value, x.aval)
+
+
+@functools.lru_cache(maxsize=4096)
+def _small_array(exactly: Any, value: float, aval: Any, x64: bool) -> Any:
+    return _on_device(np.reshape(value, aval.shape) if aval.shape else value, aval)
+
+
+def _on_device(value: Any, aval: Any) -> Any:
     with jax.core.eval_context():
-        weak = x.weak_type and x.shape == ()
-        return jax.device_put(x.value if weak else np.asarray(x.value, x.dtype))
+        weak = aval.weak_type and aval.shape == ()
+        return jax.device_put(value if weak else np.asarray(value, aval.dtype))
 
 
-def _shared(value: Any) -> Any:
+def shared(value: Any) -> Any:
     """One copy of the data serves all tapes."""
     if not isinstance(value, np.ndarray) or value.size <= 64:
         return value

@@ -1,7 +1,8 @@
 """One real run of a model, and the pieces that its joins cut it into."""
 
+import functools
 import itertools
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from numpyro_npimcmc.compiler import cost
 from numpyro_npimcmc.compiler.program import flatten
 from numpyro_npimcmc.compiler.tape import Call, Guard, Load, Read, Step, Tape, outcome
-from numpyro_npimcmc.target import Address, Path, Site
+from numpyro_npimcmc.target import Address, Origin, Path, Site
 
 
 class Register(NamedTuple):
@@ -46,6 +47,7 @@ class Piece:
     path: Path
     onward: Hashable | None  # the key of the next join
     dead_end: bool
+    live: Collection[Register]  # at its start
 
     @property
     def outcomes(self) -> list[Any]:
@@ -70,6 +72,7 @@ class Piece:
 class Recording:
     """:param holds_for: how many steps hold for other inputs too, if not all do.
     :param complete: False if the run stopped for a reason that its guards do not show.
+    :param has_start: False if it holds only from its first cut.
     """
 
     tape: Tape
@@ -80,6 +83,11 @@ class Recording:
     path: Path
     holds_for: int | None
     complete: bool
+    has_start: bool = True
+
+    @functools.cached_property
+    def _origins(self) -> dict[Address, Origin]:
+        return dict(zip(self.path.addresses, self.path.origins, strict=True))
 
     def evaluate(self, what: str) -> list[float]:
         weight = self.weight
@@ -95,10 +103,15 @@ class Recording:
                 values[outputs[0] : outputs[-1] + 1] = step.operation.run(*inputs)
         return flatten([values[slot] for slot in (weight, *gradient)])
 
+    @property
+    def keys(self) -> list[Hashable]:
+        """Of the joins at which the pieces begin."""
+        return [*[None] * self.has_start, *(cut.key for cut in self.cuts)]
+
     def pieces(self) -> Iterator[Piece]:
         """Those that hold for other inputs too."""
         start = Cut(None, {}, 0, dict.fromkeys(self.results, 0), 0)
-        for begin, end in itertools.pairwise([start, *self.cuts, None]):
+        for begin, end in itertools.pairwise([*[start] * self.has_start, *self.cuts, None]):
             assert begin is not None
             if self.holds_for is not None and (end is None or end.steps > self.holds_for):
                 yield self._piece(begin, None, self.holds_for)
@@ -127,12 +140,21 @@ class Recording:
         stores = [(register, copy.use(slot)) for register, slot in stores]
         loads = sorted(copy.loads, key=lambda pair: not pair[0].smooth)
         sites: Sequence[Site] = self.path.sites[begin.sites : end and end.sites]
-        path = Path(copy.addresses, sites)
+        path = Path(copy.addresses, sites, origins=[self._origins[a] for a in copy.addresses])
         path.near = frozenset() if end else self.path.near
         tape = Tape(steps, copy.slots, [Load(slot, r.aval, r.smooth) for r, slot in loads])
         path.cost = cost.STRETCH + tape.cost
         registers = [register for register, _ in loads]
-        return Piece(tape, sizes, registers, stores, path, end and end.key, dead_end is not None)
+        return Piece(
+            tape,
+            sizes,
+            registers,
+            stores,
+            path,
+            end and end.key,
+            dead_end is not None,
+            (*begin.live,),
+        )
 
 
 class _Renumbering:

@@ -350,8 +350,9 @@ def _arg_extreme(graph: Graph, eqn: Any, x: Node) -> Node:
 
 @rule("dot_general")
 def _dot(graph: Graph, eqn: Any, a: Node, b: Node) -> Node | None:
-    if not a.dtype == b.dtype == result_dtype(eqn) != BOOL:
+    if result_dtype(eqn) == BOOL or (result_dtype(eqn) == INT and FLOAT in (a.dtype, b.dtype)):
         return None
+    a, b = _cast(graph, a, result_dtype(eqn)), _cast(graph, b, result_dtype(eqn))
     (a_sum, b_sum), (a_batch, b_batch) = eqn.params["dimension_numbers"]
     a_free = [i for i in range(len(a.shape)) if i not in (*a_sum, *a_batch)]
     b_free = [i for i in range(len(b.shape)) if i not in (*b_sum, *b_batch)]
@@ -367,3 +368,14 @@ def _dot(graph: Graph, eqn: Any, a: Node, b: Node) -> Node | None:
         b = grouped(b, b_sum, b_free) if b_free else grouped(b, b_sum)
     shape = a.shape[:-1] + (b.shape[-1:] if len(b.shape) > 1 else ())
     return graph.reshape(graph.apply(ops.MATMUL, [a, b], shape), result_shape(eqn))
+
+
+@rule("cholesky")
+def _cholesky(graph: Graph, eqn: Any, x: Node) -> Node:
+    return graph.apply(ops.CHOLESKY, [x], x.shape)
+
+
+@rule("triangular_solve")
+def _triangular_solve(graph: Graph, eqn: Any, a: Node, b: Node) -> Node:
+    names = "left_side", "lower", "transpose_a", "unit_diagonal"
+    return graph.apply(ops.solve_triangular(*(bool(eqn.params[n]) for n in names)), [a, b], b.shape)

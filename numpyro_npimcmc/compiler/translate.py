@@ -1,7 +1,9 @@
 """Turns a jaxpr into graph nodes. A primitive without a rule is left to JAX."""
 
+import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -11,20 +13,10 @@ from jax.extend.core import Literal
 from numpyro_npimcmc import special
 from numpyro_npimcmc.compiler import ops
 from numpyro_npimcmc.compiler.graph import RESULTS, Graph, Node
-from numpyro_npimcmc.compiler.indexing import cut
 from numpyro_npimcmc.compiler.ops import FLOAT, INT, PLAIN, Kind, Op, widened
 from numpyro_npimcmc.compiler.rehoming import rehomed
-from numpyro_npimcmc.compiler.rules import (
-    RULES,
-    as_declared,
-    in_single,
-    result_shape,
-    rule,
-    select,
-    stacked,
-)
+from numpyro_npimcmc.compiler.rules import RULES, as_declared, in_single, result_shape, rule
 
-MAX_UNROLLED_EQUATIONS = 200
 _JAX = os.path.dirname(jax.__file__)
 
 CALLS = ("jit", "pjit", "closed_call", "core_call", "remat2", "custom_jvp_call", "custom_vjp_call")
@@ -70,34 +62,51 @@ def widen(value: Any, dtype: Any) -> Any:
 
 
 def _opaque(graph: Graph, eqn: Any, args: Sequence[Node]) -> list[Node]:
-    """Runs an equation through JAX, in the precision that the model declared."""
+    results = [(var.aval.shape, widened(var.aval.dtype)) for var in eqn.outvars]
+    op = Op(f"jax.{eqn.primitive.name}", Kind.OPAQUE, *left_to_jax(eqn), body=results)
+    return picks(graph, graph.apply(op, args, (), RESULTS), results)
+
+
+def picks(graph: Graph, call: Node, results: Sequence[tuple[Any, Any]]) -> list[Node]:
+    """:param results: their shapes and types."""
+    return [graph.apply(ops.pick(i), [call], *result) for i, result in enumerate(results)]
+
+
+def left_to_jax(eqn: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """An equation on the host and in XLA, in the precision that the model declared."""
     params = eqn.primitive.get_bind_params(eqn.params)
+    x64 = jax.dtypes.canonicalize_dtype(float) == FLOAT  # as it is for NumPy's functions
     declared = [atom.aval.dtype for atom in eqn.invars]
-    outputs = [var.aval for var in eqn.outvars]
 
     def bind(*xs: Any) -> list[Any]:
         narrow = [x if x.dtype == t else x.astype(t) for x, t in zip(xs, declared, strict=True)]
         results = eqn.primitive.bind(*narrow, **params)
         return results if eqn.primitive.multiple_results else [results]
 
-    compiled = jax.jit(bind)
+    compiled: Callable[..., Any] = jax.jit(bind)
+    if eqn.primitive.name == "pure_callback":  # JAX would take a hundred microseconds to call it
+        compiled = functools.partial(_call_back, eqn, compiled)
 
     def on_host(*xs: Any) -> list[Any]:
-        with jax.core.eval_context():
+        with jax.core.eval_context(), jax.enable_x64(x64):
             return [widen(y, y.dtype) for y in compiled(*xs)]
 
     def in_xla(*xs: Any) -> list[Any]:
         return [y if widened(y.dtype) == y.dtype else y.astype(widened(y.dtype)) for y in bind(*xs)]
 
-    call = graph.apply(
-        Op(f"jax.{eqn.primitive.name}", Kind.OPAQUE, on_host, in_xla), args, (), RESULTS
-    )
-    return [
-        graph.apply(ops.pick(i), [call], y.shape, widened(y.dtype)) for i, y in enumerate(outputs)
-    ]
+    return on_host, in_xla
 
 
-# Calls and control flow
+def _call_back(eqn: Any, through_jax: Callable[..., Any], *xs: Any) -> list[Any]:
+    with suppress(Exception):  # it may need JAX's arrays; if not, JAX reports the error
+        args = (np.asarray(x, atom.aval.dtype) for x, atom in zip(xs, eqn.invars, strict=True))
+        results = [np.asarray(y) for y in eqn.params["callback"](*args)]
+        if [y.shape for y in results] == [var.aval.shape for var in eqn.outvars]:
+            return [y.astype(var.aval.dtype) for y, var in zip(results, eqn.outvars, strict=True)]
+    return through_jax(*xs)
+
+
+# Calls
 
 
 @rule(*CALLS)
@@ -115,6 +124,8 @@ def _known_function(graph: Graph, eqn: Any, jaxpr: Any, args: Sequence[Node]) ->
         return None
     if source.startswith(f"_log_ndtr at {special.__file__}") and args[0].shape == result_shape(eqn):
         return graph.each(ops.LOG_NDTR, *args)
+    if source.startswith(f"is_held at {special.__file__}"):
+        return graph.each(ops.IS_HELD, *args, dtype=ops.BOOL)
     if source.startswith(f"exp_neg_sq at {_JAX}"):  # in the slope of `erfc`, with bit tricks
         return graph.each("exp", graph.each("neg", graph.each("square", *args)))
     if source.startswith(f"searchsorted at {_JAX}") and len(args) == 2:
@@ -130,39 +141,3 @@ def _known_function(graph: Graph, eqn: Any, jaxpr: Any, args: Sequence[Node]) ->
                 ops.searchsorted("left" if left else "right"), [table, x], x.shape, INT
             )
     return None
-
-
-def _has_loop(jaxpr: Any) -> bool:
-    nested = (v for eqn in jaxpr.eqns for v in eqn.params.values() if hasattr(v, "eqns"))
-    names = {eqn.primitive.name for eqn in jaxpr.eqns}
-    return not names.isdisjoint({"while", "scan", "cond"}) or any(map(_has_loop, nested))
-
-
-@rule("cond")
-def _cond(graph: Graph, eqn: Any, which: Node, *args: Node) -> Sequence[Node] | None:
-    branches = eqn.params["branches"]
-    if which.value is not None:
-        return translate(graph, branches[int(which.value)], args)
-    if eqn.effects or any(map(_has_loop, branches)):  # a branch not taken might never end
-        return None
-    results = [translate(graph, branch, args) for branch in branches]
-    return [select(graph, eqn, which, *cases) for cases in zip(*results, strict=True)]
-
-
-@rule("scan")
-def _scan(graph: Graph, eqn: Any, *args: Node) -> Sequence[Node] | None:
-    body, length = eqn.params["jaxpr"], eqn.params["length"]
-    if _has_loop(body) or not 0 < length * len(body.eqns) <= MAX_UNROLLED_EQUATIONS:
-        return None
-    # What is scanned over has one more axis outside the body than inside.
-    inner = getattr(body, "jaxpr", body)
-    num_fixed = sum(x.shape == v.aval.shape for x, v in zip(args, inner.invars, strict=True))
-    pairs = zip(eqn.outvars, inner.outvars, strict=True)
-    num_carry = sum(a.aval.shape == b.aval.shape for a, b in pairs)
-    consts, carry = args[: num_fixed - num_carry], args[num_fixed - num_carry : num_fixed]
-    rows: list[Sequence[Node]] = [()] * length
-    for i in reversed(range(length)) if eqn.params["reverse"] else range(length):
-        xs = [graph.reshape(cut(graph, x, 0, i, i + 1), x.shape[1:]) for x in args[num_fixed:]]
-        results = tuple(translate(graph, body, [*consts, *carry, *xs]))
-        carry, rows[i] = results[:num_carry], results[num_carry:]
-    return [*carry, *(stacked(graph, column, 0) for column in zip(*rows, strict=True))]

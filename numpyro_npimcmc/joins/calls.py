@@ -8,12 +8,15 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
+from jax.extend.core import find_top_trace
 from numpyro.primitives import Messenger
 
+from numpyro_npimcmc.compiler.recorder import Recorder
 from numpyro_npimcmc.compiler.traced import Traced
-from numpyro_npimcmc.joins import branchless, hidden, hosted, rewriting
+from numpyro_npimcmc.joins import branchless, hidden, hosted, numerics, rewriting
 from numpyro_npimcmc.joins.entries import Entries
 from numpyro_npimcmc.joins.hidden import Hidden
 from numpyro_npimcmc.joins.hosted import Hosted, is_dynamic
@@ -32,6 +35,8 @@ _PASS_ON = {abs, dict, isinstance, len, list, next, sum, tuple, max, min, sorted
 _ITERATE = {enumerate, iter, reversed, zip}
 _TAKE_MAPPINGS = bool, enumerate, iter, len, list, max, min, set, sorted, sum, tuple, zip
 _LOOK_AT_TYPES = {hasattr, isinstance, type, getattr}
+_MAKE_ARRAYS = np.zeros, np.ones, np.empty, np.full, np.zeros_like, np.empty_like
+_GATHER = jnp.array, jnp.asarray, jnp.stack
 _BUILD_TEXT = {format, print, repr, str, str.format, str.join}
 
 
@@ -52,6 +57,7 @@ class Hooks:
         self.frames: list[Frame] = []
         self.widened: dict[int, tuple[Any, Hashable]] = {}  # values by their id, with the position
         self.dicts: dict[int, tuple[Any, Hashable]] = {}  # likewise, with their origin
+        self.arrays: dict[int, tuple[Any, int]] = {}  # and the place that made them
         self._cell = types.CellType(self)
 
     def enter(self, function: int, variables: Any) -> "Frame":
@@ -102,6 +108,16 @@ class Frame:
         self._hooks.dicts[id(made)] = made, origin
         return made
 
+    def _new_array(self, place: int, array: Any) -> Any:
+        if place in self._hooks.lessons.filled and hosted.is_host(array):
+            return hosted.host(find_top_trace(()), array)
+        self._hooks.arrays[id(array)] = array, place
+        return array
+
+    def _note_filling(self, array: Any, value: Any) -> None:
+        if id(array) in self._hooks.arrays and hosted.is_smooth(value):
+            self._hooks.lessons.learn(self._hooks.lessons.filled, self._hooks.arrays[id(array)][1])
+
     def loop(self, number: int, iterable: Any) -> Any:
         return self.keep(number, iter(_indexed(iterable)))
 
@@ -125,6 +141,8 @@ class Frame:
             return self.inline(place, copy, *args, **kwargs)
         if function is dict and not args and not kwargs:
             return self.new_dict(("call", place))
+        if any(function is maker for maker in _MAKE_ARRAYS):
+            return self._new_array(place, self._call_foreign(function, args, kwargs))
         if kind is types.MethodType and type(function.__self__) is Entries:
             return function(*args, **kwargs)
         if kind is types.MethodType:
@@ -165,6 +183,10 @@ class Frame:
         if function in _BUILD_TEXT and hidden.is_among(args):
             result = hidden.derive(functools.partial(function, **kwargs), *args)
             return None if function is print else result
+        if function in numerics.TWINS and any(map(hosted.is_smooth, jax.tree.leaves(args))):
+            result = numerics.call(function, args, kwargs)
+            if result is not NotImplemented:
+                return result
         if function in branchless.FORMS and args:
             result = branchless.FORMS[function](*args, **kwargs)
             if result is not NotImplemented:
@@ -204,6 +226,10 @@ class Frame:
                 return result
         elif (result := branchless.selection(owner, index)) is not NotImplemented:
             return result
+        elif type(owner) is np.ndarray and _has_drawn_array(index):
+            if (result := numerics.index(owner, index)) is not NotImplemented:
+                return result
+            index = hosted.shown(index)
         elif type(owner) is not Hosted and not isinstance(owner, dict):
             is_jaxs = type(owner).__module__.startswith(("jax", "numpyro_npimcmc.compiler"))
             index = hosted.for_jax(index) if is_jaxs else hosted.shown(index)
@@ -216,10 +242,13 @@ class Frame:
                 return
         elif type(owner) is not Hosted:
             index = hosted.shown(index)
+            self._note_filling(owner, value)
         owner[index] = value
 
     def update(self, name: str, old: Any, value: Any) -> Any:
         """NumPy would leave the operation to a hosted value, and so not change its array."""
+        if type(value) is Hosted:
+            self._note_filling(old, value)
         value = hosted.shown(value) if type(old) is np.ndarray else value
         return getattr(operator, _UPDATES[name])(old, value)
 
@@ -261,6 +290,11 @@ class Rows:
         return self.array[index]
 
 
+def _has_drawn_array(index: Any) -> bool:
+    parts = index if type(index) is tuple else (index,)
+    return any(is_dynamic(part) and getattr(part, "ndim", 0) for part in parts)
+
+
 def _indexed(x: Any) -> Any:
     if type(x) is not Hosted and not isinstance(x, jax.Array):
         return x
@@ -273,6 +307,15 @@ def _each(function: Callable[[Any], Any], kwargs: dict[str, Any]) -> dict[str, A
 
 def _call_jax(function: Any, args: Any, kwargs: Any) -> Any:
     traced = hosted.for_jax(args), _each(hosted.for_jax, kwargs)
+    if function in _GATHER and not kwargs and len(args) == 1 and type(args[0]) is list:
+        items, trace = traced[0][0], find_top_trace(())
+        kinds = set(map(type, items))
+        if (
+            type(trace) is Recorder
+            and (Traced in kinds or trace.folds)
+            and kinds <= {Traced, int, float}
+        ):
+            return trace.operate(function, items)  # one step, and not a few for each item
     if traced[0] is args and all(map(operator.is_, traced[1].values(), kwargs.values())):
         return function(*args, **kwargs)
     try:

@@ -1,9 +1,10 @@
-"""Python's numbers and NumPy's arrays, kept on the tape because they differ between runs.
+"""Python's numbers and NumPy's arrays, kept on the tape because they depend on draws.
 
 They keep their own arithmetic, in 64 bits. For any use that is not traced here they show their
 value, which adds a guard, and from then on act as that value does.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,14 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_npimcmc.compiler.ops import BOOL, FLOAT, INT, PLAIN
-from numpyro_npimcmc.compiler.recorder import Recorder
+from numpyro_npimcmc.compiler.ops import BOOL, FLOAT, INT, PLAIN, widened
+from numpyro_npimcmc.compiler.recorder import Recorder, shared
 from numpyro_npimcmc.compiler.tape import scalar_or_array
 from numpyro_npimcmc.compiler.traced import Traced
 from numpyro_npimcmc.joins.lessons import Number
 
 MAX_INTEGER = 2**40  # machine code holds integers as doubles
-MAX_SIZE = 10_000
+MAX_SIZE, MAX_OPERAND = 10_000, 400_000
 
 _PYTHONS: dict[Any, Any] = {bool: BOOL, int: INT, float: FLOAT}
 _METHODS = {"all", "any", "argmax", "argmin", "cumsum", "dot", "max", "mean", "min", "sum"}
@@ -27,11 +28,12 @@ KINDS = {*_PYTHONS, np.bool_, np.int64, np.float64, np.ndarray}
 
 
 class Hosted:
-    __slots__ = ("_shown", "kind", "traced")
+    __slots__ = ("_shown", "is_shared", "kind", "traced")
     __array_priority__ = 2000
 
     def __init__(self, kind: Any, traced: Traced) -> None:
         self.kind = kind
+        self.is_shared = False  # whether it may be a view, or have one, and so must not change
         self.traced: Any = traced  # declared in 64 bits; None once it has been shown
 
     @property  # type: ignore[misc]
@@ -42,6 +44,7 @@ class Hosted:
         if self.traced is not None:
             value = np.array(self.traced.reveal())
             self._shown, self.traced = value if self.kind is np.ndarray else self.kind(value), None
+            value.flags.writeable = not self.is_shared
         return self._shown
 
     def __jax_array__(self) -> Any:
@@ -57,8 +60,12 @@ class Hosted:
                 return getattr(self.traced, name)
             if name == "copy":
                 return lambda: Hosted(self.kind, self.traced._trace.alias(self.traced))
-            if name in _METHODS:
+            if name == "T":
+                return self.transpose()
+            if name in _METHODS and not self.traced.smooth:
                 return lambda *args, **kwargs: numpys(name, self, *args, **kwargs)
+            if name in _numerics().METHODS:
+                return functools.partial(_numerics().method, name, self)
         return getattr(self.show(), name)
 
     def __bool__(self) -> bool:
@@ -77,10 +84,12 @@ class Hosted:
     def __getitem__(self, index: Any) -> Any:
         if self._is_element(index):
             return compute(operator.getitem, self, index)
-        return self.show()[shown(index)]
+        result = _numerics().index(self, index) if is_smooth(self) else NotImplemented
+        return self.show()[shown(index)] if result is NotImplemented else result
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        if self._is_element(index) and is_host(value) and not _aval(value).shape:
+        is_number = (is_host(value) or type(value) is Traced) and not _aval(value).shape
+        if is_number and not self.is_shared and self._is_element(index):
             self.traced = compute(_with_element, self, index, value).traced
         else:
             self.show()[shown(index)] = shown(value)
@@ -94,6 +103,28 @@ class Hosted:
 
 def is_dynamic(x: Any) -> bool:
     return (type(x) is Hosted and x.traced is not None) or (type(x) is Traced and not x.constant)
+
+
+def is_smooth(x: Any) -> bool:
+    return is_dynamic(x) and (x.traced if type(x) is Hosted else x).smooth
+
+
+def fits(x: Any) -> bool:
+    """Whether it can be an operand beside a draw. That allows larger and narrower arrays."""
+    if type(x) in (Hosted, Traced, float, int, bool):
+        return type(x) is Traced or is_host(x)
+    is_plain = type(x) is np.ndarray or isinstance(x, np.generic | jax.Array)
+    return is_plain and widened(x.dtype) in PLAIN and x.size <= MAX_OPERAND
+
+
+def widened_copy(x: Any) -> Any:
+    return (array := np.asarray(x)).astype(widened(array.dtype))
+
+
+def _numerics() -> Any:
+    from numpyro_npimcmc.joins import numerics  # which builds on this module
+
+    return numerics
 
 
 def is_host(x: Any) -> bool:
@@ -120,7 +151,7 @@ def is_within(index: Any, length: int) -> bool:
 def number_of(x: Any) -> Number:
     if type(x) is Traced or isinstance(x, jax.Array):
         return Number(None, jax.typeof(x), type(x) is Traced and x.smooth)
-    return Number(x.__class__, _aval(x))
+    return Number(x.__class__, _aval(x), is_smooth(x))
 
 
 def host(recorder: Recorder, x: Any) -> Hosted:
@@ -147,10 +178,13 @@ def for_jax(x: Any) -> Any:
     return x
 
 
-def compute(function: Callable[..., Any], *args: Any, python: bool = False) -> Any:
+def compute(
+    function: Callable[..., Any], *args: Any, python: bool = False, strictly: bool = False
+) -> Any:
     """A function of JAX, in 64 bits. One of the arguments must be dynamic.
 
     :param python: whether a result without axes is one of Python's numbers, and not NumPy's.
+    :param strictly: whether to fail, rather than look at the values, if the function needs them.
     """
     structure: Any
     leaves, structure = jax.tree.flatten(args)
@@ -158,6 +192,8 @@ def compute(function: Callable[..., Any], *args: Any, python: bool = False) -> A
     recorder = (first.traced if type(first) is Hosted else first)._trace
     inputs = structure.unflatten([_in_64_bits(recorder, leaf) for leaf in leaves])
     with jax.enable_x64(True):
+        if strictly:
+            _check(function, *(x.aval for x in inputs))
         results = recorder.call(function, *inputs)
 
     def hosted(x: Traced) -> Hosted:
@@ -166,6 +202,12 @@ def compute(function: Callable[..., Any], *args: Any, python: bool = False) -> A
         return Hosted(np.ndarray if x.shape else scalar, x)
 
     return jax.tree.map(hosted, results)
+
+
+@functools.lru_cache(maxsize=4096)
+def _check(function: Callable[..., Any], *avals: Any) -> None:
+    with jax.core.eval_context():
+        jax.eval_shape(function, *avals)
 
 
 def numpys(name: str, *args: Any, **kwargs: Any) -> Any:
@@ -197,11 +239,14 @@ def _aval(x: Any) -> Any:
 
 
 def _in_64_bits(recorder: Recorder, x: Any) -> Traced:
-    if type(x) is Traced:  # an index
-        return recorder.alias(x, jax.core.ShapedArray(x.shape, INT))
+    if type(x) is Traced:
+        return recorder.alias(x, jax.core.ShapedArray(x.shape, widened(x.dtype)))
     if type(x) is Hosted and x.traced is not None:
         return x.traced
-    return recorder.constant(_aval(x), scalar_or_array(np.array(shown(x))))
+    value = widened_copy(shown(x))
+    return recorder.constant(
+        jax.core.ShapedArray(value.shape, value.dtype), scalar_or_array(shared(value))
+    )
 
 
 def _is_within(index: Any, length: Any) -> Any:
@@ -222,6 +267,9 @@ def _is_small(x: Any) -> Any:
 def _apply(function: Callable[..., Any], *args: Any) -> Any:
     if any(isinstance(x, jax.Array) for x in args):
         return function(*map(for_jax, args))
+    if any(map(is_smooth, args)) and not all(x.__class__ in _PYTHONS for x in args):
+        result = _numerics().operate(function, *args)
+        return function(*map(shown, args)) if result is NotImplemented else result
     if any(map(is_dynamic, args)) and all(map(is_host, args)):
         python = all(x.__class__ in _PYTHONS for x in args)
         if _is_traceable(function, args, python):
@@ -243,6 +291,10 @@ def _is_traceable(function: Callable[..., Any], args: tuple[Any, ...], python: b
             return "b" not in kinds
         return not _aval(args[1]).shape and bool(args[1] != 0) and "b" not in kinds
     if function is operator.pow:
+        if is_smooth(args[0]) and python and kinds == "ff":
+            return bool(args[0] > 0) or (
+                not is_dynamic(args[1]) and args[1] >= 0 and args[1] % 1 == 0
+            )
         if is_dynamic(args[0]):
             return kinds == "fi" and not is_dynamic(args[1]) and bool(np.all(shown(args[1]) >= 0))
         return kinds[0] == "f" and bool(np.all(shown(args[0]) > 0))
@@ -271,7 +323,8 @@ def _add_binary(name: str) -> None:
         if self.kind is not np.ndarray or isinstance(other, jax.Array):
             return _apply(function, self, other)
         result: Any = _apply(function, self, other) if self.traced is not None else None
-        if is_dynamic(result) and is_dynamic(self) and _aval(result) == _aval(self):
+        is_free = is_dynamic(self) and not self.is_shared
+        if is_free and is_dynamic(result) and _aval(result) == _aval(self):
             self.traced = result.traced
         else:
             getattr(operator, f"i{name}")(self.show(), shown(other))

@@ -1,7 +1,7 @@
 """Runs a model in its rewritten form, and cuts the recording at its joins."""
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpyro.primitives import _PYRO_STACK
 
@@ -9,10 +9,22 @@ from numpyro_npimcmc.compiler.recorder import Recorder
 from numpyro_npimcmc.compiler.recording import Register
 from numpyro_npimcmc.joins.calls import Hooks
 from numpyro_npimcmc.joins.lessons import Lessons
-from numpyro_npimcmc.joins.outside import Outside
 from numpyro_npimcmc.joins.state import Digests, State, Undescribable
+from numpyro_npimcmc.outside import Outside
 
 MAX_FRAMES = 30  # each join describes them all, and few runs come to one that is deeper
+
+
+class Skim(NamedTuple):
+    """How to pass quickly over the start of a run, which the graph has.
+
+    :param joins: the number of the first join to cut at.
+    :param registers: those of the join before it, by name. If given, the draws up to there are
+        constants, which are much quicker, and only these values are then traced.
+    """
+
+    joins: int
+    registers: Mapping[Hashable, Register]
 
 
 class Joiner:
@@ -26,7 +38,10 @@ class Joiner:
         lessons: Lessons,
         recorder: Recorder,
         cut: Callable[[Hashable, Mapping[Register, int]], None],
+        skim: Skim | None = None,
     ) -> None:
+        self._skim, self._passed = skim, 0
+        recorder.folds = bool(skim and skim.registers)
         self._lessons, self._recorder, self._cut = lessons, recorder, cut
         self._hooks = Hooks(lessons, self._before_site, self._before_turn)
         self._digests = Digests(lessons.changing_arrays)
@@ -76,13 +91,22 @@ class Joiner:
         if len(self._hooks.frames) > MAX_FRAMES:
             return False
         self._outside = self._outside or Outside(self._model)
+        skim, self._passed = self._skim, self._passed + 1
+        to_go = skim.joins - self._passed if skim else -1
+        if to_go > self._recorder.folds:
+            return True
         self._look_outside(thorough=False)
         state = State(site, self._hooks, self._recorder, self._outside, self._digests)
+        state.learns = to_go < 0  # before, numbers may be constant that a whole run has traced
+        if skim and to_go > 0:
+            state.registers, self._recorder.folds = skim.registers, False
         try:
             state.describe(_PYRO_STACK[self._handlers :])
         except Undescribable as error:
             self._lessons.obstacle = f"its state has {error}"
             return False
+        if to_go > 0:
+            return True
         if (key := Key([name, *state.key])) in self._keys:  # as it could be under `block`
             return False
         self._keys.add(key)

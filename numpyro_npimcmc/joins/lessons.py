@@ -39,6 +39,7 @@ class Lessons:
         self.widened: dict[Hashable, Number] = {}  # and of those that go there as JAX's
         self.hidden: set[Hashable] = set()  # positions of other things that stay out of keys
         self.observed: set[Hashable] = set()  # and of those for which neither will do
+        self.filled: set[Hashable] = set()  # calls that make a NumPy array which draws then fill
         self.keyed: set[Hashable] = set()  # origins of dicts whose keys go into registers
         self.keys: list[int | str] = []  # which the numbers in those registers stand for
         self.volatile: set[Hashable] = set()  # names of outside objects that a run changes

@@ -8,7 +8,7 @@ import types
 import warnings
 import weakref
 from collections import deque
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -25,8 +25,8 @@ from numpyro_npimcmc.joins.calls import Hooks, Kept, Rows
 from numpyro_npimcmc.joins.hidden import Hidden
 from numpyro_npimcmc.joins.hosted import Hosted
 from numpyro_npimcmc.joins.lessons import Number
-from numpyro_npimcmc.joins.outside import Outside, checksum
 from numpyro_npimcmc.joins.rewriting import CALLS
+from numpyro_npimcmc.outside import Outside, checksum
 
 ANY = "*"  # any index, in a position
 MAX_THINGS, MAX_DEPTH = 20_000, 50
@@ -126,6 +126,8 @@ class State:
     ) -> None:
         self._site, self._hooks, self._lessons = site, hooks, hooks.lessons
         self._recorder, self._outside, self._digests = recorder, outside, digests
+        self.learns = True
+        self.registers: Mapping[Hashable, Register] = {}  # that must be, whatever the lessons say
         self.key: list[Any] = []
         self.live: dict[Register, int] = {}
         self._met: dict[int, tuple[int, Any]] = {}  # each mutable object's number, by its id
@@ -248,7 +250,7 @@ class State:
             )
         elif kind is weakref.ref or (module.startswith("numpyro_npimcmc") and not _stands_in(kind)):
             self.key.append(kind)
-        elif not _is_plain_class(kind) or isinstance(value, handlers.trace):
+        elif not reach.is_plain_class(kind) or isinstance(value, handlers.trace):
             raise Undescribable(f"a {kind.__name__}")
         else:
             self._note_form(kind, place, hides=not reach.is_library(module))
@@ -260,7 +262,7 @@ class State:
     def _note_keys(self, mapping: dict[Any, Any], place: Place) -> None:
         lessons, (_, origin) = self._lessons, self._hooks.dicts.get(id(mapping), (None, None))
         is_plain = all(type(key) in (int, str) for key in mapping)
-        if origin is not None and origin not in lessons.observed and is_plain:
+        if self.learns and origin is not None and origin not in lessons.observed and is_plain:
             keys = list(mapping)
             if lessons.seen.setdefault((self._site, place.name, len(keys)), keys) != keys:
                 lessons.learn(lessons.keyed, origin)
@@ -299,6 +301,7 @@ class State:
     def _note_form(self, form: Hashable, place: Place, hides: bool = True) -> None:
         """Text or a structure that differs between runs is hidden, until it is looked at."""
         self.key.append(form)
+        hides = hides and self.learns
         if hides and place.holder is not None and place.position not in self._lessons.observed:
             first = self._lessons.seen.setdefault((self._site, place.name, "form"), form)
             if first != form:
@@ -350,8 +353,8 @@ class State:
             raise Undescribable(f"a traced array of {new.dtype}")
         else:
             token = self._constant(new)
-        self.key += number, token
-        if place.holder is not None and number is not None:
+        self.key += number, token, type(new) is Hosted and new.is_shared
+        if self.learns and place.holder is not None and number is not None:
             first = lessons.seen.setdefault((self._site, place.name), (number, token))
             if first != (number, token):
                 self._learn(place, first[0], number)
@@ -360,7 +363,8 @@ class State:
         """The value as the lessons want it at this place."""
         lessons, recorder = self._lessons, self._recorder
         wide = lessons.widened.get(place.position)
-        if not (wide or place.position in lessons.varying) or not _fits_register(value):
+        wanted = self.registers.get(place.name)
+        if not (wide or wanted or place.position in lessons.varying) or not _fits_register(value):
             return value
         number = hosted.number_of(value)
         if wide and number.kind is not np.ndarray and wide.widens(number):
@@ -369,7 +373,7 @@ class State:
                 value = recorder.vary(recorder.cast(traced, wide.aval), wide.smooth)
             self._hooks.widened[id(value)] = value, place.position
         elif not hosted.is_dynamic(value) and number.kind is None:
-            value = recorder.vary(recorder.lift(value))
+            value = recorder.vary(recorder.lift(value), bool(wanted and wanted.smooth))
         elif not hosted.is_dynamic(value) and id(hosted.shown(value)) not in self._pinned:
             box = hosted.host(recorder, hosted.shown(value))
             if type(value) is not Hosted or number.kind is not np.ndarray:
@@ -441,18 +445,6 @@ def _reduced(iterator: Any) -> list[Any]:
             return list(iterator.__reduce__())
     except TypeError:
         raise Undescribable(f"a {type(iterator).__name__}") from None
-
-
-@functools.lru_cache(maxsize=1024)
-def _is_plain_class(kind: Any) -> bool:
-    """Whether its instances hold nothing but attributes."""
-    heap_type, immutable = 1 << 9, 1 << 8
-    written_in_python = (
-        c.__flags__ & heap_type and not c.__flags__ & immutable
-        for c in kind.__mro__[:-1]
-        if c.__module__ != "typing"
-    )
-    return kind is types.SimpleNamespace or all(written_in_python)
 
 
 @functools.lru_cache(maxsize=1024)

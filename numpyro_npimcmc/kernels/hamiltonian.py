@@ -6,10 +6,12 @@ from typing import Any, Literal
 from numpyro.infer import init_to_sample
 
 from numpyro_npimcmc import arguments
+from numpyro_npimcmc.kernels import nuts
+from numpyro_npimcmc.moves.adaptation.restarts import Restarts
 from numpyro_npimcmc.moves.core import InSequence, Move
-from numpyro_npimcmc.moves.hamiltonian import Hamiltonian
-from numpyro_npimcmc.moves.holding import HoldingDiscrete
-from numpyro_npimcmc.moves.jumps import Jumps
+from numpyro_npimcmc.moves.hamiltonian.move import Hamiltonian
+from numpyro_npimcmc.moves.jumps.move import Jumps
+from numpyro_npimcmc.moves.plates import Plates
 from numpyro_npimcmc.runner.kernel import Kernel
 
 
@@ -30,9 +32,9 @@ class NPHMC(Kernel):
     :param discontinuous: the sites in which the weight jumps, which then move one coordinate at a
         time. ``"auto"`` finds them in warm-up. Names may hold wildcards, as in ``"step_*"``.
         ``()`` gives plain leapfrog.
-    :param jumps: whether to add Metropolis moves that redraw a site from its prior, step a count by
-        one, and insert or remove a component. Discrete sites are then left to them, unless they are
-        named in ``discontinuous``.
+    :param jumps: whether to add the Metropolis moves that warm-up finds for the model, such as
+        stepping a count or inserting a component. Discrete sites are then left to them, unless they
+        are named in ``discontinuous``. They also allow restarts in warm-up, and a dense metric.
     :param momentum_refresh: how much of the momentum is renewed for each trajectory, in (0, 1]. It
         is the paper's α. Below 1, the chain keeps its direction.
     :param lookahead: how many more times a refused trajectory may go on, and how many
@@ -45,11 +47,24 @@ class NPHMC(Kernel):
         rejected, and it is an error if the chain then comes near it. None allows 10,000, or 20
         times the number at the start if that is more.
     :param jit: whether to compile. False reruns the model for each evaluation, for debugging.
+
+    These have the nearest meaning to that in NumPyro's ``NUTS``, whose other keywords are accepted
+    or refused with the reason.
+
+    :param dense_mass: None fits a dense metric where it pays, True wherever it can, and False
+        nowhere. The sites in a list of tuples get one together. It covers up to 200 coordinates, in
+        a model without discontinuous ones.
+    :param max_tree_depth: a trajectory takes fewer than two to this power steps. None lets their
+        mean reach 1,000.
+    :param trajectory_length: sets the mean number of steps to this over the step size.
+    :param adapt_step_size: True makes a given ``step_size`` the first one. False keeps it, or else
+        0.3. None adapts it unless it is given.
+    :param adapt_mass_matrix: False leaves each coordinate at the scale of its prior.
     """
 
     def __init__(
         self,
-        model: Callable[..., Any],
+        model: Callable[..., Any] | None = None,
         *,
         step_size: float | None = None,
         num_steps: int | None = None,
@@ -62,7 +77,14 @@ class NPHMC(Kernel):
         init_strategy: Callable[..., Any] = init_to_sample,
         max_dim: int | None = None,
         jit: bool = True,
+        dense_mass: bool | Sequence[Sequence[str]] | None = None,
+        max_tree_depth: int | tuple[int, int] | None = None,
+        trajectory_length: float | None = None,
+        adapt_step_size: bool | None = None,
+        adapt_mass_matrix: bool = True,
+        **others: Any,
     ) -> None:
+        nuts.check(type(self).__name__, others)
         super().__init__(
             model,
             init_strategy,
@@ -76,21 +98,23 @@ class NPHMC(Kernel):
             jumps=jumps,
             momentum_refresh=momentum_refresh,
             lookahead=lookahead,
+            dense_mass=dense_mass,
+            max_tree_depth=max_tree_depth,
+            trajectory_length=trajectory_length,
+            adapt_step_size=adapt_step_size,
+            adapt_mass_matrix=adapt_mass_matrix,
         )
 
     def _make_move(self, jumps: bool, **options: Any) -> Move:
         arguments.flag("jumps", jumps)
         trajectories = Hamiltonian(discrete=not jumps, **options)
-        if not jumps:
-            return trajectories
-        may_hold = trajectories.discontinuous is None  # named sites may be discrete, and must move
-        return InSequence(HoldingDiscrete(trajectories) if may_hold else trajectories, Jumps())
+        return Restarts(InSequence(trajectories, Jumps(), Plates())) if jumps else trajectories
 
 
 class NPDHMC(Kernel):
     """Nonparametric discontinuous HMC, as in the paper's experiments: trajectories and no jumps.
 
-    Discrete sites move as discontinuous coordinates. The arguments are those of :class:`NPHMC`.
+    Discrete sites move as discontinuous coordinates. The arguments are as in :class:`NPHMC`.
     """
 
     def __init__(

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy import special
 
+from numpyro_npimcmc.alerts import ModelWarning, Warn
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model import noise, parts, sites
 from numpyro_npimcmc.model.eager import Eager
@@ -36,7 +36,7 @@ def audit(target: ReplayTarget, x: Coordinates, first: bool) -> None:
 class _Audit(Run):
     """An observation's weight is its `log_prob` already. A latent site's may be a shortcut."""
 
-    def __init__(self, warn: Callable[[str], None], *args: Any) -> None:
+    def __init__(self, warn: Warn, *args: Any) -> None:
         super().__init__(*args)
         self._warn, self._checked = warn, dict[Any, int]()
 
@@ -128,9 +128,11 @@ class _Audit(Run):
         for part_low, part_high in map(self._bounds, reaches):
             if np.any(part_low < low) or np.any(part_high > high):
                 self._warn(
-                    f"A part of the {type(fn).__name__} at site {name!r} reaches beyond the "
-                    "support that NumPyro gives the whole, where its density is zero. To keep "
-                    "that mass, use a `MixtureGeneral` with a `support` that covers all parts."
+                    ModelWarning(
+                        f"A part of the {type(fn).__name__} at site {name!r} reaches beyond the "
+                        "support that NumPyro gives the whole, where its density is zero. To keep "
+                        "that mass, use a `MixtureGeneral` with a `support` that covers all parts."
+                    )
                 )
 
     def _bounds(self, support: Any) -> tuple[Any, Any]:
@@ -144,9 +146,11 @@ class _Audit(Run):
         before, value = self._peek(self.log_weight), super().relabel(name, fn, value, call)
         if abs(self._peek(self.log_weight) - before) > TOLERANCE:
             self._warn(
-                f"NumPyro's density at site {name!r} has a Jacobian although the site is discrete, "
-                "so its masses do not sum to one. To avoid that, draw the base distribution, and "
-                "transform the value in the model."
+                ModelWarning(
+                    f"NumPyro's density at site {name!r} has a Jacobian although the site is "
+                    "discrete, so its masses do not sum to one. To avoid that, draw the base "
+                    "distribution, and transform the value in the model."
+                )
             )
         return value
 

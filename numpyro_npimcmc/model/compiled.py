@@ -1,8 +1,13 @@
 """The target that runs the model once for each stretch, and from then on runs the recordings."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, cast
+from contextlib import suppress
+from typing import Any
 
+from cachetools import LRUCache
+
+from numpyro_npimcmc.alerts import CompilerWarning, Warn
 from numpyro_npimcmc.compiler.blame import is_undefined
 from numpyro_npimcmc.compiler.flow import Flow
 from numpyro_npimcmc.compiler.reader import Reader
@@ -12,6 +17,7 @@ from numpyro_npimcmc.joins.lessons import Lessons
 from numpyro_npimcmc.limits import Meter
 from numpyro_npimcmc.model.eager import Eager
 from numpyro_npimcmc.model.handler import Mode, Run
+from numpyro_npimcmc.model.plates import Splits
 from numpyro_npimcmc.model.replay import (
     Draw,
     ReplayTarget,
@@ -23,36 +29,34 @@ from numpyro_npimcmc.model.scribe import Scribe
 from numpyro_npimcmc.target import Coordinates, Path, Shortcut
 from numpyro_npimcmc.walk import RESULTS, VALUES
 
+MAX_PATCHES = 3  # for one evaluation; each begins at the start of the model
+
 
 class CompiledTarget(ReplayTarget):
     """If the compiler fails on a model that replays, this warns and replays from then on."""
 
-    def __init__(
-        self, model: Callable[[], Any], warn: Callable[[str], None], make_run: RunFactory = Run
-    ) -> None:
+    def __init__(self, model: Callable[[], Any], warn: Warn, make_run: RunFactory = Run) -> None:
         super().__init__(model, warn, make_run)
         self.flow, self.make_backend = Flow(), Recorder
-        self.reader, self.shortcut = Reader(self.flow), Shortcut(self.flow)
+        self._untaped: LRUCache[Any, Path] = LRUCache(64)
+        self.reader = Reader(self.flow)
         self._route = self.reader.route
         self.scribe = Scribe(self, self.flow, Lessons())
-        self._held: CompiledTarget | None = None
-
-    def held(self) -> ReplayTarget:
-        if self._held is None:
-            self._held = target = cast(CompiledTarget, super().held())
-            target.scribe = Scribe(target, target.flow, self.scribe.lessons)
-        return self._held
+        self.shortcut = Shortcut(self.flow, split=Splits(self.scribe.as_written).find)
 
     def evaluate(self, what: str, x: Coordinates) -> tuple[Path, list[float]]:
         if self.make_backend is Eager:
             return super().evaluate(what, x)
         try:
-            results = self.reader.evaluate(RESULTS.index(what), x)
+            results = self._walk(what, x)
+            if results is None and what == "weight" and self._ends_outside_jax():
+                return self._weigh_without_tape(x)
+            for _ in range(MAX_PATCHES):
+                if results is not None or not self.scribe.patch(x, self._route.stretches.tolist()):
+                    break
+                results = self._walk(what, x)
             if results is not None:
                 return self._route.path, results
-            for stretch in self._route.stretches.tolist()[-1:]:
-                if stretch.overrun:
-                    raise stretch.overrun.with_traceback(None)
             recording = self.scribe.record(x)
             return recording.path, recording.evaluate(what)
         except Exception as error:
@@ -63,8 +67,35 @@ class CompiledTarget(ReplayTarget):
         result = super().evaluate(what, x)
         self.make_backend = Eager
         self.flow.clear()
-        self.warn(f"The compiler failed, so the model will be replayed, which is slow. {failure}")
+        message = f"The compiler failed, so the model will be replayed, which is slow. {failure}"
+        self.warn(CompilerWarning(message))
         return result
+
+    def _walk(self, what: str, x: Coordinates) -> list[float] | None:
+        results = self.reader.evaluate(RESULTS.index(what), x)
+        for stretch in self._route.stretches.tolist()[-1:] if results is None else ():
+            if stretch.overrun:
+                raise stretch.overrun.with_traceback(None)
+        return results
+
+    def _ends_outside_jax(self) -> bool:
+        """Whether the walk came to where a draw leaves JAX, after which no tape is of use."""
+        stretches = self._route.stretches.tolist()
+        return bool(stretches) and stretches[-1].dead_end
+
+    def _weigh_without_tape(self, x: Coordinates) -> tuple[Path, list[float]]:
+        run = self.execute(x, make_backend=functools.partial(Recorder, folds=True))
+        key = (
+            tuple(run.addresses),
+            tuple(run.sites),
+            tuple(run.origins),
+            frozenset(run.backend.meter.near),
+        )
+        if (path := self._untaped.get(key)) is None:
+            blind = frozenset(a for a in run.addresses if a.family in self.scribe.blind)
+            path = self._untaped[key] = Path(run.addresses, run.sites, blind, run.origins)
+            path.near = key[-1]
+        return path, [float(run.backend.peek(run.log_weight))]
 
     def _values_of(self, draw: Draw, parts: dict[int, Path]) -> tuple[bytes, bytes]:
         reader = self.reader
@@ -87,13 +118,12 @@ class CompiledTarget(ReplayTarget):
         return self.scribe.lessons.active
 
     def audit_joins(self, x: Coordinates) -> bool:
-        agrees = self.scribe.audit(x)
-        if agrees and self._held and self._held.flow.stretches and self.has_joins:
-            path, integers = self.evaluate("integers", x)
-            agrees = self._held.scribe.audit(
-                {**x, **dict(zip(path.discrete, integers, strict=True))}
-            )
-        return agrees
+        return self.scribe.audit(x)
+
+    def still_holds(self, x: Coordinates) -> bool:
+        with suppress(Exception):  # a new target will meet the error again
+            return self.make_backend is Recorder and self.scribe.agrees(x)
+        return False
 
     def set_limit(self, max_dim: int | None) -> None:
         super().set_limit(max_dim)

@@ -36,6 +36,8 @@ class Transport(NamedTuple):
     inverse: Callable[[Any, Array], Array]
     coordinate_shape: Callable[[Any, Shape], Shape] = lambda fn, shape: shape
     exact: bool = False
+    redundant: bool = False  # whether the value is normalised, and so forgets a scale
+    warped: bool = False
 
 
 _TRANSPORTS: dict[type, Transport] = {}
@@ -290,17 +292,22 @@ def _by_quantiles(fn: Any, onto_support: Any) -> tuple[Any, Any]:
 
 
 _GENERIC = Transport(
-    _generic, _generic_inverse, lambda fn, shape: biject_to(fn.support).inverse_shape(shape)
+    _generic,
+    _generic_inverse,
+    lambda fn, shape: biject_to(fn.support).inverse_shape(shape),
+    warped=True,
 )
 _TRANSFORMED = Transport(_transformed, _transformed_inverse, _transformed_shape)
 _TRANSPORTS |= {
     dist.BetaProportion: _TRANSPORTS[dist.Beta],
     dist.Chi2: _TRANSPORTS[dist.Gamma],
-    dist.Dirichlet: Transport(_dirichlet, _dirichlet_inverse),
+    dist.Dirichlet: Transport(_dirichlet, _dirichlet_inverse, redundant=True),
     dist.MultivariateNormal: Transport(
         _multivariate_normal, _multivariate_normal_inverse, exact=True
     ),
-    dist.ProjectedNormal: Transport(_projected_normal, lambda fn, x: x - fn.concentration),
+    dist.ProjectedNormal: Transport(
+        _projected_normal, lambda fn, x: x - fn.concentration, redundant=True
+    ),
     **{
         cls: _TRANSFORMED
         for cls in vars(dist).values()

@@ -3,10 +3,11 @@
 Each value owns a *cell*, an interval of the coordinate. The cells only have to approximate the
 prior, for the weight gets the prior's mass over the cell's.
 
+A coordinate may instead be *held*: see ``target.HELD``. One recording serves both forms.
+
 A coordinate becomes an integer in one cast. A float in between would be rounded to 32 bits.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,8 +19,10 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from numpyro.distributions import constraints
 
+from numpyro_npimcmc import special
 from numpyro_npimcmc.model import parts
 from numpyro_npimcmc.special import log_ndtr, ndtr
+from numpyro_npimcmc.target import HELD, MAX_HELD
 
 MIN_CELL_MASS = 1e-6
 """Keeps a cell open for every possible category, since the data may outweigh any prior."""
@@ -54,13 +57,27 @@ def coordinate_shape(fn: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def draw(fn: Any, z: Array) -> Array:
+    """A held value outside the support has no weight. The model gets the median in its place."""
+    is_held, wanted, z = _split(z)
+    is_held &= jnp.abs(wanted) <= int(MAX_HELD)
     if not _has_total(fn):
         cells = _cells(fn)
-        return cells.number(z) + _integer(cells.lowest)
+        drawn = cells.number(z) + _integer(cells.lowest)
+        return jnp.where(is_held & fn.support(wanted), wanted, drawn)
     counts = jnp.zeros((*z.shape[:-1], z.shape[-1] + 1), int)
     for i in range(z.shape[-1]):
-        counts = counts.at[..., i].set(_share_cells(fn, counts).number(z)[..., i])
+        fits = is_held[..., i] & (wanted[..., i] >= 0)
+        fits &= wanted[..., i] <= _total(fn) - counts.sum(-1)
+        drawn = _share_cells(fn, counts).number(z)[..., i]
+        counts = counts.at[..., i].set(jnp.where(fits, wanted[..., i], drawn))
     return counts.at[..., -1].set(_total(fn) - counts.sum(-1))
+
+
+def _split(z: Array) -> tuple[Array, Array, Array]:
+    """Which coordinates are held, their values, and the coordinates with those at zero."""
+    z = lax.stop_gradient(jnp.asarray(z))
+    is_held = special.is_held(z)
+    return is_held, _integer(z - jnp.where(z > 0, HELD, -HELD)), jnp.where(is_held, 0.0, z)
 
 
 def may_be_large(fn: Any, precise: bool) -> bool:
@@ -83,17 +100,9 @@ def halves(fn: Any, z: Array, most: Array) -> Array:
     """
     if _has_total(fn):
         return jnp.max(jnp.minimum(_total(fn) * (2 / most.min()), 2), initial=0).astype(int)
-    cells = _cells(fn)
+    cells, z = _cells(fn), _split(z)[2]
     last = jnp.minimum(most[0], most[1] - _real(cells.lowest))
     return jnp.any(z >= cells.edge(last / 2)).astype(int) + jnp.any(z >= cells.edge(last))
-
-
-def from_integers(fn: Any, integers: Array) -> Array:
-    """The value whose coordinates are the integers themselves."""
-    value = integers.astype(int)
-    if not _has_total(fn):
-        return value
-    return jnp.concatenate([value, (_total(fn) - value.sum(-1))[..., None]], -1)
 
 
 def to_integers(fn: Any, value: Array) -> Array:
@@ -106,13 +115,23 @@ def edges(fn: Any, value: Array) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*(cells.edge(n + i) for i in range(-1, 3))), -1)
 
 
-def log_ratio(fn: Any, value: Array) -> Array:
-    cells, n = _locate(fn, value)
+def log_ratio(fn: Any, value: Array, z: Array) -> Array:
+    """The prior's mass, over that of the cells which are not held."""
+    (is_held, wanted, _), (cells, n) = _split(z), _locate(fn, value)
     log_mass = cells.log_mass(n) if cells.log_mass else _log_mass(cells.edge(n), cells.edge(n + 1))
-    log_prob = fn.log_prob(value).sum()
-    ratio = log_prob - jnp.broadcast_to(log_mass, n.shape).sum()
-    # Where the cells match the prior this is constant, and its derivative only noise or NaN.
-    return lax.stop_gradient(jnp.where(log_prob == -jnp.inf, log_prob, ratio))
+    misses = jnp.where(wanted == to_integers(fn, value), 0.0, jnp.inf)
+    log_mass = lax.stop_gradient(jnp.where(is_held, misses, log_mass).sum())
+
+    # Where the cells match the prior the ratio is constant, and its derivative only noise or NaN.
+    def gate(x: Any) -> Any:
+        is_real = isinstance(x, jax.core.Tracer) and x.dtype.kind == "f"
+        return jnp.where(is_held.any(), x, lax.stop_gradient(x)) if is_real else x
+
+    if parts.is_all_stock(fn):
+        log_prob = jax.tree.map(gate, fn).log_prob(value).sum()
+    else:
+        log_prob = gate(fn.log_prob(value).sum())
+    return jnp.where(log_prob == -jnp.inf, log_prob, log_prob - log_mass)
 
 
 def inverse(fn: Any, value: Array) -> Array:
@@ -197,7 +216,7 @@ def _coin(probs: Array, tails_possible: Array, heads_possible: Array) -> Cells:
     return Cells(
         number=lambda z: (z > threshold).astype(int),
         edge=lambda n: jnp.where(n <= 0, -jnp.inf, jnp.where(n == 1, threshold, jnp.inf)),
-        log_mass=lambda n: jnp.where(n == 1, jnp.log(heads / total), jnp.log(tails / total)),
+        log_mass=lambda n: jnp.log(jnp.where(n == 1, heads, tails) / total),
     )
 
 
@@ -205,7 +224,8 @@ def _categories(probs: Array, possible: Array) -> Cells:
     probs = _open(probs, possible)
     axis = probs.ndim - 1
     padded = jnp.pad(probs, [(0, 0)] * axis + [(1, 1)])
-    bounds = _quantile(lax.cumsum(padded[..., :-1], axis), lax.cumsum(padded[..., 1:], axis, True))
+    below, above = lax.cumsum(padded[..., :-1], axis), lax.cumsum(padded[..., 1:], axis, True)
+    bounds = (below - above) / (below + above)  # on the scale of `erf`, from -1 to 1
 
     def look_up(table: Array, n: Array) -> Array:
         n = jnp.clip(n, 0, table.shape[-1] - 1)
@@ -214,10 +234,14 @@ def _categories(probs: Array, possible: Array) -> Cells:
         rows = jnp.broadcast_to(table, (*n.shape, table.shape[-1]))
         return jnp.take_along_axis(rows, n[..., None], -1, mode="clip")[..., 0]
 
+    def number(z: Array) -> Array:
+        level = lax.erf(jnp.maximum(z, -5.0) / math.sqrt(2))  # above -1, or it could be in no cell
+        return (level[..., None] > bounds[..., 1:-1]).sum(-1)
+
     return Cells(
-        number=lambda z: (z[..., None] > bounds[..., 1:-1]).sum(-1),
-        edge=functools.partial(look_up, bounds),
-        log_mass=functools.partial(look_up, jnp.log(probs / probs.sum(-1, keepdims=True))),
+        number=number,
+        edge=lambda n: math.sqrt(2) * lax.erf_inv(look_up(bounds, n)),
+        log_mass=lambda n: jnp.log(look_up(probs, n) / probs.sum(-1)),
     )
 
 

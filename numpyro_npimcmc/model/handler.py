@@ -14,14 +14,14 @@ from numpyro.distributions.distribution import Unit
 from numpyro.distributions.transforms import ComposeTransform
 from numpyro.primitives import Messenger
 
-from numpyro_npimcmc import cancellation, data
+from numpyro_npimcmc import cancellation, data, stack
 from numpyro_npimcmc.errors import ModelError, RunTooLong
 from numpyro_npimcmc.limits import Meter
 from numpyro_npimcmc.model import control_flow, discrete, enumeration, parts, sites
 from numpyro_npimcmc.model.counts import Count
 from numpyro_npimcmc.model.sites import Static
 from numpyro_npimcmc.model.wrappers import unwrap
-from numpyro_npimcmc.target import Address, Site, site_addresses, site_family
+from numpyro_npimcmc.target import Address, Origin, Site, site_addresses, site_family
 
 
 class Backend(Protocol):
@@ -51,7 +51,6 @@ class ZeroWeight(BaseException):
 
 
 class Mode(NamedTuple):
-    held: bool = False  # whether the coordinates of discrete sites are their values
     sums_out: bool = False  # whether to bring in funsor for the sites marked for enumeration
     untraced: frozenset[str] = frozenset()  # families of counts that must be Python integers
 
@@ -64,6 +63,7 @@ class Run(Messenger):
         self.backend, self.mode = backend, mode
         self.log_weight: Any = np.zeros((), jnp.result_type(float))
         self.addresses: list[Address] = []
+        self.origins: list[Origin] = []
         self.sites: list[Site] = []
         self.values: list[Any] = []  # one for each of `sites`, and two if it is complex
         self.edges: list[Any] = []  # one for each discrete site
@@ -71,6 +71,7 @@ class Run(Messenger):
         self.bad_site: str | None = None  # the first at which the log weight is not finite
         self.stopped = False  # before the end, with zero weight
         self.overrun: RunTooLong | None = None  # why it stopped, if at a limit
+        self.skims = False  # whether to leave out the weight, while it is of no use
         self.may_join = not mode.sums_out  # whether nothing but the model carries state along
         self.counts: set[str] = set()  # the families of integers without axes
         self._names: set[str] = set()
@@ -99,7 +100,7 @@ class Run(Messenger):
 
     def nested(self, backend: Backend) -> "Run":
         """A run for one step of a loop that JAX traces."""
-        return Run(backend, Mode(self.mode.held))
+        return Run(backend, Mode())
 
     def add(self, log_factor: Any) -> None:
         self.log_weight = self.backend.call(sites.add, self.log_weight, log_factor)
@@ -187,16 +188,12 @@ class Run(Messenger):
         if not fn.support.is_discrete:
             self.log_weight, value = call(sites.draw_continuous, self.log_weight, fn, z)
             return value
-        if self.mode.held:
-            value = call(discrete.from_integers, fn, z)
-            self.log_weight = call(
-                sites.observe, self.log_weight, fn, value, Static(shape), None, None
-            )
-        else:
-            if discrete.may_be_large(fn, self.backend.precise):
-                self.watch_count(msg["name"], call(discrete.halves, fn, z, self._largest_count()))
-            value = call(discrete.draw, fn, z)
-            self.log_weight = call(sites.weigh_discrete, self.log_weight, fn, value)
+        if discrete.may_be_large(fn, self.backend.precise):
+            self.watch_count(msg["name"], call(discrete.halves, fn, z, self._largest_count()))
+        value = call(discrete.draw, fn, z)
+        if self.skims:
+            return value
+        self.log_weight = call(sites.weigh_discrete, self.log_weight, fn, value, z)
         self.integers.append(discrete.to_integers(fn, value))
         self.edges.append(call(discrete.edges, fn, value))
         return value
@@ -223,18 +220,21 @@ class Run(Messenger):
                 f"{type(fn).__name__}. Observe it, or build it from simpler sites. For a mixture "
                 "of point masses and densities, draw the component and choose with `if`."
             ) from None
-        return self.read(msg["name"], shape, fn.support.is_discrete)
+        return self.read(msg["name"], shape, fn.support.is_discrete, *sites.traits(fn))
 
-    def read(self, name: str, shape: tuple[int, ...], is_discrete: bool) -> Any:
+    def read(self, name: str, shape: tuple[int, ...], is_discrete: bool, *traits: bool) -> Any:
         self.backend.meter.read(name, len(self.addresses) + math.prod(shape))
         while name in self._addressed:  # inside `scan`, names lack the prefix of an outer `scope`
             name += "'"
         self._addressed.add(name)
         addresses = site_addresses(name, shape, is_discrete)
         self.addresses += addresses
+        self.origins += [Origin(*stack.place_in_model(), *traits)] * len(addresses)
         return self.backend.read(addresses, shape)
 
     def observe(self, name: str, wrapped: Any, value: Any, scale: Any) -> None:
+        if self.skims:
+            return
         fn, shape, mask = unwrap(wrapped)
         if isinstance(fn, Unit) and mask is None and scale is None and shape == fn.shape():
             self.add(fn.log_factor)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_npimcmc import cancellation, limits, stack
+from numpyro_npimcmc.alerts import Warn
 from numpyro_npimcmc.errors import ModelError, RunTooLong
 from numpyro_npimcmc.leniency import allowing_nan
 from numpyro_npimcmc.limits import Meter, Overrun, Overruns
@@ -26,7 +27,7 @@ RunFactory = Callable[[Backend, Mode], Run]
 BackendFactory = Callable[[Coordinates, Meter], Backend]
 
 _NONE: Coordinates = {}
-_NOWHERE = Path(())  # the path of a run that passed a limit
+_NOWHERE = Path((), origins=())  # the path of a run that passed a limit
 
 
 class Draw(NamedTuple):
@@ -39,19 +40,16 @@ class ReplayTarget:
     """Evaluates a model by running it.
 
     :param model: the model with its arguments bound.
-    :param warn: takes a message for the user.
     """
 
-    def __init__(
-        self, model: Callable[[], Any], warn: Callable[[str], None], make_run: RunFactory = Run
-    ) -> None:
+    def __init__(self, model: Callable[[], Any], warn: Warn, make_run: RunFactory = Run) -> None:
         self.model, self.warn, self.make_run = model, warn, make_run
         self.make_backend: BackendFactory = Eager
         self.max_dim: int | None = None
         self.overruns: Overruns | None = None  # if given, a run past a limit has no weight
         self.mode = Mode()
         self.shortcut = Shortcut(NO_GRAPH)
-        self._nans = 0
+        self.nans, self.nan_site = 0, ""  # the weights that were NaN, and where the first was
 
     def set_limit(self, max_dim: int | None) -> None:
         self.max_dim = max_dim
@@ -60,11 +58,6 @@ class ReplayTarget:
         """A target for the same model, which shares no recording with this one."""
         target = type(self)(self.model, self.warn, make_run)
         target.max_dim, target.overruns, target.mode = self.max_dim, self.overruns, self.mode
-        return target
-
-    def held(self) -> "ReplayTarget":
-        target = self.sibling(Run)
-        target.mode = self.mode._replace(held=True)
         return target
 
     def weight(self, x: Coordinates) -> tuple[Path, float]:
@@ -100,7 +93,7 @@ class ReplayTarget:
         :param what: a key of :attr:`Run.results`, or ``"gradient"``, which follows the weight.
         """
         run = self.execute(x, make_backend=Eager)
-        path = Path(run.addresses, run.sites)
+        path = Path(run.addresses, run.sites, origins=run.origins)
         path.near = frozenset(run.backend.meter.near)
         arrays = run.results["weight" if what == "gradient" else what]
         if what == "gradient":
@@ -141,8 +134,8 @@ class ReplayTarget:
         return np.zeros(len(path.addresses))
 
     def _meet_nan(self, x: Coordinates) -> None:
-        self._nans += 1
-        if self._nans > 20 and self._nans % 50:  # looking into one costs a hundred evaluations
+        self.nans += 1
+        if self.nans > 20 and self.nans % 50:  # looking into one costs a hundred evaluations
             return
         if self.is_undefined(x):
             raise ModelError(
@@ -151,11 +144,8 @@ class ReplayTarget:
                 "domain. Mask missing data, and give priors the support that the model needs. To "
                 "rule a trace out, add `numpyro.factor(name, -jnp.inf)` before that site."
             )
-        if self._nans == 1:
-            self.warn(
-                f"The log weight was NaN at site {self.execute(x).bad_site!r}, and the proposal "
-                "was rejected. That is harmless if it is overflow far out in the prior's tails."
-            )
+        if self.nans == 1:
+            self.nan_site = str(self.execute(x).bad_site)
 
     @property
     def has_joins(self) -> bool:
@@ -164,6 +154,10 @@ class ReplayTarget:
     def audit_joins(self, x: Coordinates) -> bool:
         """False if they gave wrong results at ``x``, in which case there are none from now on."""
         return True
+
+    def still_holds(self, x: Coordinates) -> bool:
+        """Whether it has recordings, and they agree at ``x`` with the model as it is now."""
+        return False
 
     def is_undefined(self, x: Coordinates) -> bool:
         """Whether a NaN weight is known to be the model's fault. Replay cannot tell."""

@@ -10,24 +10,29 @@ from typing import Any
 
 import numpy as np
 
+from numpyro_npimcmc.alerts import SlowModelWarning
 from numpyro_npimcmc.compiler.flow import Conflict, Flow, Recorded
 from numpyro_npimcmc.compiler.recorder import Recorder
 from numpyro_npimcmc.compiler.recording import Recording, Uncaptured
 from numpyro_npimcmc.errors import unrepeatable
 from numpyro_npimcmc.garbage import collection_paused
 from numpyro_npimcmc.joins.forking import Forking
+from numpyro_npimcmc.joins.joiner import Skim
 from numpyro_npimcmc.joins.lessons import Lessons, Observed
 from numpyro_npimcmc.limits import Limit, Meter
 from numpyro_npimcmc.model import enumeration, noise
 from numpyro_npimcmc.model.handler import Mode, Run
 from numpyro_npimcmc.model.replay import ReplayTarget, perform
-from numpyro_npimcmc.model.taping import Taping
-from numpyro_npimcmc.target import Coordinates, Path, Supply
+from numpyro_npimcmc.model.taping import Astray, Patching, Rejoined, Taping
+from numpyro_npimcmc.target import Coordinates, Family, Path, Supply
 from numpyro_npimcmc.walk import Abandoned
 
 STEPS_TO_RECHECK = 400
 """The n-th form in use is recorded again, for about this many steps over n, and at least once."""
 SPOT_CHECKS = 16  # every so many recordings, one is checked at once
+WHOLE_RUNS = 8  # with joins, before it records parts of runs
+PATCHES = 64  # such parts, for each further whole run
+MAX_STRAYS = 20  # and those that came to nothing
 # It says why recording is slow after so many seconds and runs, if that is this share of the time.
 PATIENCE, MANY_RECORDINGS, SHARE_OF_TIME = 10.0, 500, 0.5
 
@@ -40,6 +45,8 @@ class Scribe:
         lessons.listeners.append(flow.clear)
         self._generators, self._forking = noise.Generators(target.model), Forking()
         self._rechecked = self._joined = self._escapes = 0
+        self._patches = self._strays = 0
+        self.blind: set[Family] = set()  # whose draws have left JAX
         self._began, self._seconds = time.monotonic(), 0.0  # they decide nothing but a warning
 
     @collection_paused()
@@ -51,19 +58,25 @@ class Scribe:
             raise run.overrun
         self._generators.check(functools.partial(self._attempt, _origin(recording, x)))
         if recording.holds_for is not None:
+            self.blind.update(address.family for address in recording.path.blind)
             self._target.warn(
-                f"At {run.backend.escape[1]} a continuous draw leaves JAX (through `float`, "
-                "`math`, NumPy, SciPy or printing), so the model has to be run for every "
-                "evaluation. The result stays exact. With `jax.numpy` on that line, sampling "
-                "would be much faster."
+                SlowModelWarning(
+                    f"At {run.backend.escape[1]} a continuous draw leaves JAX, so the model has to "
+                    "be run for every evaluation. The result stays exact. It would be much faster "
+                    "with `jax.numpy` on that line, or with the call inside `jax.pure_callback`."
+                )
             )
-        elif self._flow.recordings > before:
+        else:
+            self._note_time(began, before, x)
+        return recording
+
+    def _note_time(self, began: float, before: int, x: Coordinates) -> None:
+        if self._flow.recordings > before:
             self._seconds += time.monotonic() - began
             long = max(PATIENCE, SHARE_OF_TIME * (time.monotonic() - self._began))
             many = MANY_RECORDINGS * (4 if self.lessons.active else 1)  # its joins may be many too
             if self._seconds > long and before > many:
                 self._explain(x)
-        return recording
 
     def as_written(self, x: Coordinates) -> Recording:
         return Taping(self._attempt(x)).finish()
@@ -77,8 +90,8 @@ class Scribe:
         if lessons.active:  # this one run could not have joins
             return run, recording
         may_join = run.may_join and not lessons.retired
-        if may_join and run.backend.escape and not run.backend.lost_gradients:
-            lessons.begin()  # a draw went into text, which may be for show alone
+        if may_join and run.backend.escape:
+            lessons.begin()  # the rewritten model may keep it: in NumPy, or in text for show alone
             return self._record_with_joins(x) or self._record_whole(x)
         try:
             added = self._flow.add(recording, strict=False)
@@ -155,6 +168,44 @@ class Scribe:
             lessons.start_afresh()
         return None
 
+    @collection_paused()
+    def patch(self, x: Coordinates, known: list[Recorded]) -> bool:
+        """Adds the stretches after the known ones, up to the next known join. That takes a part of
+        a run, and checks less than a whole one. Returns False if it did not.
+        """
+        target, lessons, self._patches = self._target, self.lessons, self._patches + 1
+        is_trusted = (
+            self._joined >= WHOLE_RUNS and self._patches % PATCHES and self._strays < MAX_STRAYS
+        )
+        if not (is_trusted and lessons.active and known and known[-1].onward is not None):
+            return False
+        began, before = time.monotonic(), self._flow.recordings
+        run = target.make_run(Recorder(x, Meter(target.max_dim)), target.mode)
+        last, folds = known[-1].piece, 2 * self._strays < MAX_STRAYS
+        skim = Skim(len(known), {register.name: register for register in last.live if folds})
+        taping = Patching(run, skim, last.onward, self._flow.goes_on_from)
+        try:
+            perform(run, taping.with_joins(target.model, lessons))
+        except Rejoined:
+            run.stopped = True
+        except Observed as observed:
+            lessons.unlearn(observed.positions)
+        except (Astray, enumeration.Needed, Exception):  # a whole run will tell
+            run.skims = True
+        finally:
+            if lessons.is_new:
+                run.skims = True
+                lessons.start_afresh()
+        if run.skims or run.overrun or taping.recorder.escape:
+            self._strays += 1
+            return False
+        try:
+            self._flow.add(taping.finish(), strict=True)
+        except (Conflict, Uncaptured) as error:
+            lessons.retire(_reason(error))
+        self._note_time(began, before, x)
+        return True
+
     def _keep_part(self, run: Run, taping: Taping, x: Coordinates) -> None:
         try:
             if self.lessons.is_new:
@@ -178,15 +229,17 @@ class Scribe:
         return run, recording
 
     def audit(self, x: Coordinates) -> bool:
-        """Whether the graph agrees at ``x`` with the model as it was written. If not, joins end."""
-        if not self.lessons.active:
-            return True
-        evaluate, supply = self._target.evaluate, Supply(lambda _: 0.0, x)
-        (path, weight), (_, values) = evaluate("weight", supply), evaluate("values", supply)
-        if _agree((path, np.array(weight + values)), _results(self.as_written(x))):
+        """If the graph does not agree at ``x``, joins end."""
+        if not self.lessons.active or self.agrees(x):
             return True
         self.lessons.retire(_reason(Conflict()))
         return False
+
+    def agrees(self, x: Coordinates) -> bool:
+        """Whether the graph gives at ``x`` what the model does, as it was written."""
+        evaluate, supply = self._target.evaluate, Supply(lambda _: 0.0, x)
+        (path, weight), (_, values) = evaluate("weight", supply), evaluate("values", supply)
+        return _agree((path, np.array(weight + values)), _results(self.as_written(x)))
 
     def _explain(self, x: Coordinates) -> None:
         self._seconds = -np.inf
@@ -200,9 +253,12 @@ class Scribe:
         why = lessons.retired or lessons.obstacle or "its state differs from path to path"
         for line, _ in lines.most_common(1):
             self._target.warn(
-                f"The model keeps taking new paths at {line}, and recording them takes most of the "
-                f"time. They do not join again, for {why}. Keep what depends on a branch in "
-                "numbers, or in lists and arrays of them, or write the branch with `jnp.where`."
+                SlowModelWarning(
+                    f"The model keeps taking new paths at {line}, and recording them takes most of "
+                    f"the time. They do not join again, for {why}. Keep what depends on a branch "
+                    "in numbers, or in lists and arrays of them, or write the branch with "
+                    "`jnp.where`."
+                )
             )
 
 
@@ -211,7 +267,7 @@ def _origin(recording: Recording, x: Coordinates) -> Coordinates:
 
 
 def _is_spot_check(count: int) -> bool:
-    return count < SPOT_CHECKS / 2 or count % SPOT_CHECKS == 0
+    return count <= SPOT_CHECKS / 4 or count % SPOT_CHECKS == 0
 
 
 def _results(recording: Recording) -> Results:

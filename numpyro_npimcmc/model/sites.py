@@ -68,6 +68,13 @@ def coordinate_shape(fn: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(continuous.transport(fn).coordinate_shape(fn, shape))
 
 
+def traits(fn: Any) -> tuple[bool, bool]:
+    """Whether its coordinates are redundant, and whether they are warped. See ``target.Origin``."""
+    if fn.support.is_discrete:
+        return False, False
+    return (transport := continuous.transport(fn)).redundant, transport.warped
+
+
 def coordinates_of(fn: Any, value: Array) -> Any:
     """Coordinates that give ``value``."""
     if not fn.support.is_discrete:
@@ -81,8 +88,9 @@ def draw_continuous(total: Array, fn: Any, z: Array) -> tuple[Array, Array]:
     return add(total, jnp.sum(ratio) + _nan_unless_valid(fn)), value
 
 
-def weigh_discrete(total: Array, fn: Any, value: Array) -> Array:
-    return add(total, (discrete.log_ratio(fn, value) + _nan_unless_valid(fn)).astype(total.dtype))
+def weigh_discrete(total: Array, fn: Any, value: Array, z: Array) -> Array:
+    term = discrete.log_ratio(fn, value, z) + _nan_unless_valid(fn)
+    return add(total, term.astype(total.dtype))
 
 
 def observe(total: Array, fn: Any, value: Any, static: Static, mask: Any, scale: Any) -> Array:

@@ -15,6 +15,7 @@ from numpyro.distributions import biject_to
 from numpyro.distributions.transforms import ComposeTransform
 from numpyro.infer import init_to_sample, init_to_value
 
+from numpyro_npimcmc.alerts import ModelWarning
 from numpyro_npimcmc.errors import ModelError, RunTooLong
 from numpyro_npimcmc.limits import Limit
 from numpyro_npimcmc.model import sites
@@ -75,10 +76,34 @@ def find_start(
         )
     if unused:
         target.warn(
-            f"The initial values for {sorted(unused)} were not used. They must name latent "
-            "sites that the start visits, outside `scan`."
+            ModelWarning(
+                f"The initial values for {sorted(unused)} were not used. They must name latent "
+                "sites that the start visits, outside `scan`."
+            )
         )
     return {address: x[address] for address in path.addresses}
+
+
+def start_again(
+    target: ReplayTarget, rng: random.Random, x: Mapping[Address, float], values: Mapping[str, Any]
+) -> dict[Address, float]:
+    """Starts where another run ended: at its coordinates, if under this model and these data they
+    still give its constrained values, and else at the values.
+    """
+    supply = Supply(lambda _: rng.gauss(), x)
+    with suppress(RunTooLong):
+        path, log_weight = target.weight(supply)
+        run = target.execute(supply, make_backend=Eager)
+        found = {site.name: value for site, value in zip(run.sites, run.values, strict=False)}
+        if math.isfinite(log_weight) and all(_is_near(found.get(k), v) for k, v in values.items()):
+            return {address: supply[address] for address in path.addresses}
+    return find_start(target, rng, init_to_value(values=values), {})
+
+
+def _is_near(found: Any, value: Any) -> bool:
+    if found is None or np.shape(found) != np.shape(value):
+        return False
+    return np.allclose(found, value, rtol=1e-3, atol=1e-3 * np.abs(value).max(initial=0))
 
 
 class _Work:

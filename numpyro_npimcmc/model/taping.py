@@ -1,20 +1,23 @@
 """Makes a recording of one run, as the model was written or with joins."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 from numpyro_npimcmc.compiler.recorder import Recorder
 from numpyro_npimcmc.compiler.recording import Cut, Recording, Register
-from numpyro_npimcmc.joins.joiner import Joiner
+from numpyro_npimcmc.joins.joiner import Joiner, Skim
 from numpyro_npimcmc.joins.lessons import Lessons
 from numpyro_npimcmc.limits import Limit
 from numpyro_npimcmc.model.handler import Run
-from numpyro_npimcmc.target import Path
+from numpyro_npimcmc.target import Origin, Path
 
 
 class Taping:
     """Follows a run whose backend is a recorder."""
+
+    _skim: Skim | None = None
 
     def __init__(self, run: Run) -> None:
         assert isinstance(run.backend, Recorder)
@@ -23,7 +26,7 @@ class Taping:
         self._slots: dict[str, list[int]] = {what: [] for what in run.results if what != "weight"}
 
     def with_joins(self, model: Callable[[], Any], lessons: Lessons) -> Callable[[], Any]:
-        return functools.partial(Joiner(lessons, self.recorder, self._cut).run, model)
+        return functools.partial(Joiner(lessons, self.recorder, self._cut, self._skim).run, model)
 
     def _cut(self, key: Hashable, live: Mapping[Register, int]) -> None:
         run, recorder = self.run, self.recorder
@@ -45,7 +48,9 @@ class Taping:
         self._note_results()
         tape, lost = recorder.tape, recorder.lost_gradients
         addresses = [key for read in tape.reads for key in read.keys]
-        path = Path(addresses, run.sites, frozenset(tape.sources(lost) if lost else ()))
+        origins = dict(zip(run.addresses, run.origins, strict=True))
+        blind = frozenset(tape.sources(lost) if lost else ())
+        path = Path(addresses, run.sites, blind, [origins.get(key, Origin()) for key in addresses])
         path.near = frozenset(recorder.meter.near)
         holds_for, complete = None, not run.stopped
         if recorder.escape is not None:
@@ -60,3 +65,35 @@ class Taping:
         return Recording(
             tape, recorder.values, weight, self._slots, self._cuts, path, holds_for, complete
         )
+
+
+class Rejoined(BaseException):
+    """Ends a run whose rest the graph is likely to know."""
+
+
+class Astray(BaseException):
+    """Ends a run that was expected at another join."""
+
+
+class Patching(Taping):
+    """Records only what a graph lacks: from one of its joins, until the run meets another.
+
+    :param key: of the first of those. The run skims that far.
+    """
+
+    def __init__(
+        self, run: Run, skim: Skim, key: Hashable, is_known: Callable[[Hashable], bool]
+    ) -> None:
+        super().__init__(run)
+        self._skim, self._key, self._is_known, run.skims = skim, key, is_known, True
+
+    def _cut(self, key: Hashable, live: Mapping[Register, int]) -> None:
+        super()._cut(key, live)
+        if not self.run.skims and self._is_known(key):
+            raise Rejoined
+        if self.run.skims and not (key == self._key and self._cuts):
+            raise Astray
+        self.run.skims = False
+
+    def finish(self) -> Recording:
+        return dataclasses.replace(super().finish(), has_start=False)

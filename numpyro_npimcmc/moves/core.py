@@ -1,19 +1,22 @@
 """The NP-iMCMC step, of which every move is an instance.
 
-1. Draw auxiliary variables: create a :class:`Flight`.
-2. Apply the involution: :meth:`Flight.advance`.
-3. Extend the state whenever the model reads a coordinate that it lacks: a flight's ``extend``.
+1. Draw auxiliary variables: begin a :class:`Proposal`.
+2. Apply the involution: :meth:`Proposal.advance`.
+3. Extend the state whenever the model reads a coordinate that it lacks: its ``extend``.
 4. Accept or reject: :func:`involutive_step`.
 """
 
 import functools
+import itertools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, Self
 
+from numpyro_npimcmc.moves.families import Families
+from numpyro_npimcmc.moves.ledger import Ledger
 from numpyro_npimcmc.native.random import Generator
-from numpyro_npimcmc.target import Address, Coordinates, Path, Target
+from numpyro_npimcmc.target import Address, Coordinates, Family, Path, Target
 
 
 class Point(NamedTuple):
@@ -38,6 +41,8 @@ class Outcome(NamedTuple):
     diverging: bool = False
     num_steps: int = 0
     step_size: float = 0.0
+    kinetic_energy: float = 0.0
+    idle: bool = False  # whether the move found nothing to do
 
 
 @dataclass
@@ -60,16 +65,25 @@ class Context:
     jit: bool = True  # whether to compile the moves
     check: bool = False  # whether to test users' moves
     effort: Effort = field(default_factory=Effort)
-    # In warm-up: coordinates that jumps pass from row to row, and their address in row zero.
-    shuffled: dict[Address, Address] = field(default_factory=dict)
+    ledger: Ledger = field(default_factory=Ledger)
+    family: Families = field(default_factory=Families)
+    known_paths_only: bool = False  # refuses what has no machine code yet, which is not exact
+    # In warm-up: coordinates among which jumps pass values, and what those have in common.
+    shuffled: dict[Address, Address | Family] = field(default_factory=dict)
+    swept: set[Family] = field(default_factory=set)  # the families that plates update
+    refreshed: set[Family] = field(default_factory=set)  # those that jumps often draw afresh
 
     @property
     def warming_up(self) -> bool:
         return self.iteration < self.num_warmup
 
+    def beside(self, target: Target) -> "Context":
+        """For another chain, which runs in step with this one."""
+        return Context(target, self.rng, self.num_warmup, self.iteration, self.jit, self.check)
 
-class Flight(Protocol):
-    """A state of parameters and auxiliaries on its way to becoming a proposal."""
+
+class Proposal(Protocol):
+    """A state of parameters and auxiliaries, which a map turns into the proposed one."""
 
     start_weight: float
     log_weight: float  # of the proposal, after `advance`
@@ -83,7 +97,7 @@ class Flight(Protocol):
         the stock and auxiliary densities and the Jacobian. ``-inf`` gives up.
         """
 
-    def land(self) -> None:
+    def accept(self) -> None:
         """Makes the proposal the new state."""
 
 
@@ -91,21 +105,21 @@ def accept_probability(log_ratio: float) -> float:
     return math.exp(log_ratio) if log_ratio < 0 else 1.0
 
 
-def involutive_step(flight: Flight, chances: int) -> int:
-    """Accepts or rejects. With more than one chance, a refused flight goes on (look-ahead).
+def involutive_step(proposal: Proposal, chances: int) -> int:
+    """Accepts or rejects. With more than one chance, a refused proposal goes on (look-ahead).
 
     Returns the chance that was accepted, from 1, or 0. The built-in moves compile this function.
     """
-    threshold, flight.accept_prob = flight.rng.random(), 0.0
+    threshold, proposal.accept_prob = proposal.rng.random(), 0.0
     for chance in range(1, chances + 1):
-        log_ratio = flight.advance() + flight.log_weight - flight.start_weight
+        log_ratio = proposal.advance() + proposal.log_weight - proposal.start_weight
         if not math.isfinite(log_ratio):
             break
         accept_prob = accept_probability(log_ratio)
         if chance == 1:
-            flight.accept_prob = accept_prob
+            proposal.accept_prob = accept_prob
         if threshold < accept_prob:
-            flight.land()
+            proposal.accept()
             return chance
     return 0
 
@@ -159,22 +173,26 @@ def check_moves(moves: Any) -> list[Move]:
 
 
 class InSequence(Move):
-    """Runs moves one after another. The first one's acceptance is the one reported."""
+    """Runs moves one after another. It reports the acceptance of the first with anything to do."""
 
     def __init__(self, *moves: Move) -> None:
         self.moves = check_moves(moves)
 
     def prepare(self, point: Point, saved: Any) -> None:
-        pairs = zip(self.moves, saved or [None] * len(self.moves), strict=True)
+        pairs = itertools.zip_longest(self.moves, saved or [])  # a later release may add a move
         self.moves = [move.for_chain(self.context, point, part) for move, part in pairs]
 
     def step(self, point: Point) -> Outcome:
-        point, accept_prob, chance, diverging, num_steps, step_size = self.moves[0].step(point)
+        first = reported = self.moves[0].step(point)
+        point, diverging, num_steps = first.point, first.diverging, first.num_steps
         for move in self.moves[1:]:
             outcome = move.step(point)
             point, diverging = outcome.point, diverging or outcome.diverging
             num_steps += outcome.num_steps
-        return Outcome(point, accept_prob, chance, diverging, num_steps, step_size)
+            reported = outcome if reported.idle else reported
+        _, accept_prob, chance, *_, idle = reported
+        rest = first.step_size, first.kinetic_energy
+        return Outcome(point, accept_prob, chance, diverging, num_steps, *rest, idle)
 
     def save(self) -> Any:
         return [move.save() for move in self.moves]

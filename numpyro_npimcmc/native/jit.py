@@ -5,13 +5,13 @@ import ctypes
 import enum
 import functools
 import threading
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from types import NoneType
 from typing import Any
 
 import llvmlite.binding as llvm
 
+from numpyro_npimcmc.alerts import CompilerWarning, emit
 from numpyro_npimcmc.garbage import collection_paused
 from numpyro_npimcmc.native import linker
 from numpyro_npimcmc.native.lowering import ENTRY, Definition, Linked, Module, definition_of
@@ -39,8 +39,10 @@ def compile_source(source: str, names: Mapping[str, Any], polish: Polish) -> Lin
 
 
 @functools.cache
-def compile_function(function: Callable[..., Any], *parameters: Any) -> Linked:
-    return _link(definition_of(function), parameters, Polish.REGISTERS)
+def compile_function(
+    function: Callable[..., Any], *parameters: Any, polish: Polish = Polish.REGISTERS
+) -> Linked:
+    return _link(definition_of(function), parameters, polish)
 
 
 def bind(method: Callable[[R], Any], owner: R) -> Callable[[], Any]:
@@ -48,7 +50,7 @@ def bind(method: Callable[[R], Any], owner: R) -> Callable[[], Any]:
     try:
         linked = compile_function(method, type(owner))
     except (OSError, RuntimeError) as error:  # no source file, or no executable memory
-        warnings.warn(f"The compiler failed, so the moves will be slow. {error}", stacklevel=2)
+        emit(CompilerWarning(f"The compiler failed, so the moves will be slow. {error}"))
         return functools.partial(method, owner)
     # This prototype keeps the interpreter's lock, which calls back to Python need.
     function = ctypes.PYFUNCTYPE(SCALARS.get(linked.result), ctypes.c_void_p)(linked.address)
@@ -74,7 +76,7 @@ def _optimise(module: Any, machine: Any, polish: Polish) -> None:
         return
     options = llvm.create_pipeline_tuning_options(polish.value)
     options.loop_vectorization = polish is Polish.VECTORS
-    options.loop_unrolling = options.slp_vectorization = False
+    options.loop_interleaving = options.loop_unrolling = options.slp_vectorization = False
     builder = llvm.create_pass_builder(machine, options)
     if polish is Polish.VECTORS:
         passes = builder.getModulePassManager()

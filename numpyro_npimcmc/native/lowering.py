@@ -32,6 +32,7 @@ ENTRY = "entry"
 _FAILED = Value("@failed", bool)
 _PYTHON_API = """@failed = internal global i1 false
 declare ptr @PyObject_CallMethod(ptr, ptr, ptr, ...)
+declare ptr @PyErr_Occurred()
 declare void @Py_DecRef(ptr)"""
 
 
@@ -137,6 +138,11 @@ def _assigned_once(function: ast.FunctionDef) -> set[str]:
                     if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
                         counts[node.id] += 2
     return {name for name, count in counts.items() if count == 1}
+
+
+def _dispatch_index(cls: type, name: str) -> int | None:
+    methods = (vars(base).get(name) for base in cls.__mro__)
+    return next((method.index for method in methods if hasattr(method, "index")), None)  # type: ignore[union-attr]
 
 
 class _Function(ast.NodeVisitor):
@@ -335,9 +341,11 @@ class _Function(ast.NodeVisitor):
         b, function, operands = self.b, self._static(node.func), node.args
         if node.keywords:
             return self.generic_visit(node)
+        index = None
         if function is None and isinstance(node.func, ast.Attribute):
             args = list(map(self.visit, [node.func.value, *operands]))
-            function = getattr(class_of(args[0].type), node.func.attr)
+            owner = class_of(args[0].type)
+            function, index = getattr(owner, node.func.attr), _dispatch_index(owner, node.func.attr)
         else:
             args = list(map(self.visit, operands))
         if isinstance(function, Linked):
@@ -356,10 +364,25 @@ class _Function(ast.NodeVisitor):
             return b.call_address(hints["return"], args[0], args[1:])
         if hasattr(function, "in_python"):
             return self._call_python(function.__name__, args)
+        if index is not None:
+            return self._dispatch(index, resolve(hints["return"], args[0].type), args)
         callee = self._module.define(definition_of(function), [x.type for x in args])
         result = b.call(callee.result, callee.name, args)
         if callee.raises:
             self._leave_on_failure()
+        return result
+
+    def _dispatch(self, index: int, hint: Any, args: Sequence[Value]) -> Value:
+        b, ready = self.b, self.b.label()
+        entry = b.element(b.load(b.field(args[0], "methods")), constant(index))
+        b.branch(b.load(entry), ready, leave_if=True)
+        self._call_python("compile_method", [args[0], constant(index)])
+        b.jump(ready, ready)
+        result = b.call_address(hint, b.load(entry), args)
+        # The callee's module has a flag of its own.
+        pending = b.call(object, "@PyErr_Occurred", [])
+        b.store(_FAILED, b.compare(ast.IsNot, pending, constant(None)))
+        self._leave_on_failure()
         return result
 
     def _call_python(self, method: str, args: Sequence[Value]) -> Value:

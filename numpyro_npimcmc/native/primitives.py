@@ -23,6 +23,18 @@ def in_python(method: F) -> F:
     return method
 
 
+DISPATCHED: list[str] = []
+"""The names of the dispatched methods, by their index in each class's table."""
+
+
+def dispatched(method: F) -> F:
+    """Marks a method of a ``Dispatching`` record. Its overrides need no mark."""
+    if method.__name__ not in DISPATCHED:
+        DISPATCHED.append(method.__name__)
+    method.index = DISPATCHED.index(method.__name__)  # type: ignore[attr-defined]
+    return method
+
+
 def by_address(declaration: F) -> F:
     """Declares the signature of C functions. The first argument is the address of one."""
     _, *parameters, result = (
@@ -41,8 +53,9 @@ def by_address(declaration: F) -> F:
 
 def copy_floats(to: Any, first: int, source: Any, source_first: int, count: int) -> None:
     """Between two vectors that do not overlap."""
-    for i in range(count):
-        to[first + i] = source[source_first + i]
+    if count:
+        assert first + count <= len(to) and source_first + count <= len(source)
+        ctypes.memmove(to.start + 8 * first, source.start + 8 * source_first, 8 * count)
 
 
 def select(condition: bool, yes: T, no: T) -> T:

@@ -48,7 +48,8 @@ class Generator(random.Random):
         interface = self._bits.ctypes
         function = ctypes.cast(interface.next_double, ctypes.c_void_p).value
         self.compiled = Random(function=function, state=interface.state_address, stream=self._bits)
-        vars(self)["random"] = np.random.Generator(self._bits).random
+        self.numpy = np.random.Generator(self._bits)
+        vars(self)["random"] = self.numpy.random
         super().__init__(seed)
 
     def seed(self, a: Any = None, version: int = 2) -> None:

@@ -58,7 +58,7 @@ def _is_reference(hint: Any) -> bool:
     hint = without_none(hint)
     if isinstance(hint, str | TypeVar | typing.ForwardRef) or hasattr(hint, "__metadata__"):
         return True
-    return issubclass(class_of(hint), Record)
+    return isinstance(cls := class_of(hint), type) and issubclass(cls, Record)
 
 
 def class_of(hint: Any) -> Any:

@@ -10,9 +10,16 @@ from numpyro_npimcmc.native.primitives import by_address
 
 _SIGNATURE = "double (double, int __pyx_skip_dispatch)"
 
-_open_capsule = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+_name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+    ("PyCapsule_GetName", ctypes.pythonapi)
+)
+_open = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
 )
+
+
+def open_capsule(capsule: object) -> int:
+    return _open(capsule, _name_of(capsule))
 
 
 @by_address
@@ -28,7 +35,7 @@ def _from_scipy(name: str) -> Callable[[float], float]:
     address = ctypes.cast(slow, ctypes.c_void_p).value or 0
     for key, capsule in getattr(cython_special, "__pyx_capi__", {}).items():
         if re.fullmatch(rf"(__pyx_fuse_\d)?{name}", key) and f'"{_SIGNATURE}"' in repr(capsule):
-            address = _open_capsule(capsule, _SIGNATURE.encode())
+            address = open_capsule(capsule)
 
     def function(x: float) -> float:
         return _call(address, x, 0)

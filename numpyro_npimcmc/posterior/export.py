@@ -1,10 +1,10 @@
 """A run as ArviZ data."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
+from numpyro_npimcmc.alerts import ModelWarning, emit
 from numpyro_npimcmc.posterior import predictive
 from numpyro_npimcmc.posterior.draws import get_draws
 from numpyro_npimcmc.posterior.stored import MissingSite, model_of, optional_import
@@ -44,7 +44,7 @@ def to_arviz(
         try:
             pointwise = predictive.log_likelihood(model, samples, *args, batch_ndims=2, **kwargs)
         except MissingSite as error:
-            warnings.warn(f"The log likelihood is left out. {error}", stacklevel=2)
+            emit(ModelWarning(f"The log likelihood is left out. {error}"))
     # Some observations may be made on some paths only.
     there = [np.isnan(x).all(tuple(range(2, x.ndim))).argmin() for x in pointwise.values()]
     draws = get_draws(mcmc)

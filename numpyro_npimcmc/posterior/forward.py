@@ -4,7 +4,6 @@ import functools
 import hashlib
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 
+from numpyro_npimcmc.alerts import CompilerWarning, SamplerWarning, emit
 from numpyro_npimcmc.leniency import allowing_nan
 from numpyro_npimcmc.model import control_flow, enumeration, make_target, sites
 from numpyro_npimcmc.model.handler import Run
@@ -40,9 +40,9 @@ def run_forward(
 ) -> dict[str, Any]:
     """The selected arrays of every draw, padded with NaN. Sites that a draw lacks are sampled."""
 
-    def warn(message: str) -> None:
-        if message.startswith("The compiler"):
-            warnings.warn(message, stacklevel=2)
+    def warn(warning: SamplerWarning) -> None:
+        if isinstance(warning, CompilerWarning):
+            emit(warning)
 
     options = stored, select, rng_key, infer_discrete, condition_deterministic
     target = make_target(model, True, warn, functools.partial(_Forward, *options))

@@ -7,6 +7,7 @@ import numpy as np
 from numpyro_npimcmc.posterior.stored import dimension_of, optional_import
 
 MAX_PANELS = 6
+AS_TEXT = {"parse_math": False, "usetex": False}  # a name with two dollar signs is no formula
 
 
 def plot_dimension(mcmc: Any, count: str | None = None) -> Any:
@@ -25,8 +26,10 @@ def plot_dimension(mcmc: Any, count: str | None = None) -> Any:
         shares = (chain == levels[:, None]).mean(1)
         left.bar(levels + (i - (len(values) - 1) / 2) * width, shares, width)
         right.plot(chain, linewidth=0.5, alpha=0.8, label=f"chain {i}")
-    left.set(xlabel=count or "dimension", ylabel="posterior probability")
-    right.set(xlabel="draw", ylabel=count or "dimension")
+    left.set_xlabel(count or "dimension", **AS_TEXT)
+    left.set_ylabel("posterior probability")
+    right.set_xlabel("draw")
+    right.set_ylabel(count or "dimension", **AS_TEXT)
     for axis in (left.xaxis, right.yaxis):
         axis.get_major_locator().set_params(integer=True)
     if len(values) > 1:
@@ -60,9 +63,9 @@ def plot_site(mcmc: Any, site: str, count: str | None = None) -> Any:
     for ax, level in zip(axes[:, 0], levels, strict=True):
         ax.hist(values[there & (sizes == level)[:, None]], bins, density=True)
         label = f"{count or 'dimension'} = {level:.0f}\n({np.mean(sizes == level):.0%} of draws)"
-        ax.set_ylabel(label, rotation=0, ha="right", va="center")
+        ax.set_ylabel(label, rotation=0, ha="right", va="center", **AS_TEXT)
         ax.set_yticks([])
-    axes[-1, 0].set_xlabel(site)
+    axes[-1, 0].set_xlabel(site, **AS_TEXT)
     return figure
 
 

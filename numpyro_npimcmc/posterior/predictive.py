@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpyro.infer
 from numpyro import handlers
 
@@ -57,7 +58,9 @@ def log_likelihood(
         observed = msg["type"] == "sample" and msg["is_observed"]
         if not observed:
             return None
-        return parts.strict(msg["fn"]).log_prob(data.observation(msg["name"], msg["value"]))
+        # With a NumPy array, a check of the support would ask for the value of a latent bound.
+        value = jnp.asarray(data.observation(msg["name"], msg["value"]))
+        return parts.strict(msg["fn"]).log_prob(value)
 
     stored, batch_shape = read_padded(posterior_samples, batch_ndims)
     return run_forward(data.bind(model, args, kwargs), stored, batch_shape, log_prob)

@@ -44,6 +44,12 @@ def print_summary(mcmc: Any, prob: float = 0.9, min_present: float = 0.01) -> No
         lines += [
             f"{p:8.3f}  {_describe(path)}" for path, p in list(result.paths.items())[:MAX_PATHS]
         ]
+    if result.moves:
+        lines += ["", f"{'move':>24}{'tried':>12}{'accepted':>10}{'evaluations':>13}"]
+        lines += [
+            f"{kind:>24}{it['tried']:12,}{it['accepted'] / it['tried']:10.1%}{it['share']:13.1%}"
+            for kind, it in result.moves.items()
+        ]
     lines += ["", f"Number of divergences: {np.sum(mcmc.get_extra_fields()['diverging'])}"]
     print(*lines, *(f"Warning: {message}" for message in result.warnings), sep="\n")
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_npimcmc.errors import ModelError
+from numpyro_npimcmc.runner.archive import Snapshot
 
 
 class MissingSite(ModelError):
@@ -62,6 +63,12 @@ def dimension_of(mcmc: Any) -> Any:
     if "dimension" not in fields:
         raise ValueError("This needs an `MCMC` that was run with a kernel of numpyro_npimcmc.")
     return np.asarray(fields["dimension"])
+
+
+def snapshots_of(mcmc: Any) -> list[Snapshot]:
+    """The last of each chain."""
+    dimension_of(mcmc)
+    return mcmc.last_state.z.snapshots()
 
 
 def optional_import(module: str, user: str) -> Any:

@@ -2,17 +2,24 @@
 
 import random
 import time
-import warnings
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpyro import diagnostics
 
 from numpyro_npimcmc import arguments, data
+from numpyro_npimcmc.alerts import HealthWarning, MixingWarning, StuckSiteWarning, emit
 from numpyro_npimcmc.errors import RunTooLong
 from numpyro_npimcmc.model import make_target
-from numpyro_npimcmc.posterior.stored import Padded, dimension_of, model_of, read_padded
+from numpyro_npimcmc.posterior.stored import (
+    Padded,
+    dimension_of,
+    model_of,
+    read_padded,
+    snapshots_of,
+)
 from numpyro_npimcmc.target import Supply
 
 MAX_R_HAT = 1.05
@@ -21,9 +28,7 @@ MAX_COUNT_VALUES = 50
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
 
-class Summary(NamedTuple):
-    """What :func:`summary` finds."""
-
+class _Statistics(NamedTuple):
     sites: dict[str, dict[str, Any]]
     """For each site, arrays of its padded shape: the share of draws in which an element is
     ``present``, and in those draws its ``mean``, ``std``, ``median``, highest-density interval,
@@ -36,7 +41,15 @@ class Summary(NamedTuple):
     """The posterior over which sites are present in which shapes, most probable first. It lists
     only the sites that differ between draws."""
     warnings: list[str]
-    """Reasons to distrust the run."""
+    """Reasons to distrust the dimension."""
+
+
+class Summary(_Statistics):
+    """What :func:`summary` finds. It unpacks as a tuple of all but ``moves``."""
+
+    moves: Mapping[str, Mapping[str, float]] = {}
+    """For each kind of move after warm-up, how often it was ``tried`` and ``accepted``, and its
+    ``share`` of the evaluations. Hot replicas are left out."""
 
 
 def summary(mcmc: Any, prob: float = 0.9) -> Summary:
@@ -48,16 +61,31 @@ def summary(mcmc: Any, prob: float = 0.9) -> Summary:
     dimension = dimension_of(mcmc)
     samples = {name: np.asarray(x) for name, x in mcmc.get_samples(group_by_chain=True).items()}
     statistics = _statistics(dimension, prob)
+    concerns = _concerns(mcmc, dimension, statistics["r_hat"])
     result = Summary(
         sites={name: _statistics(x, prob) for name, x in samples.items()},
         dimension=statistics,
         counts={name: shares for name, x in samples.items() if (shares := _shares(x))},
         paths=_paths(read_padded(samples, 2)[0], dimension.size),
-        warnings=_concerns(mcmc, dimension, statistics["r_hat"]),
+        warnings=list(map(str, concerns)),
     )
-    for message in result.warnings:
-        warnings.warn(message, stacklevel=2)
+    result.moves = _moves(mcmc)
+    for concern in concerns:
+        emit(concern)
     return result
+
+
+def _moves(mcmc: Any) -> dict[str, Mapping[str, float]]:
+    totals = defaultdict[str, Any](float)
+    for snapshot in snapshots_of(mcmc):
+        for kind, sums in snapshot.ledger.uses.items() if snapshot.ledger else ():
+            totals[kind] += sums
+    evaluations = sum(sums[2] for sums in totals.values()) or 1.0
+    return {
+        kind: {"tried": int(tried), "accepted": int(accepted), "share": float(spent / evaluations)}
+        for kind, (tried, accepted, spent) in sorted(totals.items(), key=lambda item: -item[1][2])
+        if tried
+    }
 
 
 def _statistics(values: Any, prob: float) -> dict[str, Any]:
@@ -117,21 +145,25 @@ def _paths(stored: dict[str, Padded], count: int) -> dict[Shapes, float]:
     return {path: n / count for path, n in Counter(map(tuple, visits)).most_common()}
 
 
-def _concerns(mcmc: Any, dimension: Any, r_hat: float) -> list[str]:
-    concerns = []
+def _concerns(mcmc: Any, dimension: Any, r_hat: float) -> list[HealthWarning]:
+    concerns: list[HealthWarning] = []
     stuck = np.flatnonzero(dimension.min(1) == dimension.max(1)).tolist()
     if stuck and (dimension.min() < dimension.max() or _can_change(mcmc, int(dimension[0, 0]))):
         which = f"Chain {', '.join(map(str, stuck))}" if len(dimension) > 1 else "The chain"
         concerns.append(
-            f"{which} never changed dimension, although the model can. Either the posterior has "
-            "one dimension, or the chain is stuck. Run several longer chains and see whether they "
-            "agree."
+            StuckSiteWarning(
+                f"{which} never changed dimension, although the model can. Either the posterior "
+                "has one dimension, or the chain is stuck. Run several longer chains and see "
+                "whether they agree."
+            )
         )
     if r_hat > MAX_R_HAT:
         who = "The chains" if len(dimension) > 1 else "The two halves of the chain"
         concerns.append(
-            f"{who} disagree on the dimension (R-hat {r_hat:.2f}), so these results are not "
-            "reliable. Run more warm-up and more draws."
+            MixingWarning(
+                f"{who} disagree on the dimension (R-hat {r_hat:.2f}), so these results are not "
+                "reliable. Run more warm-up and more draws."
+            )
         )
     return concerns
 

@@ -1,30 +1,40 @@
 """The host-side states of chains, by handle."""
 
 import itertools
+import math
 from array import array
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from numpyro_npimcmc.limits import DEFAULT_MAX_DIM
+from numpyro_npimcmc.moves.ledger import Ledger
 from numpyro_npimcmc.target import Address
 
 Values = dict[str, Any]
 
+MAX_DIM_PER_START_DIM = 20
+
 
 class Snapshot(NamedTuple):
-    """All that is needed to continue a chain, apart from the key. It never changes."""
+    """All that is needed to continue a chain, apart from the key. Only its ledger changes."""
 
     num_warmup: int
-    init_params: Values
+    init_params: Values  # constrained if there are coordinates, which then come from another run
     iteration: int = 0
     start_dim: int | None = None  # None until the first transition has found a start
     addresses: Sequence[Address] = ()
     coordinates: bytes = b""  # doubles; the garbage collector need not look inside
     mean_accept_prob: float = 0.0
     saved: Any = None  # by the move
+    log_weight: float = math.nan
+    ledger: Ledger | None = None  # which all snapshots of a run share
 
     @property
     def x(self) -> dict[Address, float]:
         return dict(zip(self.addresses, array("d", self.coordinates), strict=True))
+
+    def max_dim(self, given: int | None) -> int:
+        return given or max(DEFAULT_MAX_DIM, MAX_DIM_PER_START_DIM * (self.start_dim or 0))
 
 
 class Archive:
@@ -34,10 +44,8 @@ class Archive:
         self.snapshots: dict[int, Snapshot] = {}
         self.latents: dict[int, Values] = {}  # what `state.z` shows, where it has been worked out
         self.failure: BaseException | None = None
-        # Turns a table of snapshots into padded arrays, and names the complete latent sites.
-        self.unpack: Callable[[Sequence[Sequence[Snapshot]]], tuple[Values, list[str]]] | None = (
-            None
-        )
+        self.host: Any = None  # that of the last run, which turns snapshots into values
+        self.findings: list[Any] = []  # of the checks at its end, for each chain
         # Under `jit`, a run's draws may come out in any shape, and more than once.
         self.under_trace = False
         self.unpacked: tuple[dict[int, int], Values] = {}, {}  # each handle's row, and the arrays
@@ -51,6 +59,10 @@ class Archive:
         if passes is not None:
             self._passed.append(passes)
         return handle
+
+    def discard(self, handle: int) -> None:
+        """One in the middle of a run, which no draw refers to."""
+        self.snapshots.pop(handle, None)
 
     def release(self) -> None:
         for handle in self._passed:

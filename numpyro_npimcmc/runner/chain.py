@@ -6,21 +6,20 @@ import struct
 from typing import Any
 
 from numpyro_npimcmc.errors import ModelError
-from numpyro_npimcmc.limits import DEFAULT_MAX_DIM, Overruns
+from numpyro_npimcmc.limits import Overruns
 from numpyro_npimcmc.model.audit import audit
 from numpyro_npimcmc.model.replay import ReplayTarget
-from numpyro_npimcmc.model.start import find_start
+from numpyro_npimcmc.model.start import find_start, start_again
 from numpyro_npimcmc.moves.core import Context, Move, Outcome, Point
 from numpyro_npimcmc.native.random import Generator
 from numpyro_npimcmc.runner.archive import Snapshot
 from numpyro_npimcmc.target import Supply
 
-MAX_DIM_PER_START_DIM = 20
 AUDITS = 0.1, 0.4, 1.0  # after the start, as shares of warm-up
 
 
 class Chain:
-    """Each chain has its own target, so that its draws do not depend on what else has run."""
+    """A chain has its target to itself, so that its draws do not depend on what else runs."""
 
     def __init__(
         self,
@@ -36,12 +35,14 @@ class Chain:
         rng = random.Random(f"start {seed}")
         target.set_limit(max_dim)
         if snapshot.start_dim is None:
-            x = find_start(target, rng, init_strategy, snapshot.init_params)
+            if snapshot.addresses:
+                x = start_again(target, rng, snapshot.x, snapshot.init_params)
+            else:
+                x = find_start(target, rng, init_strategy, snapshot.init_params)
             snapshot = snapshot._replace(init_params={}, start_dim=len(x))
         else:
             x = snapshot.x
-        assert snapshot.start_dim is not None
-        self._max_dim = max_dim or max(DEFAULT_MAX_DIM, MAX_DIM_PER_START_DIM * snapshot.start_dim)
+        self._max_dim = snapshot.max_dim(max_dim)
         target.set_limit(self._max_dim)
         x = Supply(lambda _: rng.gauss(), x)  # new data may bring new sites
         self.point = Point.of(x, *target.weight(x))
@@ -53,7 +54,7 @@ class Chain:
         audit(target, self.point.x, first=True)
         self._audits = {round(share * snapshot.num_warmup) for share in AUDITS}
         self._overruns = target.overruns = Overruns(target.warn)
-        self.snapshot, self.target, self.overruns = snapshot, target, 0
+        self.snapshot, self.target, self.overruns, self.transitions = snapshot, target, 0, 0
         rng = Generator(rng.getrandbits(128))
         self._context = Context(target, rng, snapshot.num_warmup, snapshot.iteration, jit, check)
         self._move = move.for_chain(self._context, self.point, snapshot.saved)
@@ -74,6 +75,7 @@ class Chain:
         """One transition. Also returns the seed for the next."""
         context, last = self._context, self.snapshot
         context.rng.seed(seed)
+        nans, ledger = self.target.nans, context.ledger
         outcome = self._move.step(self.point)
         self.point = point = outcome.point
         self.overruns, self._overruns.count = self._overruns.count, 0
@@ -81,6 +83,13 @@ class Chain:
             self._overruns.check(point.path.near, len(point.x) / self._max_dim)
         count = 1 + context.iteration - (0 if context.warming_up else last.num_warmup)
         context.iteration += 1
+        self.transitions += 1
+        if context.iteration > last.num_warmup:
+            ledger.transitions += 1
+            if self.target.nans > nans:
+                ledger.nans[self.target.nan_site] += 1
+        elif context.iteration == last.num_warmup:
+            ledger.end_warmup()
         if context.iteration in self._audits:
             audit(self.target, point.x, first=False)
         if self.target.has_joins and _is_round(context.iteration):
@@ -95,10 +104,12 @@ class Chain:
             struct.pack(f"{len(self.point.x)}d", *self.point.x.values()),
             last.mean_accept_prob + (outcome.accept_prob - last.mean_accept_prob) / count,
             last.saved if saved == last.saved else saved,  # most snapshots share one copy
+            self.point.log_weight,
+            ledger,
         )
         return outcome, context.rng.getrandbits(128)
 
 
 def _is_round(number: int) -> bool:
-    """1 to 9, 10 to 90, 100 to 900, and so on."""
-    return len(str(number).rstrip("0")) == 1
+    """1, 2, 5, 10, 20, 50, and so on."""
+    return str(number).rstrip("0") in ("1", "2", "5")

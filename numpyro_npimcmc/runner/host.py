@@ -13,7 +13,7 @@ from numpyro_npimcmc.device import host_device
 from numpyro_npimcmc.garbage import RareFullCollections
 from numpyro_npimcmc.leniency import allowing_nan, checks_for_nan
 from numpyro_npimcmc.model.replay import Draw, ReplayTarget
-from numpyro_npimcmc.runner import interrupts, padding
+from numpyro_npimcmc.runner import health, interrupts, padding, threads
 from numpyro_npimcmc.runner.archive import Archive, Snapshot, Values
 from numpyro_npimcmc.runner.chain import Chain
 from numpyro_npimcmc.runner.state import INTEGERS, REALS
@@ -32,12 +32,19 @@ _AS_IT_IS = nullcontext()
 class Host:
     def __init__(
         self,
+        idle: list[ReplayTarget],
         make_target: Callable[[], ReplayTarget],
         make_chain: Callable[[Snapshot, int, ReplayTarget], Chain],
         parallel: bool,
         jit: bool,
+        collected: range | None,
     ) -> None:
-        self._make_target, self._make_chain = make_target, make_chain
+        """:param idle: targets of earlier runs, which still hold.
+        :param collected: the transitions of a chain that `MCMC` keeps, from 0, if that is known.
+        """
+        self._collected = collected
+        self._idle, self._make_target, self._make_chain = idle, make_target, make_chain
+        self.targets: list[ReplayTarget] = []
         self._eager: Callable[[], Any] = nullcontext
         if parallel:
             from numpyro_npimcmc.compiler.rehoming import rehoming  # builds on JAX's internals
@@ -47,7 +54,6 @@ class Host:
         # Without the compiler, JAX's search for NaN is a way to debug the model.
         self._checks = allowing_nan if jit and checks_for_nan() else nullcontext
         self._chains: dict[tuple[Archive, int], Chain] = {}  # by their latest handle
-        self._target: ReplayTarget | None = None
         self._last_call: tuple[Any, Report] | None = None
 
     def transition(self, archive: Archive, handle: int, seed: int) -> Report:
@@ -61,6 +67,7 @@ class Host:
                     self._precision(),
                     self._eager(),
                     self._checks(),
+                    self._threads(archive, handle),
                 ):
                     cancellation.local.owner = archive
                     call = archive, handle, seed
@@ -77,30 +84,56 @@ class Host:
         """A callback's thread may lack the setting. Making it costs more than checking."""
         return _AS_IT_IS if _uses_x64() == self._x64 else jax.enable_x64(self._x64)
 
+    def _threads(self, archive: Archive, handle: int) -> AbstractContextManager[Any]:
+        chain = self._chains.get((archive, handle))
+        is_quick = chain is None or chain.point.path.cost < threads.QUICK
+        return threads.OneBlasThread() if is_quick else _AS_IT_IS
+
     def _advance(self, archive: Archive, handle: int, seed: int) -> Report:
         chain = self._chains.pop((archive, handle), None)
         passes = None if chain is None else handle
+        if chain and self._collected is not None and chain.transitions - 1 not in self._collected:
+            archive.discard(handle)
+            passes = None
         if chain is None:
             interrupts.divert(archive)
-            self._target, archive.unpack = self._make_target(), self.unpack
-            chain = self._make_chain(archive.snapshots[handle], seed, self._target)
-        (point, accept_prob, chance, diverging, num_steps, step_size), seed = chain.advance(seed)
+            self.targets.append(self._target_for(archive.snapshots[handle]))
+            archive.host = self
+            chain = self._make_chain(archive.snapshots[handle], seed, self.targets[-1])
+        outcome, seed = chain.advance(seed)
+        point, accept_prob, chance, diverging, num_steps, step_size, kinetic, _ = outcome
         snapshot, dimension = chain.snapshot, len(point.x)
         handle = archive.add(snapshot, passes)
         self._chains[archive, handle] = chain
-        energy = 0.5 * math.hypot(*point.x.values()) ** 2 + LOG_SQRT_TAU * dimension
+        stock = 0.5 * math.hypot(*point.x.values()) ** 2 + LOG_SQRT_TAU * dimension
+        potential = stock - point.log_weight
         return (
             handle,
             (snapshot.iteration, dimension, diverging, num_steps, chance, chain.overruns),
-            (energy - point.log_weight, accept_prob, snapshot.mean_accept_prob, step_size),
+            (potential, accept_prob, snapshot.mean_accept_prob, step_size, potential + kinetic),
             seed,
         )
 
+    def _target_for(self, snapshot: Snapshot) -> ReplayTarget:
+        """Warm-up plans by what has been recorded, so it must start from nothing."""
+        if (
+            self._idle
+            and snapshot.start_dim is not None
+            and snapshot.iteration >= snapshot.num_warmup
+        ):
+            target = self._idle.pop()
+            if target.still_holds(snapshot.x):
+                return target
+        return self._make_target()
+
     def unpack(self, table: Sequence[Sequence[Snapshot]]) -> tuple[Values, list[str]]:
-        assert self._target is not None
         with _lock, jax.default_device(host_device()), self._precision(), allowing_nan():
             draws = (Draw(s.addresses, s.coordinates) for row in table for s in row)
-            return padding.unpack(self._target, draws, (len(table), len(table[0])))
+            return padding.unpack(self.targets[-1], draws, (len(table), len(table[0])))
+
+    def examine(self, draws: Sequence[Snapshot], values: Values) -> health.Findings | None:
+        with _lock, jax.default_device(host_device()), self._precision(), allowing_nan():
+            return health.examine(draws, values, self.targets[-1].cells)
 
 
 def _uses_x64() -> bool:

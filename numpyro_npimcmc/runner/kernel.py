@@ -1,7 +1,7 @@
 """The `MCMCKernel` that all our kernels are."""
 
 import functools
-import warnings
+import sys
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,7 +12,8 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from numpyro.infer.mcmc import MCMC, MCMCKernel
 
-from numpyro_npimcmc import arguments, data, stack
+from numpyro_npimcmc import alerts, arguments, data, stack
+from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model import make_target
 from numpyro_npimcmc.moves.core import Move
 from numpyro_npimcmc.moves.tempering import Tempering
@@ -20,7 +21,8 @@ from numpyro_npimcmc.runner import storage
 from numpyro_npimcmc.runner.archive import Archive, Snapshot
 from numpyro_npimcmc.runner.chain import Chain
 from numpyro_npimcmc.runner.host import FAILED, Host
-from numpyro_npimcmc.runner.state import INTEGERS, REALS, Draws, NPState
+from numpyro_npimcmc.runner.reuse import Recordings
+from numpyro_npimcmc.runner.state import INTEGERS, REALS, Draws, NPState, check_fields
 
 
 class Kernel(MCMCKernel):
@@ -30,7 +32,7 @@ class Kernel(MCMCKernel):
 
     def __init__(
         self,
-        model: Callable[..., Any],
+        model: Callable[..., Any] | None,
         init_strategy: Callable[..., Any],
         max_dim: int | None,
         jit: bool,
@@ -54,6 +56,7 @@ class Kernel(MCMCKernel):
             self._move = Tempering(self._move, int(temperatures))
         self._archive = Archive()
         self._host: Host | None = None
+        self._recordings: Recordings | None = None
         self._transitions = 0  # for reports of progress
         self._warnings: set[str] = set()
 
@@ -63,7 +66,8 @@ class Kernel(MCMCKernel):
 
     @property
     def model(self) -> Callable[..., Any]:
-        return self._arguments["model"]
+        model, caller = self._arguments["model"], sys._getframe(1).f_globals.get("__name__", "")
+        return _pointing_to_export(model) if caller.startswith("arviz") else model
 
     @property
     def sample_field(self) -> str:
@@ -93,19 +97,34 @@ class Kernel(MCMCKernel):
 
         `MCMC` calls this before every run, even one that continues from a state. So nothing that
         was recorded with other data survives.
+
+        :param init_params: unconstrained values, or the ``z`` of a state.
         """
-        _refuse_postprocessing()
-        self._bind(rng_key, model_args, model_kwargs)
+        mcmc, fields = _caller()
+        _refuse_postprocessing(mcmc)
+        check_fields(fields)
+        self._bind(rng_key, model_args, model_kwargs, _collected(mcmc))
         batch = _key_data(rng_key).shape[:-1]
         if not isinstance(init_params, Mapping | None):
             raise TypeError("`init_params` must be a dict from site names to unconstrained values.")
 
+        def first(params: Any, chain: tuple[int, ...]) -> Snapshot:
+            if isinstance(init_params, Draws):
+                return init_params.restart(int(np.asarray(params)[chain]), num_warmup)
+            return Snapshot(num_warmup, {k: np.asarray(v)[chain] for k, v in params.items()})
+
         def register(params: Any) -> Any:
-            rows = [{k: np.asarray(v)[i] for k, v in params.items()} for i in np.ndindex(batch)]
-            handles = [self._archive.add(Snapshot(num_warmup, row)) for row in rows]
+            handles = [self._archive.add(first(params, chain)) for chain in np.ndindex(batch)]
             return np.reshape(handles, batch).astype(np.int32)
 
-        params = dict(init_params or {})
+        params: Any = (
+            init_params.handles if isinstance(init_params, Draws) else dict(init_params or {})
+        )
+        if isinstance(init_params, Draws) and np.shape(params) != batch:
+            raise ValueError(
+                "`init_params` is the state of a run with another number of chains. Give this run "
+                "the same `num_chains`."
+            )
         if _is_traced(params):
             result = jax.ShapeDtypeStruct(batch, np.int32)
             handles = jax.pure_callback(register, result, params, vmap_method="sequential")
@@ -149,7 +168,13 @@ class Kernel(MCMCKernel):
             new_handles[chain], integers[chain], reals[chain], seed = report
             new_keys[chain] = np.frombuffer(seed.to_bytes(16), keys.dtype, keys.shape[-1])
 
-    def _bind(self, key: Any, args: tuple[Any, ...], kwargs: Mapping[str, Any] | None) -> None:
+    def _bind(
+        self,
+        key: Any,
+        args: tuple[Any, ...],
+        kwargs: Mapping[str, Any] | None,
+        collected: range | None = None,
+    ) -> None:
         if _is_traced((args, kwargs)):
             raise TypeError(
                 "The model's arguments are JAX tracers, but the model runs in Python and needs "
@@ -160,17 +185,23 @@ class Kernel(MCMCKernel):
         self._archive.under_trace = _is_traced((key, jnp.zeros(())))
         model = data.bind(self.model, args, kwargs)
         options = {name: self._arguments[name] for name in ("init_strategy", "max_dim", "jit")}
+        if self._recordings is None or not self._recordings.serve(model):
+            self._recordings = Recordings(model)
+        elif self._host is not None and self._host.targets:
+            self._recordings.idle[:] = self._host.targets
         self._host = Host(
+            self._recordings.idle,
             functools.partial(make_target, model, options["jit"], self._warn_once),
             functools.partial(Chain, move=self._move, check=self._checks_moves, **options),
             parallel=_is_traced(key) and jax.local_device_count() > 1,
             jit=options["jit"],
+            collected=None if self._archive.under_trace else collected,  # it may run again
         )
 
-    def _warn_once(self, message: str) -> None:
-        if message not in self._warnings:
-            self._warnings.add(message)
-            warnings.warn(message, stacklevel=2)
+    def _warn_once(self, warning: alerts.SamplerWarning) -> None:
+        if str(warning) not in self._warnings:
+            self._warnings.add(str(warning))
+            alerts.emit(warning)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"format": storage.FORMAT_VERSION, "arguments": self._arguments}
@@ -194,16 +225,45 @@ def _require_cpu(key: Any) -> None:
         )
 
 
-def _refuse_postprocessing() -> None:
-    """`MCMC` does not tell its kernel, and would apply the function to handles, not to draws."""
-    for frame in stack.frames():
-        if frame.f_code is MCMC._single_chain_mcmc.__code__:
-            if frame.f_locals["self"].postprocess_fn is None:
-                return
-            raise TypeError(
-                "The sites of a dynamic model are not known while `MCMC` runs, so it cannot have a "
-                "`postprocess_fn`. Apply that function to `mcmc.get_samples()` instead."
-            )
+def _caller() -> tuple[Any, tuple[str, ...]]:
+    """The calling `MCMC` and the fields that it collects, of which it does not tell its kernel."""
+    frames = (f for f in stack.frames() if f.f_code is MCMC._single_chain_mcmc.__code__)
+    variables = next((frame.f_locals for frame in frames), {})
+    return variables.get("self"), variables.get("collect_fields", ())
+
+
+def _pointing_to_export(model: Callable[..., Any]) -> Callable[..., Any]:
+    """ArviZ traces the model over all draws at once, which a dynamic one does not survive."""
+
+    @functools.wraps(model)
+    def guarded(*args: Any, **kwargs: Any) -> Any:
+        try:
+            return model(*args, **kwargs)
+        except Exception as error:
+            raise ModelError(
+                "ArviZ cannot run a model whose sites depend on its draws. Use "
+                "`numpyro_npimcmc.to_arviz(mcmc)` in place of `arviz.from_numpyro(mcmc)`."
+            ) from error
+
+    return guarded
+
+
+def _refuse_postprocessing(mcmc: Any) -> None:
+    """`MCMC` would apply the function to handles, not to draws."""
+    if mcmc is not None and mcmc.postprocess_fn is not None:
+        raise TypeError(
+            "The sites of a dynamic model are not known while `MCMC` runs, so it cannot have a "
+            "`postprocess_fn`. Apply that function to `mcmc.get_samples()` instead."
+        )
+
+
+def _collected(mcmc: Any) -> range | None:
+    """The last transition is among them, even if it is not collected, for it is the state."""
+    bounds = getattr(mcmc, "_collection_params", {})
+    if not bounds.keys() >= {"lower", "upper"}:
+        return None
+    last = bounds["upper"] - 1
+    return range(last, min(bounds["lower"], last) - 1, -mcmc.thinning)
 
 
 def _key_data(key: Any) -> Any:

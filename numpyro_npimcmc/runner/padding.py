@@ -2,13 +2,13 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from numpyro_npimcmc.alerts import ModelWarning, emit
 from numpyro_npimcmc.leniency import checks_for_nan
 from numpyro_npimcmc.model.replay import Draw, ReplayTarget
 from numpyro_npimcmc.target import Site
@@ -107,10 +107,11 @@ def pad(parts: Sequence[Piece], count: int) -> tuple[Any, bool]:
         where: Any = draws, *map(slice, shape)
         array[where] = values.reshape(len(draws), *shape)
     if padded and any(_loses_digits(values, dtype) for _, _, values in parts):
-        warnings.warn(
-            f"The integers of site {parts[0][0].name!r} are padded with NaN, and too large for "
-            f"{dtype} to hold exactly. Call `numpyro.enable_x64()` to keep all their digits.",
-            stacklevel=2,
+        emit(
+            ModelWarning(
+                f"The integers of site {parts[0][0].name!r} are padded with NaN, and too large for "
+                f"{dtype} to hold exactly. Call `numpyro.enable_x64()` to keep all their digits."
+            )
         )
     return array, padded
 

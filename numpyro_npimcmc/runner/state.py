@@ -9,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_npimcmc import stack
-from numpyro_npimcmc.runner import interrupts, padding, storage
-from numpyro_npimcmc.runner.archive import Archive, Values
+from numpyro_npimcmc.runner import health, interrupts, padding, storage
+from numpyro_npimcmc.runner.archive import Archive, Snapshot, Values
 
 INTEGERS = ("i", "dimension", "diverging", "num_steps", "chance", "overruns")
-REALS = ("potential_energy", "accept_prob", "mean_accept_prob", "step_size")
+REALS = ("potential_energy", "accept_prob", "mean_accept_prob", "step_size", "energy")
 
 _UNKNOWN = (
-    "The sites of a dynamic model are not known while `MCMC` runs, so neither extra fields such as "
-    "'z.x' nor code under `jit` can read them. Use `mcmc.get_samples()` afterwards, or return all "
-    "of it from the jitted function."
+    "The sites of a dynamic model are not known while `MCMC` runs, so code under `jit` cannot read "
+    "them. Use `mcmc.get_samples()` afterwards, or return all of it from the jitted function."
 )
 
 
@@ -50,7 +49,8 @@ class NPState(_Arrays):
     chance = _field("chance", "0 for a rejection, 1 for an acceptance, more for a look-ahead.")
     overruns = _field("overruns", "The proposals that were rejected for passing a limit.")
     potential_energy = _field("potential_energy", "The coordinates' negative log density.")
-    accept_prob = _field("accept_prob", "The acceptance probability of the first move.")
+    energy = _field("energy", "That, plus the kinetic energy at the end of the trajectory.")
+    accept_prob = _field("accept_prob", "That of the first move that had anything to do.")
     mean_accept_prob = _field("mean_accept_prob", "Its mean, so far in warm-up or since.")
     step_size = _field("step_size", "The step size of smooth coordinates, before their scales.")
 
@@ -69,6 +69,18 @@ class NPState(_Arrays):
         return load_state, (storage.FORMAT_VERSION, self.z, self.rng_key, dict(columns))
 
 
+def check_fields(names: Iterable[str]) -> None:
+    fields = [*INTEGERS, *REALS, "adapt_state.step_size", "rng_key"]
+    for name in names:
+        attribute = name.removeprefix("adapt_state.")
+        if not (attribute in fields or attribute in (*NPState._fields, "adapt_state")):
+            hint = " The sites are in `mcmc.get_samples()`." * name.startswith("z.")
+            raise ValueError(
+                f"This kernel has no extra field {name!r}.{hint} It has {', '.join(fields)}, and "
+                "'~z.name' to leave out a site."
+            )
+
+
 def _columns(table: Any) -> list[Any]:
     return list(np.moveaxis(np.asarray(table), -1, 0))
 
@@ -78,6 +90,8 @@ def load_state(version: int, z: Any, rng_key: Any, statistics: dict[str, Any]) -
     if version < 2:
         statistics["overruns"] = np.zeros_like(statistics["i"])
         statistics["step_size"] = np.nan_to_num(statistics["step_size"])
+    if version < 3:
+        statistics["energy"] = np.full_like(statistics["potential_energy"], np.nan)
     tables = (np.stack([statistics[name] for name in names], -1) for names in (INTEGERS, REALS))
     return NPState(z, rng_key, *map(jnp.asarray, tables))
 
@@ -120,7 +134,7 @@ class Draws(dict[str, Any]):
                     return cls(archive, handles, omitted)
                 return _on_device(_unpack_any(archive, np.asarray(handles)), omitted)
             if handles.ndim == 2 and _is_finished_table(archive, table := np.asarray(handles)):
-                return _on_device(_unpack(archive, table), omitted or ())
+                return _on_device(_unpack(archive, table, checks=True), omitted or ())
         return cls(archive, handles, omitted)
 
     def _fill(self) -> None:
@@ -145,6 +159,15 @@ class Draws(dict[str, Any]):
     def pop(self, name: str, *default: Any) -> Any:
         self._omitted = frozenset([name, *(self._omitted or ())])
         return super().pop(name, None)
+
+    def snapshots(self) -> list[Snapshot]:
+        """Of a state's chains."""
+        return [self.archive.snapshots[h] for h in np.ravel(self.handles).tolist() if h > 0]
+
+    def restart(self, handle: int, num_warmup: int) -> Snapshot:
+        """The start of a new chain, at the point of one of a state's."""
+        old, values = self.archive.snapshots[handle], _latents(self.archive, handle)
+        return Snapshot(num_warmup, values, addresses=old.addresses, coordinates=old.coordinates)
 
     def stored(self) -> list[Any]:
         """Each chain's snapshot and latent values, as plain data."""
@@ -229,15 +252,19 @@ def _is_finished_table(archive: Archive, table: Any) -> bool:
     return len(set(iterations)) == len(first)
 
 
-def _unpack(archive: Archive, table: Any) -> Values:
-    assert archive.unpack is not None
-    arrays, complete = archive.unpack(
-        [[archive.snapshots[h] for h in row] for row in table.tolist()]
-    )
+def _unpack(archive: Archive, table: Any, checks: bool = False) -> Values:
+    chains = [[archive.snapshots[h] for h in row] for row in table.tolist()]
+    arrays, complete = archive.host.unpack(chains)
     for chain, handle in enumerate(table[:, -1].tolist()):
         archive.latents[handle] = {name: np.array(arrays[name][chain, -1]) for name in complete}
     archive.release()
     interrupts.release()
+    if checks:
+        archive.findings = [
+            archive.host.examine(draws, {name: array[i] for name, array in arrays.items()})
+            for i, draws in enumerate(chains)
+        ]
+        health.report(archive.findings, arrays)
     return arrays
 
 
@@ -261,8 +288,8 @@ def _on_device(arrays: Values, omitted: Collection[str]) -> Values:
 def _latents(archive: Archive, handle: int) -> Values:
     if handle not in archive.latents:
         snapshot = archive.snapshots.get(handle)
-        if snapshot is None or snapshot.start_dim is None or archive.unpack is None:
+        if snapshot is None or snapshot.start_dim is None or archive.host is None:
             return {}
-        arrays, complete = archive.unpack([[snapshot]])
+        arrays, complete = archive.host.unpack([[snapshot]])
         archive.latents[handle] = {name: arrays[name][0, 0] for name in complete}
     return archive.latents[handle]

@@ -5,12 +5,14 @@ A pickle names only these things of ours: the public classes, the ``load_*`` fun
 change to its layout raises the version, and adds a migration to the loader.
 """
 
+import copy
 from array import array
 from typing import Any
 
+from numpyro_npimcmc.moves.ledger import Ledger
 from numpyro_npimcmc.runner.archive import Snapshot
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def check(version: int) -> None:
@@ -22,8 +24,11 @@ def check(version: int) -> None:
 
 
 def dump(snapshot: Snapshot) -> dict[str, Any]:
-    return snapshot._asdict() | {"coordinates": list(snapshot.x.values())}
+    ledger = snapshot.ledger and copy.deepcopy(vars(snapshot.ledger))
+    return snapshot._asdict() | {"coordinates": list(snapshot.x.values()), "ledger": ledger}
 
 
 def load(fields: dict[str, Any]) -> Snapshot:
-    return Snapshot(**fields)._replace(coordinates=array("d", fields["coordinates"]).tobytes())
+    ledger = Ledger(**fields["ledger"]) if fields.get("ledger") else None  # from format 3
+    coordinates = array("d", fields["coordinates"]).tobytes()
+    return Snapshot(**fields)._replace(coordinates=coordinates, ledger=ledger)

@@ -19,7 +19,8 @@ import numpy as np
 import numpyro
 
 from numpyro_npimcmc import arguments
-from numpyro_npimcmc.runner import padding
+from numpyro_npimcmc.alerts import HealthWarning
+from numpyro_npimcmc.runner import health, padding
 from numpyro_npimcmc.runner.kernel import Kernel
 from numpyro_npimcmc.runner.state import Draws, stack_states
 from numpyro_npimcmc.target import Site
@@ -66,12 +67,14 @@ def in_workers(n_jobs: int, progress: bool, run_chain: Any) -> Callable[[Any], A
             results.append(cloudpickle.loads(result))
             if progress:
                 _report(f"{len(results)} of {count} chains are done")
-        fields, states, caught = zip(*results, strict=True)
+        fields, states, findings, caught = zip(*results, strict=True)
         for message, category in dict.fromkeys(pair for chain in caught for pair in chain):
             warnings.warn(message, category, stacklevel=3)
-        return {
-            name: _merge([chain[name] for chain in fields]) for name in fields[0]
-        }, stack_states(states)
+        merged = {name: _merge([chain[name] for chain in fields]) for name in fields[0]}
+        if isinstance(mcmc.sampler, Kernel):
+            values = {name: np.asarray(x) for name, x in merged["z"].items()}
+            health.report([each for chain in findings for each in chain], values)
+        return merged, stack_states(states)
 
     return run_chains
 
@@ -87,6 +90,7 @@ def _work(
         numpyro.validation_enabled(validates),
         warnings.catch_warnings(record=True) as caught,
     ):
+        warnings.simplefilter("ignore", HealthWarning)  # the chains are judged together
         (mcmc, run), done = cloudpickle.loads(model), threading.Event()
         if progress and isinstance(mcmc.sampler, Kernel):
             threading.Thread(target=_watch, args=(number, mcmc, done), daemon=True).start()
@@ -96,7 +100,8 @@ def _work(
             done.set()
         fields = jax.tree.map(lambda x: x[None], fields)  # a chain axis unpacks the draws
         fields = {name: {} if isinstance(x, Draws) else x for name, x in fields.items()}
-        return _dumps((fields, state, [(str(w.message), w.category) for w in caught]))
+        findings = state.z.archive.findings if isinstance(mcmc.sampler, Kernel) else []
+        return _dumps((fields, state, findings, [(str(w.message), w.category) for w in caught]))
 
 
 def _watch(number: int, mcmc: Any, done: threading.Event) -> None:

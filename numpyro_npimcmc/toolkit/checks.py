@@ -9,24 +9,24 @@ import numpy as np
 
 from numpyro_npimcmc.errors import MoveError
 from numpyro_npimcmc.native.random import Generator
-from numpyro_npimcmc.toolkit.flight import VectorFlight
 from numpyro_npimcmc.toolkit.maps import State
+from numpyro_npimcmc.toolkit.proposal import VectorProposal
 
 TOLERANCE = 1e-3
 
 
-def check(flight: VectorFlight) -> None:
-    """Checks a flight that has advanced. It has its own random numbers, so the draws stay the
+def check(proposal: VectorProposal) -> None:
+    """Checks a proposal that has advanced. It has its own random numbers, so the draws stay the
     same.
     """
-    context = dataclasses.replace(flight.context, rng=Generator(flight.context.iteration))
-    _check_steps(flight, context.rng)
-    if len(flight.dimensions) <= len(flight.there.steps):  # it ended early, at zero weight
+    context = dataclasses.replace(proposal.context, rng=Generator(proposal.context.iteration))
+    _check_steps(proposal, context.rng)
+    if len(proposal.dimensions) <= len(proposal.there.steps):  # it ended early, at zero weight
         return
-    back = VectorFlight(context, flight.proposal, flight.back, flight.there, flight.states[-1])
+    back = VectorProposal(context, proposal.end, proposal.back, proposal.there, proposal.states[-1])
     back.advance()
     _check_steps(back, context.rng)
-    start = flight.states[0]
+    start = proposal.states[0]
     _compare(
         "The round trip failed: the maps, applied again or inverted, must give back the first "
         "state.",
@@ -35,21 +35,21 @@ def check(flight: VectorFlight) -> None:
     )
 
 
-def _check_steps(flight: VectorFlight, rng: Generator) -> None:
-    jit, auxiliary = flight.context.jit, flight.there.auxiliary
-    longer = copy.copy(flight)
-    longer.rng, longer.states = rng, list(flight.states)
+def _check_steps(proposal: VectorProposal, rng: Generator) -> None:
+    jit, auxiliary = proposal.context.jit, proposal.there.auxiliary
+    longer = copy.copy(proposal)
+    longer.rng, longer.states = rng, list(proposal.states)
     longer.grow()
-    for i, gradient in enumerate(flight.gradients):
-        step, state = flight.there.steps[i], longer.states[i]
+    for i, gradient in enumerate(proposal.gradients):
+        step, state = proposal.there.steps[i], longer.states[i]
         full = step.apply(jit, state, gradient)
         if not all(np.isfinite(part).all() for part in full):
             continue
-        for n in {flight.dimensions[i], len(state.x) - 1}:
+        for n in {proposal.dimensions[i], len(state.x) - 1}:
             short = State(state.x[:n], state.v[: auxiliary.size(n)])
             _compare(
                 f"Projection commutation failed for the map {step.name}: the model reads "
-                f"{flight.dimensions[i]} coordinates, so the result must not depend on later ones.",
+                f"{proposal.dimensions[i]} coordinates, so later ones must not affect the result.",
                 (f"mapped in dimension {n}", step.apply(jit, short, gradient)),
                 (f"mapped in dimension {len(state.x)}, then cut", _project(full, short)),
             )

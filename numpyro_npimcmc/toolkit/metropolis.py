@@ -8,7 +8,7 @@ import numpy as np
 
 from numpyro_npimcmc import arguments
 from numpyro_npimcmc.moves.core import Move
-from numpyro_npimcmc.moves.jumps import Jumps
+from numpyro_npimcmc.moves.jumps.move import Jumps
 from numpyro_npimcmc.toolkit.auxiliary import Given, Side, as_auxiliary
 from numpyro_npimcmc.toolkit.functions import Function
 from numpyro_npimcmc.toolkit.maps import Map

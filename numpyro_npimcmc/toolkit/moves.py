@@ -5,10 +5,11 @@ from typing import Any
 
 from numpyro_npimcmc.errors import MoveError
 from numpyro_npimcmc.moves.core import Move, Outcome, Point, involutive_step
+from numpyro_npimcmc.moves.ledger import count
 from numpyro_npimcmc.toolkit import checks
 from numpyro_npimcmc.toolkit.auxiliary import as_auxiliary
-from numpyro_npimcmc.toolkit.flight import Route, VectorFlight
 from numpyro_npimcmc.toolkit.maps import Map, as_steps
+from numpyro_npimcmc.toolkit.proposal import Route, VectorProposal
 
 Maps = Callable[..., Any] | Map | Sequence[Callable[..., Any] | Map]
 
@@ -16,17 +17,22 @@ Maps = Callable[..., Any] | Map | Sequence[Callable[..., Any] | Map]
 class _TwoWay(Move):
     routes: tuple[Route, Route]
 
-    def fly(self, point: Point, forward: bool) -> Outcome:
+    def propose(self, point: Point, forward: bool) -> Outcome:
         there, back = self.routes if forward else self.routes[::-1]
         if there.auxiliary.size(len(point.x)) != back.auxiliary.size(len(point.x)):
             raise MoveError(
                 "The auxiliary kernels of the two directions must draw vectors of one length."
             )
-        flight = VectorFlight(self.context, point, there, back)
-        chance = involutive_step(flight, 1)
+        effort, before = self.context.effort, self.context.effort.evaluations
+        proposal = VectorProposal(self.context, point, there, back)
+        chance = involutive_step(proposal, 1)
+        tally = self.context.ledger.tally(type(self).__name__)
+        count(tally, 1, chance, effort.evaluations - before)
         if self.context.check:
-            checks.check(flight)
-        return Outcome(flight.point, flight.accept_prob, chance, num_steps=len(flight.gradients))
+            checks.check(proposal)
+        return Outcome(
+            proposal.point, proposal.accept_prob, chance, num_steps=len(proposal.gradients)
+        )
 
 
 class Involutive(_TwoWay):
@@ -50,7 +56,7 @@ class Involutive(_TwoWay):
         self.routes = route, route
 
     def step(self, point: Point) -> Outcome:
-        return self.fly(point, forward=True)
+        return self.propose(point, forward=True)
 
 
 class Directed(_TwoWay):
@@ -74,7 +80,7 @@ class Directed(_TwoWay):
         )
 
     def step(self, point: Point) -> Outcome:
-        return self.fly(point, forward=self.context.rng.random() < 0.5)
+        return self.propose(point, forward=self.context.rng.random() < 0.5)
 
 
 class Persistent(Directed):
@@ -87,6 +93,6 @@ class Persistent(Directed):
         return self._forward
 
     def step(self, point: Point) -> Outcome:
-        outcome = self.fly(point, self._forward)
+        outcome = self.propose(point, self._forward)
         self._forward ^= not outcome.chance
         return outcome

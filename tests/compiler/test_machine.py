@@ -4,17 +4,21 @@ import ctypes
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 from numpyro import deterministic, factor, sample
 
 from numpyro_npimcmc import walk
 from numpyro_npimcmc.compiler import cost, ops
 from numpyro_npimcmc.compiler.flat import FlatTape
 from numpyro_npimcmc.compiler.graph import Node, ancestors
-from numpyro_npimcmc.compiler.machine import elements
+from numpyro_npimcmc.compiler.machine import vector_math
+from numpyro_npimcmc.compiler.machine.driver import compile_graph
 from numpyro_npimcmc.compiler.machine.loops import MIN_VECTORISED, Loop
 from numpyro_npimcmc.compiler.program import Program
 from numpyro_npimcmc.native.jit import Polish, compile_source
@@ -24,7 +28,7 @@ from tests.checks import stock, target_of
 from tests.compiler.test_primitives import BINARY, EDGES, FUNCTIONS, ON_FLOATS
 from tests.compiler.tiers import assert_close, programs_of
 
-LEFT_TO_JAX = {"linear algebra", "long scan", "loops", "random numbers"}
+LEFT_TO_JAX = {"left to JAX", "random numbers"}
 
 
 @pytest.mark.parametrize("name", sorted(FUNCTIONS.keys() - LEFT_TO_JAX))
@@ -41,8 +45,10 @@ def test_each_kind_of_operation_on_vectors_and_strided_views(name):
     tape, results = stretch.piece.tape, stretch.piece.results["values"]
     nodes = FlatTape(tape, [slot for slot, _ in results], True).outputs
     lags = [sum(map(cost.lag, ancestors([node]))) for node in nodes]
-    program = Program(tape, [r for r, lag in zip(results, lags, strict=True) if lag < math.inf], [])
-    assert sum(map(math.isfinite, lags)) > 2, "more than the two sites"
+    program = Program(
+        tape, [r for r, lag in zip(results, lags, strict=True) if lag < cost.JAX_CALL], []
+    )
+    assert sum(lag < cost.JAX_CALL for lag in lags) > 2, "more than the two sites"
     assert program.run(0, list(x.values()).__getitem__)[0] == 0
     code = program.code
     expected = code.array[: code.num_results].copy()
@@ -61,7 +67,7 @@ def in_a_loop(op, *columns):
     places = np.arange(len(memory)).reshape(-1, count)
     loop, node = Loop((count,)), Node((), ops.FLOAT, op, smooth=False)
     operands = [loop.read(place, ops.FLOAT) for place in places[:-1]]
-    loop.write(places[-1], loop.assign(elements.expression(node, operands)))
+    loop.write(places[-1], loop.compute(node, operands))
     source = f"def run(memory: Memory) -> None: loop({', '.join(loop.arguments)})"
     linked = compile_source(source, {"loop": loop.compile()}, Polish.NONE)
     ctypes.CFUNCTYPE(None, ctypes.c_void_p)(linked.address)(memory.ctypes.data)
@@ -91,6 +97,73 @@ def test_the_vector_forms_are_good_to_a_few_ulp(name):
         {"exp": [wide, near], "log": [np.exp(wide), 1 + near]}.get(name, [np.exp(wide), near])
     )
     np.testing.assert_array_max_ulp(in_a_loop(ops.ELEMENTWISE[name], x), getattr(np, name)(x), 4)
+
+
+@pytest.mark.parametrize("name", sorted(vector_math.FORMS.keys() - {"exp", "log", "log1p"}))
+def test_the_other_vector_forms_keep_thirteen_digits(name):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=20_000) * 10 ** rng.uniform(
+        -6, 5 if name in ("sin", "cos") else 1.2, 20_000
+    )
+    columns = [np.abs(x) if name == "lgamma" else x]
+    columns += [np.round(3 * rng.normal(size=len(x)), rng.integers(2))] * (name == "pow")
+    op = ops.ELEMENTWISE[name]
+    with np.errstate(all="ignore"):
+        expected = op.numpy(*columns)
+    atol = 1e-13 if name == "lgamma" else 1e-300  # which is a difference, near its zeros
+    np.testing.assert_allclose(in_a_loop(op, *columns), expected, 2e-13, atol)
+
+
+@given(
+    name=st.sampled_from(sorted(vector_math.FORMS)),
+    rows=st.lists(
+        st.tuples(*[st.floats(width=32, allow_subnormal=False)] * 2), min_size=1, max_size=8
+    ),
+)
+@settings(max_examples=300)
+def test_the_vector_forms_agree_with_jax_anywhere(name, rows):
+    columns = np.resize(rows, (MIN_VECTORISED, 2)).T[: 1 + (name == "pow")]
+    assume(name != "lgamma" or np.all(~(columns < 0) | (columns > -1e4)))  # JAX's loses its digits
+    with jax.enable_x64(True):
+        expected = getattr(jax.lax, name)(*columns)
+    np.testing.assert_allclose(in_a_loop(ops.ELEMENTWISE[name], *columns), expected, 1e-9, 1e-12)
+
+
+@given(st.lists(st.sampled_from([*EDGES, 3.0, 7.0]), min_size=3, max_size=3))
+@settings(max_examples=60)
+def test_a_failed_factorisation_is_nan_as_in_jax(entries):
+    matrix = np.array(entries)[[[0, 1], [1, 2]]]
+    with jax.enable_x64(True):
+        expected = np.asarray(jax.lax.linalg.cholesky(matrix, symmetrize_input=False))
+    node = Node((2, 2), ops.FLOAT)
+    (compiled,) = compile_graph([node], [Node((2, 2), ops.FLOAT, ops.CHOLESKY, (node,))])(matrix)
+    for found in (compiled, ops.CHOLESKY.numpy(matrix)):
+        assert np.isfinite(found).all() == np.isfinite(expected).all()
+        assert not np.isfinite(expected).all() or np.allclose(found, expected)
+
+
+def test_only_what_depends_on_a_changed_site_is_computed_again():
+    calls = []
+
+    def slow(x):
+        calls.append(x)
+        return np.float32(np.sin(x))
+
+    def model():
+        a, b, c = (sample(name, dist.Normal()) for name in "abc")
+        wave = jnp.cos(a * np.linspace(0, 9, 2000))
+        called = jax.pure_callback(slow, jax.ShapeDtypeStruct((), np.float32), b)
+        factor("f", (jnp.exp(c * wave).mean() if c > 0 else wave @ wave / 2000) + called)
+
+    target, replay, rng = target_of(model), target_of(model, jit=False), np.random.default_rng(0)
+    x = {address(name): 1.0 for name in "abc"}
+    for side in (-1.0, 1.0):
+        assert compiled(target, "weight", x | {address("c"): side})[0].code.address
+    for name in rng.choice(list("abc"), 60):
+        x[address(name)], was_positive, before = rng.normal(), x[address("c")] > 0, len(calls)
+        log_weight = target.weight(x)[1]
+        assert name == "b" or was_positive != (x[address("c")] > 0) or len(calls) == before
+        assert log_weight == pytest.approx(replay.weight(x)[1], abs=1e-4)
 
 
 def test_it_asks_for_coordinates_only_as_the_guards_pass():
@@ -123,9 +196,9 @@ def test_ordinary_models_get_machine_code(name):
 
 
 DECLINED = {
-    "no rule": lambda x: jnp.linalg.slogdet(x * jnp.eye(3))[1],
+    "no rule": lambda x: jnp.abs(jnp.fft.fft(x * jnp.arange(3.0))).sum(),
     "more digits than a double": lambda x: (x.astype(int) * 1_103_515_245) % 7,
-    "quicker in XLA": lambda x: jnp.tanh(x * np.linspace(0, 1, 50_000)).sum(),
+    "quicker in XLA": lambda x: jnp.arctan(x * np.linspace(0, 1, 50_000)).sum(),
 }
 
 

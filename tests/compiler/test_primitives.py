@@ -1,5 +1,6 @@
 """Each kind of JAX operation gives JAX's result in every tier, unrolled and as NumPy arrays."""
 
+import itertools
 import math
 
 import jax
@@ -29,6 +30,15 @@ clipped_gradient.defvjp(lambda x: (2 * x, None), lambda _, g: (jnp.clip(g, -0.1,
 
 def halve_until_small(x):
     return lax.while_loop(lambda v: jnp.abs(v).max() > 0.2, lambda v: v / 2, x)
+
+
+def filtering(m):
+    def step(carry, row):
+        state, count = carry
+        state = jnp.tanh(0.1 * (m @ state) @ m + row)
+        return (state, count + (row[0] > 0)), (state.max(), state[count % 2])
+
+    return step
 
 
 # Each takes a matrix and an integer between 0 and 2.
@@ -71,6 +81,10 @@ FUNCTIONS = {
         jnp.tril(m),
     ],
     "reductions": lambda m, i: [m.sum(0), m.prod(1), m.max(), m.argmin(1), (m > 0).any(0), m.std()],
+    "nearest": lambda m, i: [
+        jnp.argmin((np.tile(TABLE, 2)[:, None] - m[0]) ** 2, 1),
+        jnp.argmax(jnp.sqrt(TABLE[:, None] * m[:, None, :2]), 0),
+    ],
     "running": lambda m, i: [m.cumsum(1), m.cumprod(0), lax.cummax(m, 1, True), jnp.diff(m)],
     "sorting": lambda m, i: [jnp.sort(m, 0), jnp.argsort(m), jnp.lexsort(m), lax.top_k(m, 2)[0]],
     "searching": lambda m, i: [
@@ -95,15 +109,45 @@ FUNCTIONS = {
         lax.dynamic_update_slice(m, 2 * m[:1, :2], (i, i)),
     ],
     "products": lambda m, i: [m @ m.T, m[0] @ m[1], m @ m[0], jnp.einsum("ab,ac->acb", m, m)],
-    "linear algebra": lambda m, i: [
-        jnp.linalg.cholesky(m @ m.T + jnp.eye(len(m))),
-        abs(jnp.fft.rfft(m)),
+    "integer products": lambda m, i: [m @ np.arange(m.shape[1]), jnp.arange(len(m)) * i @ m],
+    "large products": lambda m, i: [
+        (big := jnp.sin(jnp.outer(TABLE, m.ravel()[:5]) @ jnp.ones((5, 20)) * TABLE[:20] / 30))
+        @ big.T,
+        jnp.stack([big.T, -big.T]) @ jnp.stack([big, big * big]),
     ],
+    "factorisations": lambda m, i: [
+        root := jnp.linalg.cholesky(m @ m.T + jnp.eye(len(m))),
+        jnp.linalg.cholesky(jnp.stack([root @ root.T, 2 * jnp.eye(len(m))])),
+        *(
+            lax.linalg.triangular_solve(
+                root if lower else root.T,
+                b if left else b.T,
+                left_side=left,
+                lower=lower,
+                transpose_a=turned,
+                unit_diagonal=left == turned,
+            )
+            for left, lower, turned in itertools.product([False, True], repeat=3)
+            for b in (m, m[:, :1])
+        ),
+    ],
+    "left to JAX": lambda m, i: [jnp.linalg.slogdet(m @ m.T + 1)[1], abs(jnp.fft.rfft(m))],
     "polynomial": lambda m, i: [jnp.polyval(m[0, :3], TABLE)],
     "scan": lambda m, i: lax.scan(
         lambda c, row: (jnp.tanh(c + row), c * row), m[0], m, reverse=True
     ),
     "long scan": lambda m, i: [lax.fori_loop(0, 300, lambda _, c: 0.99 * jnp.sin(c), m)],
+    "long scan with rows": lambda m, i: [
+        part
+        for reverse in (False, True)
+        for part in jax.tree.leaves(
+            lax.scan(filtering(m), (m[0], i), jnp.outer(np.tile(TABLE, 3), m[1]), reverse=reverse)
+        )
+    ],
+    "nested loops": lambda m, i: [
+        lax.scan(lambda c, row: (halve_until_small(c + row), c), m[0], m)[1],
+        lax.switch(i, [halve_until_small, jnp.sin, lambda v: halve_until_small(2 * v)], m),
+    ],
     "loops": lambda m, i: [halve_until_small(m), lax.fori_loop(0, i, lambda _, c: 2 * c, m)],
     "branches": lambda m, i: [
         lax.switch(i, [jnp.sin, jnp.cos, jnp.exp], m),

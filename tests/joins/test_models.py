@@ -78,7 +78,7 @@ def test_a_chain_audits_its_joins(blind, monkeypatch, num_warmup):
     kernel = NPMH(JOIN["enclosing_variables"])
     if num_warmup:
         run(kernel, num_warmup=num_warmup, num_samples=5)
-        assert kernel._host._target.scribe.lessons.retired
+        assert kernel._host.targets[-1].scribe.lessons.retired
     else:
         with pytest.raises(ModelError, match="disagrees with a real run"):
             run(kernel, num_warmup=0, num_samples=100)
@@ -133,7 +133,7 @@ def test_a_model_from_a_notebook_joins_in_workers_too(monkeypatch):
     options = {"num_warmup": 100, "num_samples": 50, "num_chains": 2}
     kernel = NPHMC(namespace["model"])
     here = run(kernel, chain_method="sequential", **options)
-    assert kernel._host._target.has_joins
+    assert kernel._host.targets[-1].has_joins
     there = run(NPHMC(namespace["model"]), chain_method=processes(2, progress=False), **options)
     assert_same_draws(there.get_samples(), here.get_samples())  # warm-up differs without joins
 

@@ -10,7 +10,7 @@ from numpyro import factor, sample
 from numpyro.infer import init_to_value
 
 from numpyro_npimcmc import NPDHMC, NPHMC
-from numpyro_npimcmc.moves.tuning import Settings
+from numpyro_npimcmc.moves.settings import Settings
 from numpyro_npimcmc.target import address
 from tests import known
 from tests.checks import assert_mean, run
@@ -37,14 +37,16 @@ def test_it_tells_jumps_from_comparisons():
     def model():
         factor("f", sum(use(sample(name, dist.Normal())) for name, use in uses.items()))
 
-    found = settings_of(run(NPDHMC(model, num_steps=1), num_warmup=300, num_samples=1)).jumpy
+    found = settings_of(
+        run(NPDHMC(model, num_steps=1), num_warmup=300, num_samples=1)
+    ).discontinuous
     assert {name for name, _ in found} == {name for name in uses if "smooth" not in name}
 
 
 @pytest.mark.filterwarnings("ignore:At known.py")
 def test_a_site_without_a_gradient_counts_as_discontinuous():
     mcmc = run(NPDHMC(known.value_escapes_to_python), num_warmup=0, num_samples=1)
-    assert settings_of(mcmc).jumpy == {("x", False)}
+    assert settings_of(mcmc).discontinuous == {("x", False)}
 
 
 @pytest.mark.parametrize("start", [{}, {"x": 5.0}], ids=["from the prior", "from the mode"])
@@ -76,8 +78,8 @@ def test_rows_that_trade_places_share_a_scale():
         factor("fit", special.logsumexp(near, 0).sum())
 
     z = run(NPHMC(model), num_warmup=1000, num_samples=1).last_state.z
-    (_, (settings, _)), _ = z.archive.snapshots[int(z.handles)].saved
-    scales = [Settings(*settings).scale(address("means", (row,))) for row in range(3)]
+    (settings, _), *_ = z.archive.snapshots[int(z.handles)].saved
+    scales = [Settings(*settings).scales[address("means", (row,))] for row in range(3)]
     assert max(scales) < 1.1 * min(scales) < 0.15
 
 

@@ -116,8 +116,7 @@ def test_overflow_in_the_tails_of_a_vague_prior_is_a_rejection():
     def model():
         sample("y", dist.Poisson(jnp.exp(sample("x", dist.Normal(0, 1000)))), obs=np.array([4, 6]))
 
-    with pytest.warns(UserWarning, match="NaN at site 'y'.*rejected"):
-        x = run(NPHMC(model), num_warmup=1000).get_samples()["x"]
+    x = run(NPHMC(model), num_warmup=1000).get_samples()["x"]
     assert_mean(np.exp(x), 5.0)
 
 

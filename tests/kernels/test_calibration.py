@@ -23,6 +23,7 @@ from numpyro_npimcmc import NPDHMC, NPHMC, NPMH, Involutive, Jumps, Mixture, NPi
 from numpyro_npimcmc.model import continuous, discrete, sites
 from numpyro_npimcmc.model.counts import as_count
 from numpyro_npimcmc.model.wrappers import unwrap
+from numpyro_npimcmc.moves.adaptation import budget, offers
 from numpyro_npimcmc.moves.cells import draw_within
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.native.random import Generator
@@ -31,6 +32,14 @@ from tests.checks import MAX_Z, MIN_ESS, Biased, target_of
 from tests.moves.invariance import warmed_up
 from tests.programs import PRIORS, REDUCTIONS, UPDATES, execute
 from tests.toolkit.recipes import swap
+
+
+@pytest.fixture
+def curious(monkeypatch):
+    """Warm-up takes every site for slow, and never ends its trial of the jumps that might help."""
+    monkeypatch.setattr(offers, "SLOW", -1)
+    monkeypatch.setattr(offers, "UNDONE", -1)
+    monkeypatch.setattr(budget, "TRIALS_END", math.inf)
 
 
 def by_state(x):
@@ -158,6 +167,14 @@ def assert_calibrated(seed, kernels, count, transitions):
 
 def test_every_kernel_is_calibrated():
     assert_calibrated(0, KERNELS, count=1200, transitions=2)
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 7))]
+)
+def test_every_jump_on_offer_is_calibrated(seed, curious):
+    kernels = {"jumps": lambda model: NPiMCMC(model, Jumps())}
+    assert_calibrated(seed, kernels, count=3000 if seed else 1200, transitions=2)
 
 
 def test_it_notices_data_that_are_left_out(monkeypatch):

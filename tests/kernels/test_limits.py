@@ -13,7 +13,7 @@ from scipy import special, stats
 
 from numpyro_npimcmc import NPDHMC, NPHMC, NPMH, Hamiltonian, Jumps
 from numpyro_npimcmc.errors import RunTooLong
-from numpyro_npimcmc.moves import flight
+from numpyro_npimcmc.moves import compiled
 from numpyro_npimcmc.target import address
 from tests import known
 from tests.checks import Biased, assert_mean, assert_same_draws, run, stock, target_of
@@ -128,7 +128,7 @@ def test_a_critical_branching_process(prior):
 
 @pytest.mark.parametrize("move", [Jumps(), Hamiltonian(lookahead=1, discontinuous=["u_*"])])
 def test_abandoning_proposals_that_grow_keeps_the_posterior(move, sabotage):
-    sabotage(flight, "FREE_GROWTH", -1)
+    sabotage(compiled, "FREE_GROWTH", -1)
     assert_invariant(loop, move, transitions=2)
 
 
@@ -136,7 +136,7 @@ def test_it_notices_abandoning_that_goes_one_way(sabotage):
     def span(self, num_sites) -> None:
         self.abandoned = num_sites > self.fewest + 1
 
-    sabotage(flight.CompiledFlight, "_span", span)
+    sabotage(compiled.CompiledProposal, "_span", span)
     with pytest.raises(Biased):
         assert_invariant(loop, Jumps(), transitions=2)
 

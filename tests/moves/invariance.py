@@ -14,6 +14,7 @@ import numpyro.distributions as dist
 from numpyro import factor, sample
 
 from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.moves.tempering import Tempered
 from numpyro_npimcmc.native.random import Generator
 from numpyro_npimcmc.target import Supply
 from tests.checks import MAX_Z, MIN_ESS, Biased, target_of
@@ -57,15 +58,26 @@ def branches():
 
 
 @functools.cache
-def exact_draws(model, count):
-    target, rng, points = target_of(model), random.Random(0), []
-    while len(points) < count:
-        x = Supply(lambda _: rng.gauss())
-        path, log_weight = target.weight(x)
-        assert log_weight < 0.5
-        if rng.random() < math.exp(log_weight - 0.5):
-            points.append(Point.of(x, path, log_weight))
-    return target, points
+def _target_of(model):
+    return target_of(model)
+
+
+@functools.cache
+def exact_draws(model, beta=1.0):
+    """By rejection. The list grows as :func:`assert_invariant` needs it to."""
+    target = _target_of(model) if beta == 1 else Tempered(_target_of(model), beta)
+    rng, points = random.Random(0), []
+
+    def fill(count):
+        while len(points) < count:
+            x = Supply(lambda _: rng.gauss())
+            path, log_weight = target.weight(x)
+            assert log_weight < 0.5
+            if rng.random() < math.exp(log_weight - 0.5 * beta):
+                points.append(Point.of(x, path, log_weight))
+
+    fill(300)
+    return target, points, fill
 
 
 def statistics(point):
@@ -99,11 +111,12 @@ def warmed_up(move, context, point):
     return _without_directions(tuned.save())
 
 
-def assert_invariant(model, move, count=4000, transitions=1, num_warmup=0):
+def assert_invariant(model, move, count=4000, transitions=1, num_warmup=0, saved=None, beta=1.0):
     """With ``num_warmup``, every draw starts from the settings that one chain has adapted."""
-    target, points = exact_draws(model, 10_000)
+    target, points, fill = exact_draws(model, beta)
+    fill(count + 1)
     context = Context(target, Generator(1), num_warmup)
-    saved = warmed_up(move, context, points[-1]) if num_warmup else None
+    saved = warmed_up(move, context, points[count]) if num_warmup else saved
     changes = []
     for start in points[:count]:
         chain, point = move.for_chain(context, start, saved), start

@@ -2,10 +2,17 @@
 
 import math
 
+import numpyro.distributions as dist
 import pytest
+from numpyro import factor, sample
 
 from numpyro_npimcmc import Hamiltonian, InSequence, Jumps, Metropolis
-from numpyro_npimcmc.moves import births, holding, leaps, planning, trajectory
+from numpyro_npimcmc.moves.hamiltonian import metric, trajectory
+from numpyro_npimcmc.moves.hamiltonian.metric import PhaseCoordinate
+from numpyro_npimcmc.moves.jumps import births, sweep
+from numpyro_npimcmc.moves.jumps.kinds import step
+from numpyro_npimcmc.moves.settings import Settings
+from numpyro_npimcmc.target import address
 from tests.checks import Biased
 from tests.moves.invariance import assert_invariant, branches, hybrid, loop, rows
 
@@ -14,7 +21,7 @@ MOVES = {
     "adapted trajectories": lambda: Hamiltonian(),
     "plain leapfrog": lambda: Hamiltonian(discontinuous=(), step_size=0.5, num_steps=3),
     "look-ahead": lambda: Hamiltonian(discontinuous=(), step_size=1.2, num_steps=1, lookahead=2),
-    "held": lambda: holding.HoldingDiscrete(Hamiltonian(discrete=False)),
+    "held or dense": lambda: Hamiltonian(discrete=False),
     "jumps": Jumps,
     "Metropolis": Metropolis,
     "sequence": lambda: InSequence(Hamiltonian(discrete=False), Jumps()),
@@ -47,27 +54,6 @@ def test_persistent_transitions_keep_the_posterior(move, model):
     assert_invariant(model, move(), count=2500, transitions=4)
 
 
-class Renewals(Jumps):
-    """Nothing else, and with most of those that change the size abandoned."""
-
-    def prepare(self, point, saved):
-        super().prepare(point, (planning.Plan(attempts=0, renewals=3, free_growth=0), {}))
-
-
-@pytest.mark.parametrize("model", [rows, loop, hybrid, branches])
-def test_renewals_keep_the_posterior(model):
-    assert_invariant(model, Renewals())
-
-
-def test_it_notices_renewals_that_are_not_from_the_prior(sabotage):
-    def extend(self, slot) -> float:
-        return 0.8 * self.rng.gauss()
-
-    sabotage(leaps.Leaps, "extend", extend)
-    with pytest.raises(Biased):
-        assert_invariant(branches, Renewals())
-
-
 def test_it_notices_rows_that_are_not_scored(sabotage):
     def log_density(self, row) -> float:
         return 0.0
@@ -90,29 +76,29 @@ def test_it_notices_a_step_that_ignores_the_cells_masses(sabotage):
     def log_mass(low, high) -> float:
         return 0.0
 
-    sabotage(leaps, "log_mass", log_mass)
+    sabotage(step, "log_mass", log_mass)
     with pytest.raises(Biased):
         assert_invariant(rows, Jumps(), transitions=2)
 
 
 def test_it_notices_a_choice_of_site_that_is_not_corrected(sabotage):
-    advance = leaps.Leaps.advance
+    advance = sweep.Sweep.advance
 
     def uncorrected(self) -> float:
-        return advance(self) + math.log(leaps._total_rate(self.route) / self.start_rate)
+        return advance(self) + math.log(self._total_rate(self.route) / self.start_rate)
 
-    sabotage(leaps.Leaps, "advance", uncorrected)
+    sabotage(sweep.Sweep, "advance", uncorrected)
     with pytest.raises(Biased):
         assert_invariant(loop, Metropolis(), transitions=2)
 
 
 def test_it_notices_an_extension_from_the_wrong_density(sabotage):
-    def extend(self, particle) -> float:
+    def draw(self, particle: PhaseCoordinate) -> float:
         x = 0.5 * self.rng.gauss()
         self._launch(particle, x, math.nan)
         return x
 
-    sabotage(trajectory.Trajectory, "extend", extend)
+    sabotage(trajectory.Trajectory, "draw", draw)
     with pytest.raises(Biased):
         assert_invariant(loop, MOVES["plain leapfrog"]())
 
@@ -131,3 +117,44 @@ def test_it_notices_laplace_momentum_refreshed_like_gaussian(sabotage):
     move = Hamiltonian(discontinuous=["*"], step_size=0.5, num_steps=2, momentum_refresh=0.5)
     with pytest.raises(Biased):
         assert_invariant(loop, move, count=10_000, transitions=10)
+
+
+def ridge():
+    """Correlated sites, one of them warped, and a site that trajectories gain and lose."""
+    a, b = sample("a", dist.StudentT(8.0, 0, 1)), sample("b", dist.Normal(0, 1))
+    c = sample("c", dist.Normal(0, 1)) if a > 0 else 0.0
+    factor("fit", -1 - 0.5 * (a - b + 0.5 * c - 1) ** 2)
+
+
+def dense():
+    a, b, c = map(address, "abc")
+    blocks = (
+        ((a, b, c), (1.4, 0, 0, -0.7, 1.2, 0, 0.3, -0.2, 1.1), (True, False, False)),
+        ((a, b), (0.7, 0, 0.5, 1.5), (True, False)),
+    )
+    return tuple(Settings(step_size=0.7, blocks=blocks)), {}
+
+
+@pytest.mark.parametrize("beta", [1.0, 0.4])
+def test_a_dense_metric_keeps_the_posterior(beta):
+    assert_invariant(ridge, Hamiltonian(discrete=False), 10_000, 4, saved=dense(), beta=beta)
+
+
+def test_it_notices_a_warp_without_its_jacobian(sabotage):
+    def log_jacobian(self) -> float:
+        return 0.0
+
+    sabotage(metric.Block, "log_jacobian", log_jacobian)
+    with pytest.raises(Biased):
+        test_a_dense_metric_keeps_the_posterior(1.0)
+
+
+def test_it_notices_a_metric_that_the_way_back_would_not_choose(sabotage):
+    choose = trajectory.Trajectory._choose_block
+
+    def by_the_start(self, route) -> metric.Block | None:
+        return choose(self, self.start)
+
+    sabotage(trajectory.Trajectory, "_choose_block", by_the_start)
+    with pytest.raises(Biased):
+        test_a_dense_metric_keeps_the_posterior(1.0)

@@ -5,9 +5,8 @@ import pytest
 
 from numpyro_npimcmc import Hamiltonian, InSequence, Jumps, Metropolis
 from numpyro_npimcmc.compiler import cost
-from numpyro_npimcmc.moves import flight
+from numpyro_npimcmc.moves import compiled
 from numpyro_npimcmc.moves.core import Context, Point
-from numpyro_npimcmc.moves.holding import HoldingDiscrete
 from numpyro_npimcmc.moves.tempering import Tempering
 from numpyro_npimcmc.native.random import Generator
 from numpyro_npimcmc.walk import Walker
@@ -17,7 +16,7 @@ from tests.moves.invariance import hybrid, loop, rows
 CASES = {
     "splices": (rows, InSequence(Hamiltonian(discrete=False), Jumps())),
     "sweeps": (loop, Hamiltonian(momentum_refresh=0.5, lookahead=1)),
-    "held": (hybrid, InSequence(HoldingDiscrete(Hamiltonian(discrete=False)), Jumps())),
+    "held": (hybrid, InSequence(Hamiltonian(discrete=False), Jumps())),
     "tempered": (loop, Tempering(Metropolis(persistent=True), 3)),
 }
 
@@ -63,5 +62,5 @@ def test_paths_with_and_without_machine_code_give_one_chain(case, monkeypatch):
 @pytest.mark.parametrize("case", CASES)
 def test_a_full_table_of_coordinates_starts_afresh_unnoticed(case, monkeypatch):
     expected = chain(case, num_warmup=0)  # warm-up would lose a round's statistics
-    monkeypatch.setattr(flight, "MAX_COORDINATES", -1000)
+    monkeypatch.setattr(compiled, "MAX_COORDINATES", -1000)
     np.testing.assert_allclose(chain(case, jit=False, num_warmup=0), expected, atol=1e-9)

@@ -12,24 +12,24 @@ from tests import known
 from tests.checks import Biased, assert_case, assert_mean, assert_same_draws, run
 
 SIGNS = np.array([1, -1])
-SHARE = special.softmax(4 * stats.norm.logpdf(SIGNS, 0.1, np.hypot(1, 0.2)))[0]
+SHARE = special.softmax(4 * stats.norm.logpdf(SIGNS, 0.1, np.hypot(1, 0.05)))[0]
 
 
 def two_modes():
     """Four coordinates are all near 1 or all near -1. No change to one of them crosses over."""
     x = sample("x", dist.Normal(0.1, 1).expand([4]))
-    modes = dist.Normal(np.outer(SIGNS, np.ones(4)), 0.2).to_event(1)
+    modes = dist.Normal(np.outer(SIGNS, np.ones(4)), 0.05).to_event(1)
     sample("y", dist.MixtureSameFamily(dist.Categorical(np.ones(2) / 2), modes), obs=x)
     deterministic("q", x.sum() > 0)
 
 
 def test_it_crosses_between_modes_that_trap_a_single_chain():
     assert len(set(run(NPHMC(two_modes)).get_samples()["q"].tolist())) == 1
-    mcmc = run(NPHMC(two_modes, temperatures=5), num_samples=10_000)
+    mcmc = run(NPHMC(two_modes, temperatures=7), num_samples=10_000)
     assert_mean(mcmc.get_samples()["q"], SHARE)
     z = mcmc.last_state.z
     betas = z.archive.snapshots[int(z.handles)].saved[0]
-    assert betas == sorted(betas, reverse=True) != [*np.geomspace(1, 0.01, 4), 0]
+    assert betas == sorted(betas, reverse=True) != [*np.geomspace(1, 0.01, 6), 0]
 
 
 @pytest.mark.parametrize("kernel", [NPHMC, NPDHMC, NPMH])

@@ -3,6 +3,7 @@
 import functools
 import warnings
 
+import arviz
 import jax
 import jax.numpy as jnp
 import matplotlib
@@ -176,3 +177,64 @@ def test_plots():
 def test_an_mcmc_that_has_not_run_gets_a_clear_error():
     with pytest.raises(ValueError, match=r"mcmc\.run"):
         npi.summary(MCMC(npi.NPHMC(model), num_warmup=1, num_samples=1))
+
+
+def test_the_summary_counts_each_kind_of_move(capsys):
+    def model():
+        n = sample("n", dist.DiscreteUniform(1, 3))
+        sample("y", dist.Normal(sample("x", dist.Normal().expand([n])).sum()), obs=1.0)
+
+    mcmc = run(npi.NPHMC(model), num_warmup=200, num_samples=300, extra_fields=("chance",))
+    moves = npi.summary(mcmc).moves
+    assert moves["trajectory"]["tried"] == 300
+    assert moves["trajectory"]["accepted"] == mcmc.get_extra_fields()["chance"].sum()
+    assert 0 < moves["splice"]["accepted"] < moves["splice"]["tried"]
+    assert sum(each["share"] for each in moves.values()) == pytest.approx(1)
+    assert npi.summary(mcmc)._fields == ("sites", "dimension", "counts", "paths", "warnings")
+    npi.print_summary(mcmc)
+    assert "splice" in capsys.readouterr().out
+
+
+def test_with_only_discrete_sites_the_acceptance_is_that_of_the_jumps():
+    def acceptance(penalty):
+        def model():
+            numpyro.factor("penalty", -penalty * sample("coin", dist.Bernoulli(0.5)))
+
+        mcmc = run(npi.NPHMC(model), num_warmup=100, num_samples=200, extra_fields=("accept_prob",))
+        return mcmc.get_extra_fields()["accept_prob"].mean()
+
+    assert acceptance(100.0) < 0.01 and acceptance(0.0) > 0.5
+
+
+def test_the_log_likelihood_of_numpy_data_is_recorded_once_for_all_counts():
+    runs, counts, y = [], np.arange(20, 60), np.array([3, 4, 5])
+
+    def model():
+        runs.append(None)
+        sample("y", dist.Binomial(sample("n", dist.Poisson(40.0)), 0.2), obs=y)
+
+    found = npi.log_likelihood(model, {"n": counts})["y"]
+    assert len(runs) < 5
+    np.testing.assert_allclose(found, stats.binom.logpmf(y, counts[:, None], 0.2), rtol=1e-4)
+
+
+def test_names_stay_text_in_plots():
+    def model():
+        sample(r"$\oops$", dist.Normal().expand([sample("$_$", dist.DiscreteUniform(1, 2))]))
+
+    mcmc = run(npi.NPHMC(model), num_warmup=20, num_samples=20)
+    figures = npi.plot_dimension(mcmc, "$_$"), npi.plot_site(mcmc, r"$\oops$", "$_$")
+    for figure in figures:
+        figure.canvas.draw()
+    assert figures[1].axes[-1].get_xlabel() == r"$\oops$"
+
+
+def test_the_converter_of_arviz_points_to_ours():
+    def model():
+        x = sample("x", dist.Normal().expand([sample("n", dist.DiscreteUniform(1, 2))]))
+        sample("y", dist.Normal(x.sum()), obs=1.0)
+
+    mcmc = run(npi.NPHMC(model), num_warmup=20, num_samples=20)
+    assert mcmc.sampler.model is model
+    with pytest.raises(ValueError, match="to_arviz"):
+        arviz.from_numpyro(mcmc, log_likelihood=True)

@@ -53,9 +53,8 @@ def test_workers_act_like_sequential_chains(backend, capsys, tmp_path):
 
     def model(y):  # a closure, whose chains visit different sites
         n = int(sample("n", dist.Poisson(3.0)))
-        x = sample(f"x_{n}", dist.Normal(0, 1).expand([n])).sum() + float(
-            sample("e", dist.Normal())
-        )
+        x = sample(f"x_{n}", dist.Normal(0, 1).expand([n])).sum()
+        x += sample("e", dist.Normal()).item()
         sample("y", dist.Normal(deterministic("mean", offset + x), 3), obs=y)
 
     def fails():

@@ -10,8 +10,8 @@ from numpyro import sample
 
 from numpyro_npimcmc import Involutive, Jumps, Metropolis, Mixture, NPiMCMC, Persistent
 from numpyro_npimcmc.toolkit import auxiliary, mixture
-from numpyro_npimcmc.toolkit.flight import VectorFlight
 from numpyro_npimcmc.toolkit.metropolis import metropolis_hastings
+from numpyro_npimcmc.toolkit.proposal import VectorProposal
 from tests import known
 from tests.checks import Biased, assert_case, assert_mean, run
 from tests.moves.invariance import assert_invariant, hybrid, loop
@@ -42,7 +42,7 @@ def test_it_notices_a_split_without_the_masses_of_its_sides(monkeypatch):
 
 
 def test_it_notices_persistence_that_does_not_turn_around(monkeypatch):
-    monkeypatch.setattr(Persistent, "step", lambda self, point: self.fly(point, self._forward))
+    monkeypatch.setattr(Persistent, "step", lambda self, point: self.propose(point, self._forward))
     with pytest.raises(Biased):
         assert_invariant(loop, RECIPES["persistence"](), count=3000, transitions=8)
 
@@ -63,7 +63,7 @@ def no_tilt(patch):
 
 
 def without(term):
-    return lambda patch: patch.setattr(VectorFlight, term, lambda self: 0.0)
+    return lambda patch: patch.setattr(VectorProposal, term, lambda self: 0.0)
 
 
 BREAKAGES = {

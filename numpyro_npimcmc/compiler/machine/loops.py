@@ -1,11 +1,15 @@
 """One nest of loops for all the instructions that run over arrays of one shape."""
 
 import functools
+import itertools
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from numpyro_npimcmc.compiler.machine import elements
+from numpyro_npimcmc.compiler.graph import Node
+from numpyro_npimcmc.compiler.machine import elements, vector_math
 from numpyro_npimcmc.compiler.ops import BOOL, Shape
 from numpyro_npimcmc.native.jit import Polish, compile_source
 from numpyro_npimcmc.native.lowering import Linked
@@ -48,10 +52,12 @@ class Loop:
         self._parameters: list[str] = []
         self.arguments: list[str] = []
         self._counts = [self._parameter("int", shape[axis]) for axis in self._axes]
+        self._is_flat = True  # whether all arrays are read as if they had one axis
         self._setup: list[str] = []
         self._before: list[str] = []  # the innermost loop
         self._body: list[str] = []
         self._after: list[str] = []
+        self._strays: list[str] = []  # tests for arguments that the vector forms cannot take
 
     def read(self, place: Place, dtype: Any) -> str:
         if isinstance(place, str):
@@ -62,6 +68,11 @@ class Loop:
         name = f"v{len(self._body)}"
         self._body.append(f"{name} = {expression}")
         return name
+
+    def compute(self, node: Node, operands: list[str]) -> str:
+        if node.op and node.op.name in vector_math.RANGES:
+            self._strays.append(vector_math.RANGES[node.op.name].format(*operands))
+        return self.assign(elements.expression(node, operands))
 
     def write(self, offsets: np.ndarray, value: str) -> None:
         self._body.append(f"{self._element(offsets)[1]} = {value}")
@@ -80,18 +91,35 @@ class Loop:
         self._body.append(f"{element} = {step.format(element, value)}")
 
     def compile(self) -> Linked:
-        lines = self._body
+        is_long = math.prod(self._shape) >= MIN_VECTORISED
+        if not (is_long and self._strays):
+            return _compile(self._source(), is_long)
+        tests = [f"strays = strays | int({test})" for test in self._strays]
+        names = ", ".join(parameter.partition(":")[0] for parameter in self._parameters)
+        source = self._source(["strays = 0"], tests, [f"if strays: plainly({names})"])
+        return _compile(source, True, _compile(self._source(), False))
+
+    def _source(
+        self, first: Sequence[str] = (), inside: Sequence[str] = (), last: Sequence[str] = ()
+    ) -> str:
+        lines = [*self._body, *inside]
         for depth, count in reversed(list(enumerate(self._counts))):
+            is_innermost = depth + 1 == len(self._counts)
+            if self._is_flat and not is_innermost:
+                lines = [f"i{depth} = 0", *lines]
+                continue
+            count = " * ".join(self._counts) if self._is_flat else count
             lines = [f"for i{depth} in range({count}):", *(f" {line}" for line in lines)]
-            if depth + 1 == len(self._counts):
+            if is_innermost:
                 lines = [*self._before, *lines, *self._after]
         header = f"def loop({', '.join(self._parameters)}) -> None:"
-        source = "\n ".join([header, *self._setup, *lines])
-        return _compile(source, np.prod(self._shape) >= MIN_VECTORISED)
+        return "\n ".join([header, *first, *self._setup, *lines, *last])
 
     def _element(self, offsets: np.ndarray) -> tuple[str, str]:
         memory = self._parameter("Memory", f"memory[{offsets.flat[0]}:]")
         strides = [0] * (len(self._shape) - offsets.ndim) + strides_of(offsets)
+        for outer, inner in itertools.pairwise(self._axes):
+            self._is_flat &= strides[outer] == strides[inner] * self._shape[inner]
         terms = [
             f"i{depth}" if stride == 1 else f"i{depth} * {self._parameter('int', stride)}"
             for depth, axis in enumerate(self._axes)
@@ -107,7 +135,7 @@ class Loop:
 
 
 @functools.lru_cache(maxsize=2048)
-def _compile(source: str, vectorised: bool) -> Linked:
+def _compile(source: str, vectorised: bool, plainly: Linked | None = None) -> Linked:
     if vectorised:
-        return compile_source(source, elements.VECTOR_NAMES, Polish.VECTORS)
+        return compile_source(source, elements.VECTOR_NAMES | {"plainly": plainly}, Polish.VECTORS)
     return compile_source(source, elements.NAMES, Polish.REGISTERS)

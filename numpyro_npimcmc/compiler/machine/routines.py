@@ -3,7 +3,9 @@
 An array that is worked along one axis has the shape ``(outer, length, inner)``.
 """
 
-from numpyro_npimcmc.native.primitives import Memory, maximum, minimum
+import math
+
+from numpyro_npimcmc.native.primitives import Memory, maximum, minimum, select, to_bits
 
 WAYS = ("set", "add", "sum", "prod", "max", "min")
 
@@ -59,6 +61,19 @@ def arg_extreme(result: Memory, x: Memory, outer: int, length: int, inner: int, 
             result[block * inner + column] = best
 
 
+def arg_extreme_of_columns(
+    result: Memory, best: Memory, x: Memory, length: int, count: int, sign: int
+) -> None:
+    """Likewise for many short columns, in a form that becomes vector instructions."""
+    for column in range(count):
+        result[column], best[column] = 0.0, sign * x[column]
+    for i in range(1, length):
+        for column in range(count):
+            new, old = sign * x[i * count + column], best[column]
+            wins = (old < new) | ((new != new) & (old == old))
+            result[column], best[column] = select(wins, i, result[column]), select(wins, new, old)
+
+
 def argsort(result: Memory, x: Memory, outer: int, length: int, inner: int) -> None:
     """By insertion, which is stable, and the fastest for short rows."""
     for block in range(outer):
@@ -70,6 +85,27 @@ def argsort(result: Memory, x: Memory, outer: int, length: int, inner: int) -> N
                     result[hole] = result[hole - inner]
                     hole -= inner
                 result[hole] = i
+
+
+def has_changed(kept: Memory, x: Memory, size: int) -> bool:
+    """Since the last call, whose values it keeps."""
+    differences = 0
+    for i in range(size):
+        differences = differences | (to_bits(kept[i]) ^ to_bits(x[i]))
+        kept[i] = x[i]
+    return differences != 0
+
+
+def finish_cholesky(matrix: Memory, size: int) -> None:
+    """Clears the upper triangle. As in JAX, a failure gives NaN."""
+    failed = False
+    for i in range(size):
+        failed = failed | (not matrix[i * size + i] > 0)
+    for i in range(size):
+        for j in range(i + 1, size):
+            matrix[i * size + j] = 0.0
+        for j in range(failed * (i + 1)):
+            matrix[i * size + j] = math.nan
 
 
 def _index(number: float, size: int) -> int:

@@ -33,4 +33,4 @@ def compile_tape(tape: FlatTape) -> tuple[Any, np.ndarray] | None:
             driver.guard(tape.guarded(step.slot), step.value, passed)
     driver.require(read)
     driver.deliver(tape.outputs)
-    return driver.finish() if driver.size <= cost.MAX_ELEMENTS else None
+    return driver.finish() if driver.size <= cost.MAX_MEMORY else None

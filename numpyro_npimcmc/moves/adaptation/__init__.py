@@ -1,0 +1,1 @@
+"""All that warm-up learns. None of it affects exactness, for it ends with warm-up."""

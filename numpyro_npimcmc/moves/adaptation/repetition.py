@@ -1,0 +1,49 @@
+"""Finds the loops and recursions that a draw of their own decides whether to go on with."""
+
+import math
+from collections import Counter, defaultdict
+
+from numpyro_npimcmc.moves.settings import Plan
+from numpyro_npimcmc.target import Address, Path
+
+MAX_LINES = 3
+
+
+class Repetition:
+    def __init__(self, plan: Plan) -> None:
+        self._periods = dict(plan.loops)
+        self._arities = {line: arity for line, (arity, _) in plan.recursions.items()}
+        self._inside = {line for _, lines in plan.recursions.values() for line in lines}
+        self._evidence = Counter([*self._periods, *self._arities])
+
+    def observe(self, changed: Address, before: Path, after: Path) -> None:
+        """Takes in a change of one coordinate that changed the path."""
+        line = before.origins[before.addresses.index(changed)].line
+        few, many = sorted((_levels(path, line) for path in (before, after)), key=len)
+        if len(few) == len(many):
+            return
+        self._evidence[line] += 1
+        if min(many) == max(many):
+            self._periods[line] = math.gcd(self._periods.get(line, 0), len(many) - len(few))
+            return
+        children = defaultdict[int, int](int)  # of the latest node at each level
+        for level in many[1:]:
+            children[level - 1], children[level] = children[level - 1] + 1, 0
+            self._arities[line] = max(self._arities.get(line, 0), children[level - 1])
+        self._inside |= {o.line for o in (*before.origins, *after.origins) if o.level > min(many)}
+
+    def conclude(self, plan: Plan) -> Plan:
+        lines = [line for line, _ in self._evidence.most_common(MAX_LINES)]
+        recursions = {
+            line: (self._arities[line], tuple(sorted(self._inside)))
+            for line in lines
+            if line in self._arities
+        }
+        loops = {line: self._periods[line] for line in lines if line not in recursions}
+        return plan._replace(loops=loops, recursions=recursions)
+
+
+def _levels(path: Path, line: int) -> list[int]:
+    """Of the visits to a line."""
+    pairs = zip(path.addresses, path.origins, strict=True)
+    return [origin.level for a, origin in pairs if origin.line == line and not any(a.index)]

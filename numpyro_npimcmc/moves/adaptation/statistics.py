@@ -1,0 +1,118 @@
+"""What all adaptation shares: rounds, and statistics that forget the start of the chain."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+from typing import Any, Generic, TypeVar
+
+from numpyro_npimcmc.moves.core import Context
+from numpyro_npimcmc.moves.settings import width_of
+from numpyro_npimcmc.target import Address, Family
+
+Key = TypeVar("Key", bound=Hashable)
+
+MAX_ROUND = 25
+MEMORY = 0.25
+"""Statistics fade by a factor of e over this share of the iterations so far."""
+
+
+class Rounds:
+    """Splits warm-up into rounds that lengthen. Settings change only between rounds."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._began = context.iteration
+        self.length = 0
+        self.fade = 1.0
+
+    def ends(self) -> bool:
+        """Whether a round ends with this iteration. If so, updates its ``length`` and ``fade``."""
+        done, total = self._context.iteration + 1, self._context.num_warmup
+        length = done - self._began
+        if length < min(1 + done // 10, MAX_ROUND) and done < total:
+            return False
+        self._began, self.length, self.fade = done, length, math.exp(-length / (MEMORY * done))
+        return True
+
+    @property
+    def progress(self) -> float:
+        """The share of warm-up that is over."""
+        return (self._context.iteration + 1) / self._context.num_warmup
+
+    @property
+    def gain(self) -> float:
+        """How far to trust one round's error when correcting a setting."""
+        return max(0.25, 1 - 1.5 * self._context.iteration / self._context.num_warmup)
+
+
+class Sums(defaultdict[Key, list[float]], Generic[Key]):
+    """A few running sums for each key."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__(lambda: [0.0] * width)
+
+    def add(self, key: Key, *terms: float) -> None:
+        sums = self[key]
+        for i, term in enumerate(terms):
+            sums[i] += term
+
+    def fade(self, factor: float) -> None:
+        for sums in self.values():
+            sums[:] = [factor * total for total in sums]
+
+
+class Moments(Sums[Key]):
+    def __init__(self) -> None:
+        super().__init__(3)
+
+    def observe(self, key: Key, value: float) -> None:
+        sums = self[key]
+        sums[0] += 1
+        sums[1] += value
+        sums[2] += value * value
+
+    def mean(self, key: Key) -> float:
+        return self[key][1] / self[key][0]
+
+    def variance(self, key: Key) -> float:
+        return max(self[key][2] / self[key][0] - self.mean(key) ** 2, 0.0)
+
+
+class Widths:
+    """Tunes the widths of single-coordinate steps so that a given share is refused.
+
+    The result maps addresses and, for the rare ones, families.
+    """
+
+    def __init__(self, context: Context, refusal_rate: float, largest: float) -> None:
+        self._family, self._refusal_rate, self._largest = context.family, refusal_rate, largest
+        self._counts: Sums[Address] = Sums(2)
+
+    def observe(self, address: Address, refusals: float, tries: float) -> None:
+        self._counts.add(address, refusals, tries)
+
+    def retune(self, old: Mapping[Any, float], rounds: Rounds) -> dict[Any, float]:
+        new = {key: width for key, width in old.items() if not isinstance(key, Address)}
+        families: Sums[Family] = Sums(2)
+        for address, (refusals, tries) in self._counts.items():
+            error = (self._refusal_rate * tries - refusals) / (tries + 1)
+            log_width = (
+                math.log(width_of(old, address, self._family(address))) + 2 * rounds.gain * error
+            )
+            log_width = clip(log_width, -30, math.log(self._largest))
+            families.add(self._family(address), tries * log_width, tries)
+            if tries >= 0.3 * rounds.length:
+                new[address] = coarse(math.exp(log_width))
+        self._counts.clear()
+        return new | {
+            family: coarse(math.exp(total / n)) for family, (total, n) in families.items()
+        }
+
+
+def clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+def coarse(value: float) -> float:
+    """Drops the digits in which the compiler's tiers may differ, so that they give one chain."""
+    return float(f"{value:.2e}")

@@ -1,0 +1,274 @@
+"""The proposal of the built-in moves, which runs as machine code.
+
+It walks the target's graph, and returns to Python only where that takes a real run. Like
+its subclasses it keeps to the subset that ``native`` compiles, but for the methods that say not.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, Generic
+
+from numpyro_npimcmc import stack
+from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.native import jit
+from numpyro_npimcmc.native.primitives import dispatched, in_python
+from numpyro_npimcmc.native.random import Random
+from numpyro_npimcmc.native.records import Floats, Records, record
+from numpyro_npimcmc.target import Address, Origin, Path, Supply
+from numpyro_npimcmc.walk import (
+    CELLS,
+    GRADIENT,
+    NO_GRAPH,
+    RESULTS,
+    WEIGHT,
+    Abandoned,
+    C,
+    Route,
+    Stretch,
+    Walker,
+)
+
+FREE_GROWTH = 20
+"""A proposal from a vague prior can be thousands of sites long, and is nearly always refused. So
+one that goes between m and M sites is only followed with the chance (m + this) / (M - m). That is
+the same on the way back, so it is exact, and no size is out of reach.
+
+If warm-up follows many long proposals and hardly accepts one, it lowers this number to the mean
+change that it does accept, and the chance is then squared.
+"""
+LONG_TRIES = 8  # for each that is accepted
+
+MAX_COORDINATES, MAX_COORDINATES_PER_DIMENSION = 100_000, 20
+
+
+@record
+class CompiledProposal(Walker[C], Generic[C]):
+    """One object serves all the proposals of a move. Each starts where the last one ended."""
+
+    rng: Random
+    watched: bool  # by warm-up
+    power: float  # zero if the target has no shortcut
+    known_paths_only: bool  # whether to abandon an evaluation rather than run the model
+    frozen: bool  # whether to abandon an evaluation rather than extend the state
+    needs_origins: bool
+
+    point: Point | None  # what the next three stand for
+    start: Route[C]
+    start_x: Floats
+    start_weight: float
+    accept_prob: float
+    evaluations: int
+    misses: int  # evaluations that the graph could not answer
+
+    route: Route[C]
+    log_weight: float
+    slopes: Floats
+    routes_in_turn: Records[Route[C]]  # the start, the present one, and one to fill
+    scale: float  # what `results` are still to be multiplied by
+    messages: Floats  # to and from Python
+    given: Records[Stretch]  # a way that Python has named
+
+    fewest: int  # sites, since `anchor`
+    most: int
+    fresh: int  # sites that this evaluation has added
+    free_growth: int
+    long_tries: int  # that were followed to their end
+    long_changes: int  # and accepted
+    changes: int  # of the number of sites
+    total_change: int
+    luck: float  # uniform; NaN until it is needed
+    wasted: int  # sites of the runs that were abandoned; warm-up clears it
+
+    # These run in Python.
+
+    def __init__(self, context: Context, make_coordinate: Callable[[Address], C]) -> None:
+        super().__init__(make_coordinate)
+        self.start_x, self.slopes, self.messages = Floats(), Floats(), Floats()
+        recent: dict[bytes, Path] = {}
+        self.routes_in_turn, self.given = Records([Route[C](recent) for _ in range(3)]), Records()
+        self.start = self.route = self.routes_in_turn[0]
+        self.rng, self.point, self.context = context.rng.compiled, None, context
+        self.free_growth = FREE_GROWTH
+        self._alive: list[Any] = []  # what the routes may point to
+        self._go = jit.bind(type(self)._depart, self) if context.jit else self._depart
+
+    def is_full(self, point: Point) -> bool:
+        """Whether it is time to :meth:`forget` the coordinates that it has met."""
+        most = MAX_COORDINATES + MAX_COORDINATES_PER_DIMENSION * len(point.x)
+        return len(self.coordinates) > most
+
+    def begin_at(self, point: Point) -> None:
+        if point is not self.point:
+            self.load(point)
+
+    def run(self) -> int:
+        context = self.context
+        self.graph, self.power, *_ = context.target.shortcut or (NO_GRAPH, 0.0)
+        self.watched = context.warming_up
+        self.known_paths_only = self.compiled_only = context.known_paths_only
+        self.evaluations, self._alive = 0, [self.point]
+        chance = self._go()
+        context.effort.evaluations += self.evaluations
+        return chance
+
+    def load(self, point: Point) -> None:
+        self.point, self.start_weight = point, point.log_weight
+        self.given.frombytes(_packed(point.path))
+        self.start_x.assign(point.x.values())
+
+    def forget(self) -> None:
+        super().forget()
+        self.point = None
+
+    def suggest_growth(self) -> int:
+        if self.long_tries < LONG_TRIES * (1 + self.long_changes):
+            return FREE_GROWTH
+        return min(math.ceil(self.total_change / max(self.changes, 1)) + 1, FREE_GROWTH)
+
+    def state(self, gradient: list[float] | None = None) -> Point:
+        path = self.start.path
+        x = dict(zip(path.addresses, self.start_x.tolist(), strict=True))
+        self.point = Point(x, path, self.start_weight, gradient)
+        return self.point
+
+    @in_python
+    def _ask_target(self, what: int) -> None:
+        def read(address: Address) -> float:
+            place = stack.place_in_model() if self.needs_origins else ()
+            return self.read_in_python(address, Origin(*place))
+
+        known = zip(self.start.path.addresses, self.messages.tolist(), strict=True)
+        x = Supply(read, [pair for pair in known if pair[1] == pair[1]])
+        self._alive.append(self.graph.stretches)  # the graph may start afresh
+        try:
+            answer: Any = getattr(self.context.target, RESULTS[what])(x)
+        except Abandoned:
+            self.wasted += self.fresh
+            return
+        if what < CELLS:
+            self._alive.append(answer[0])
+            self.given.frombytes(_packed(answer[0]))
+            answer = [answer[1], *answer[2]] if what == GRADIENT else answer[1:]
+        self.messages.assign(answer)
+
+    # These are compiled.
+
+    def _depart(self) -> int:
+        if len(self.given):
+            self._follow(self.start)
+        return self.transition()
+
+    def transition(self) -> int:
+        """The whole move. Returns the chance that was accepted, or zero."""
+        raise NotImplementedError
+
+    @dispatched
+    def draw(self, coordinate: C) -> float:
+        """The value of a coordinate that has none yet."""
+        raise NotImplementedError
+
+    @dispatched
+    def _follow(self, route: Route[C]) -> None:
+        self.begin(route)
+        for stretch in self.given:
+            self.add(route, stretch)
+        self.given.clear()
+
+    def reset(self) -> None:
+        """Goes back to the start."""
+        self.clear()
+        for i, coordinate in enumerate(self.start.coordinates):
+            coordinate.old = self.start_x[i]
+            self.assign(coordinate, coordinate.old)
+        self.route, self.log_weight = self.start, self.start_weight
+        self.anchor()
+
+    def anchor(self) -> None:
+        """Begins a proposal at the present route. See ``FREE_GROWTH``."""
+        self.fewest, self.most = self.route.num_sites, self.route.num_sites
+        self.luck, self.abandoned = math.nan, False
+
+    def _span(self, num_sites: int) -> None:
+        self.fewest, self.most = min(self.fewest, num_sites), max(self.most, num_sites)
+        chance = (self.fewest + self.free_growth) / max(self.most - self.fewest, 1)
+        if chance < 1:
+            if math.isnan(self.luck):
+                self.luck = self.rng.random()
+            if self.luck > (chance * chance if self.free_growth < FREE_GROWTH else chance):
+                self.abandoned = True
+
+    def extend(self, coordinate: C) -> float:
+        if self.frozen:
+            self.abandoned = True
+            return 0.0
+        self.fresh += coordinate.opens_site
+        if self.fresh > self.most:
+            self._span(self.fresh)
+        return self.draw(coordinate)
+
+    def accept(self) -> None:
+        change = int(abs(float(self.route.num_sites - self.start.num_sites)))
+        self.changes += change > 0
+        self.long_changes += change > FREE_GROWTH
+        self.total_change += change
+        self.start, self.start_weight = self.route, self.log_weight
+        self.start_x.clear()
+        for coordinate in self.route.coordinates:
+            self.start_x.append(coordinate.x)
+
+    @dispatched
+    def weigh(self, what: int) -> None:
+        """Finds the route and the weight, and after ``GRADIENT`` the slopes."""
+        self.fresh = 0
+        route = self.compute(what)
+        self.log_weight = -math.inf
+        if not self.abandoned:
+            self._span(route.num_sites)
+        if not self.abandoned:
+            self.route, self.log_weight = route, self.scale * self.results[0]
+            self.long_tries += self.most - self.fewest > FREE_GROWTH
+        if what == GRADIENT:
+            self._keep_slopes(len(route.coordinates) if self.log_weight > -math.inf else 0)
+
+    def probe(self, layout: int) -> bool:
+        """Finds the slopes and keeps the route. False unless the model reads just that layout."""
+        self.frozen = True
+        route = self.compute(GRADIENT)
+        self.frozen = False
+        if self.abandoned or route.layout != layout or not math.isfinite(self.results[0]):
+            return False
+        self._keep_slopes(len(route.coordinates))
+        return True
+
+    def _keep_slopes(self, count: int) -> None:
+        self.slopes.resize(count)
+        for i in range(count):
+            self.slopes[i] = self.scale * self.results[i + 1]
+
+    @dispatched
+    def compute(self, what: int) -> Route[C]:
+        route = self.routes_in_turn[0]
+        for other in self.routes_in_turn:
+            if other is not self.start and other is not self.route:
+                route = other
+        self.scale = self.power
+        # The target counts a weight that is NaN.
+        found = self.walk(what, route) and not (what < CELLS and math.isnan(self.results[0]))
+        if not (found or self.abandoned):
+            self.misses += 1
+            self.abandoned = self.known_paths_only and what < CELLS
+        if not (found or self.abandoned):
+            self.messages.clear()
+            for coordinate in self.start.coordinates:
+                self.messages.append(coordinate.x)
+            self._ask_target(what)
+            self._follow(route)
+            self.results, self.scale = self.messages, 1.0
+        if not self.abandoned:
+            self.evaluations += 1 if what == WEIGHT else 2 if what == GRADIENT else 0
+        return route
+
+
+def _packed(path: Path) -> bytes:
+    """Pointers to its stretches. A path that no graph has is a stretch of its own."""
+    return path.packed or Stretch(path).path.packed

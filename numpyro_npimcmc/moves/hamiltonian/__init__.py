@@ -1,0 +1,1 @@
+"""Hamiltonian trajectories: the integrator, its metric, and the move that runs them."""

@@ -1,0 +1,233 @@
+"""The Hamiltonian move: which trajectory to run, and what to keep of its momentum."""
+
+import fnmatch
+import math
+from collections.abc import Collection, Sequence
+from typing import Any, Literal
+
+from numpyro_npimcmc import arguments
+from numpyro_npimcmc.alerts import ModelWarning, emit
+from numpyro_npimcmc.moves.adaptation.tuner import MAX_LENGTH, Aims, Tuner
+from numpyro_npimcmc.moves.core import Move, Outcome, Point
+from numpyro_npimcmc.moves.hamiltonian.metric import Block, PhaseCoordinate
+from numpyro_npimcmc.moves.hamiltonian.trajectory import Trajectory
+from numpyro_npimcmc.moves.settings import Settings, load_trajectories, width_of
+from numpyro_npimcmc.target import Address
+
+MAX_TURN = 5.0
+"""Radians in a trajectory, with which a coordinate crosses even its prior. In a funnel, a longer
+step would diverge now and then, and warm-up would shorten the steps of all the others.
+"""
+NEAR_CAP = 0.9
+
+
+class Hamiltonian(Move):
+    """The trajectories of :class:`NPHMC`, which documents the arguments, as a move.
+
+    :param discrete: whether discrete sites move too. If not, follow it with :class:`Jumps`. Warm-up
+        may then also choose a dense metric.
+    """
+
+    def __init__(
+        self,
+        *,
+        step_size: float | None = None,
+        num_steps: int | None = None,
+        target_accept_prob: float = 0.8,
+        discontinuous: Literal["auto"] | Sequence[str] = "auto",
+        momentum_refresh: float = 1.0,
+        lookahead: int = 0,
+        discrete: bool = True,
+        dense_mass: bool | Sequence[Sequence[str]] | None = None,
+        max_tree_depth: int | tuple[int, int] | None = None,
+        trajectory_length: float | None = None,
+        adapt_step_size: bool | None = None,
+        adapt_mass_matrix: bool = True,
+    ) -> None:
+        arguments.flag("discrete", discrete)
+        arguments.positive("step_size", step_size, optional=True)
+        arguments.integer("num_steps", num_steps, minimum=1, optional=True)
+        arguments.positive("target_accept_prob", target_accept_prob, below=1)
+        arguments.positive("momentum_refresh", momentum_refresh, up_to=1)
+        arguments.integer("lookahead", lookahead, minimum=0)
+        arguments.positive("trajectory_length", trajectory_length, optional=True)
+        arguments.flag("adapt_step_size", adapt_step_size is None or adapt_step_size)
+        arguments.flag("adapt_mass_matrix", adapt_mass_matrix)
+        if num_steps and trajectory_length:
+            raise ValueError("`num_steps` and `trajectory_length` both set the length. Give one.")
+        self.first_step_size = float(step_size or Settings().step_size)
+        adapts = step_size is None if adapt_step_size is None else adapt_step_size
+        self.step_size = None if adapts else self.first_step_size
+        self.trajectory_length = trajectory_length and float(trajectory_length)
+        self.max_steps = _max_steps(max_tree_depth)
+        self.num_steps = num_steps and int(num_steps)
+        self.discontinuous = _site_names(discontinuous)
+        self.momentum_refresh, self.lookahead = float(momentum_refresh), int(lookahead)
+        self.moves_discrete = discrete
+        self.aims = Aims(
+            accept_prob=float(target_accept_prob) if adapts else None,
+            probes=self.discontinuous is None,
+            with_jumps=not discrete,
+            scales=adapt_mass_matrix,
+            dense=_dense_sites(dense_mass, discrete) if adapt_mass_matrix else False,
+            max_length=self.max_steps or MAX_LENGTH,
+        )
+
+    def prepare(self, point: Point, saved: Any) -> None:
+        first = Settings(self.first_step_size)
+        settings, self._momentum = load_trajectories(saved) if saved else (first, {})
+        self.context.family.patterns = settings.patterns or self.context.family.patterns
+        self._trajectory = trajectory = Trajectory(self.context, self._make_coordinate)
+        trajectory.fixed_length = self.num_steps is not None
+        trajectory.refresh, trajectory.chances = self.momentum_refresh, 1 + self.lookahead
+        trajectory.max_length = self.max_steps or trajectory.max_length
+        self._tuner = Tuner(self.context, settings, self.aims)
+        self._unmatched = [] if saved else list(self.discontinuous or ())
+        if not saved:
+            self._tuner.begin(point)
+        self._adopt(self._tuner.settings)
+
+    def save(self) -> Any:
+        return self._saved_settings, self._momentum
+
+    def step(self, point: Point) -> Outcome:
+        trajectory, warming_up = self._trajectory, self.context.warming_up
+        persists = self.momentum_refresh < 1
+        if trajectory.is_full(point):
+            trajectory.forget()
+            self._adopt(self._settings)
+        trajectory.begin_at(before := point)
+        if persists:
+            trajectory.momentum.assign(
+                [self._momentum.get(address, math.nan) for address in point.x]
+            )
+        if warming_up:
+            self._tuner.others.arrive()
+        chance = trajectory.run()
+        point = trajectory.state(trajectory.start_slopes.tolist() or None)
+        if persists:
+            pairs = zip(point.x, trajectory.momentum.tolist(), strict=True)
+            self._momentum = {address: p for address, p in pairs if not math.isnan(p)}
+        if self._unmatched:
+            self._look_for_names()
+        if warming_up and self._tuner.learn(trajectory, before, point):
+            self._adopt(self._tuner.settings)
+        if trajectory.diverging and not warming_up:
+            self.context.ledger.divergences[self._fastest_site()] += 1
+        return Outcome(
+            point,
+            trajectory.accept_prob,
+            chance,
+            trajectory.diverging,
+            trajectory.num_steps,
+            self.step_size or self._settings.step_size,
+            trajectory.kinetic_energy,
+            not trajectory.num_steps,
+        )
+
+    def _fastest_site(self) -> str:
+        moving = self._trajectory.smooth.tolist() or self._trajectory.discontinuous.tolist()
+        return max(moving, key=lambda it: abs(it.p) if it.p == it.p else math.inf).address.site
+
+    def _look_for_names(self) -> None:
+        sites = {coordinate.address.site for coordinate in self._trajectory.discontinuous}
+        self._unmatched = [
+            name for name in self._unmatched if not any(matches(s, name) for s in sites)
+        ]
+        if self._unmatched and self.context.iteration + 1 >= max(self.context.num_warmup, 100):
+            names, self._unmatched = self._unmatched, []
+            emit(
+                ModelWarning(
+                    f"No site so far matches {names} in `discontinuous`. Check the spelling."
+                )
+            )
+
+    def _adopt(self, settings: Settings) -> None:
+        self._settings, self._saved_settings = settings, tuple(settings)
+        trajectory, step_size = self._trajectory, self.step_size or settings.step_size
+        trajectory.mean_length = self.num_steps or settings.length
+        if self.trajectory_length:
+            trajectory.mean_length = min(self.trajectory_length / step_size, self.aims.max_length)
+        trajectory.free_growth, trajectory.holds = settings.free_growth, settings.holds
+        if self.discontinuous is None:
+            trajectory.sweeps = bool(settings.discontinuous) or (
+                self.moves_discrete and settings.has_discrete
+            )
+        else:
+            trajectory.sweeps = bool(self.discontinuous)
+        for address, coordinate in trajectory.coordinates.items():
+            coordinate.step, coordinate.discontinuous = self._motion(address)
+        blocks = () if trajectory.sweeps else settings.blocks
+        trajectory.blocks.assign(
+            [Block(list(map(trajectory.coordinate, each)), *rest) for each, *rest in blocks]
+        )
+        trajectory.block_step = step_size
+        self.context.ledger.cap = self._cap()
+
+    def _cap(self) -> tuple[int, str] | None:
+        """If the length wants to pass it, the cap and the narrowest site."""
+        scales, most = self._settings.scales, self.aims.max_length
+        if self.num_steps or self._trajectory.mean_length < NEAR_CAP * most:
+            return None
+        coordinates = [address for address in self._trajectory.coordinates if not address.discrete]
+        known = [key for key in scales if isinstance(key, Address)] or coordinates
+        return (most, min(known, key=lambda key: scales.get(key, 1.0)).site) if known else None
+
+    def _make_coordinate(self, address: Address) -> PhaseCoordinate:
+        step, discontinuous = self._motion(address)
+        return PhaseCoordinate(step=step, discontinuous=discontinuous)
+
+    def _motion(self, address: Address) -> tuple[float, bool]:
+        settings, family = self._settings, self.context.family(address)
+        if self.discontinuous is None:
+            discontinuous = family in settings.discontinuous
+        else:
+            discontinuous = any(matches(address.site, name) for name in self.discontinuous)
+        if address.discrete and not discontinuous:
+            if not self.moves_discrete:
+                return 0.0, False
+            discontinuous = self.discontinuous is None and self._trajectory.sweeps
+        if discontinuous:
+            return self.step_size or width_of(settings.strides, address, family), True
+        step = (self.step_size or settings.step_size) * settings.scale(address, family)
+        if not (self.step_size or self.num_steps or self.trajectory_length or self.moves_discrete):
+            step = min(step, MAX_TURN / settings.length)
+        return min(step, math.pi / 2), False
+
+
+def _max_steps(depth: Any) -> int | None:
+    """NUTS may have one depth for warm-up and one for later, which is the one that counts here."""
+    depth = depth[1] if isinstance(depth, tuple) and len(depth) == 2 else depth
+    arguments.integer("max_tree_depth", depth, minimum=1, optional=True)
+    return None if depth is None else 2 ** min(int(depth), 40) - 1
+
+
+def _dense_sites(dense_mass: Any, alone: bool) -> bool | frozenset[str] | None:
+    if isinstance(dense_mass, list) and all(isinstance(g, tuple | list) for g in dense_mass):
+        dense_mass = frozenset(name for group in dense_mass for name in group) or False
+    elif not isinstance(dense_mass, bool | None):
+        raise TypeError(
+            "`dense_mass` must be True, False, None or a list of tuples of site names, but it is "
+            f"{dense_mass!r}."
+        )
+    if dense_mass and alone:
+        raise ValueError(
+            "A dense metric keeps trajectories from some changes of path, which jumps must then "
+            "make. Leave out `dense_mass`, or turn jumps on."
+        )
+    return dense_mass
+
+
+def _site_names(discontinuous: Any) -> tuple[str, ...] | None:
+    if isinstance(discontinuous, str):
+        if discontinuous == "auto":
+            return None
+    elif isinstance(discontinuous, Collection) and all(isinstance(n, str) for n in discontinuous):
+        return tuple(discontinuous)
+    raise ValueError(
+        f'`discontinuous` must be "auto" or a list of site names, but it is {discontinuous!r}.'
+    )
+
+
+def matches(site: str, name: str) -> bool:
+    return site == name or fnmatch.fnmatchcase(site, name)

@@ -1,0 +1,316 @@
+"""A Hamiltonian trajectory that gains coordinates as the model reads them.
+
+Smooth coordinates have Gaussian momentum. They are kicked by the gradient of the log weight, and
+between kicks (x, p) rotates, which is the exact flow of the stock measure. Discontinuous
+coordinates have Laplace momentum and move one at a time, conserving energy exactly (Nishimura,
+Dunson and Lu, 2020). The flow of an unread coordinate keeps its distribution and its energy, so the
+paper's extension with slice functions comes down to a fresh (x, p) at the first read.
+
+The first dense block whose coordinates the start has takes their scales' place. The way back must
+choose the same one.
+"""
+
+import math
+from collections.abc import Callable
+
+from numpyro_npimcmc.moves.core import Context, Point, involutive_step
+from numpyro_npimcmc.moves.hamiltonian.metric import Block, PhaseCoordinate, tamed
+from numpyro_npimcmc.moves.holding import HoldingProposal
+from numpyro_npimcmc.moves.ledger import count
+from numpyro_npimcmc.native.primitives import dispatched
+from numpyro_npimcmc.native.records import Floats, Records, record
+from numpyro_npimcmc.target import Address
+from numpyro_npimcmc.walk import GRADIENT, WEIGHT, Route
+
+MAX_ENERGY_ERROR = 1000.0
+
+
+@record
+class Trajectory(HoldingProposal[PhaseCoordinate]):
+    """About ``mean_length`` steps, and as many again for each further chance."""
+
+    mean_length: float
+    fixed_length: bool
+    max_length: int
+    sweeps: bool  # whether any coordinate, even one never seen, may be discontinuous
+    refresh: float  # how much of the momentum to renew; the paper's α
+    chances: int  # also the strides that a discontinuous coordinate tries before it turns around
+    holds: bool  # the discrete values; the discrete sites must then stay the same ones
+    blocks: Records[Block]  # none if there are sweeps
+    block_step: float
+
+    momentum: Floats  # what persists, in the order of the start; NaN where nothing does
+    start_slopes: Floats  # empty if unknown
+
+    length: int
+    stretch: float
+    num_steps: int
+    diverging: bool
+    initial_energy: float
+    kinetic_energy: float  # of the state that it leaves
+    tally: Floats
+    block: Block | None
+    smooth: Records[PhaseCoordinate]
+    discontinuous: Records[PhaseCoordinate]
+    queue: Records[PhaseCoordinate]  # the rest of the current sweep
+    swept: int
+
+    # For warm-up.
+    halfway_steps: int
+    overhead: float  # the cost of the rest of a transition, in steps
+    secant: Floats  # of the first step, as `Secants` takes it; empty if it tells nothing
+    changed_path: bool
+
+    def __init__(self, context: Context, make: Callable[[Address], PhaseCoordinate]) -> None:
+        super().__init__(context, make)
+        self.keeps_sites, self.max_length = True, 2**62
+        self.tally = context.ledger.tally("trajectory")
+        self.momentum, self.start_slopes, self.secant = Floats(), Floats(), Floats()
+        self.smooth, self.discontinuous, self.queue, self.blocks = (Records() for _ in range(4))
+
+    def load(self, point: Point) -> None:
+        super().load(point)
+        self.start_slopes.assign(point.gradient or ())
+
+    def transition(self) -> int:
+        if self.holds and self.hold():
+            self.start_slopes.clear()
+        self._start()
+        start, self.kinetic_energy = self.start, self._kinetic_energy()
+        chance = involutive_step(self, self.chances)
+        if self.num_steps:
+            count(self.tally, 1.0, float(chance > 0), self.evaluations)
+        self.changed_path = self.route.layout != start.layout
+        if self.watched and self.halfway_steps and self.accept_prob:
+            self._measure_travel(start)
+        if chance:
+            self.kinetic_energy = self._kinetic_energy()
+            self.start_slopes.copy(self.slopes)
+            self.momentum.clear()
+            for coordinate in self.route.coordinates:
+                self.momentum.append(coordinate.p)
+        for coordinate in self.smooth:
+            coordinate.in_block = False
+        if self.holding:
+            self.release(chance > 0)
+            self.start_slopes.clear()
+        return chance
+
+    def _start(self) -> None:
+        self.reset()
+        self.secant.clear()
+        self.smooth.clear()
+        self.discontinuous.clear()
+        spread = 1.0 if self.fixed_length else 0.5 + self.rng.random()
+        self.length = max(1, min(int(spread * self.mean_length + 0.5), self.max_length))
+        self.stretch = 0.7 + 0.6 * self.rng.random()  # a fixed step might lead back to the start
+        self.num_steps, self.swept, self.halfway_steps = 0, 0, 0
+        self.diverging, self.initial_energy = False, 0.0
+        self.momentum.resize(len(self.start_x))
+        for i, coordinate in enumerate(self.start.coordinates):
+            self._launch(
+                coordinate, coordinate.x, self.momentum[i] if self.refresh < 1 else math.nan
+            )
+            self.momentum[i] = -coordinate.p  # after a rejection
+        block = self._choose_block(self.start)
+        self.block = block
+        if block is not None:
+            block.take_over(self.stretch * self.block_step)
+        self.slopes.copy(self.start_slopes)
+        if len(self.smooth) and not len(self.slopes):
+            self._differentiate()
+            self.start_slopes.copy(self.slopes)
+
+    def _kinetic_energy(self) -> float:
+        total = 0.0
+        for coordinate in self.route.coordinates:
+            if coordinate.step:
+                total += _energy(coordinate, 0.0)
+        return total
+
+    def _choose_block(self, route: Route[PhaseCoordinate]) -> Block | None:
+        for block in self.blocks:
+            route.mark()
+            if block.is_on(route):
+                return block
+        return None
+
+    def draw(self, coordinate: PhaseCoordinate) -> float:
+        x = self.rng.gauss()
+        self._launch(coordinate, x, math.nan)
+        # It takes a random place in this sweep's order. If that is past, it has already moved.
+        if self.swept and coordinate.discontinuous:
+            if self.rng.below(self.swept + len(self.queue) + 1) < self.swept:
+                self.swept += 1
+            else:
+                self.queue.append(coordinate)
+        return x
+
+    def advance(self) -> float:
+        lowest = self.start_weight - MAX_ENERGY_ERROR
+        for i in range(self.length if len(self.smooth) + len(self.discontinuous) else 0):
+            if i == 0:
+                self._kick(0.5)
+            self.num_steps += 1
+            arrived = self._drift_and_sweep()
+            if self.watched and arrived:
+                self._leave_marks()
+            if not (arrived and self.log_weight > lowest - self.initial_energy):
+                self.diverging = self.log_weight != -math.inf  # a wall is no divergence
+                return -math.inf
+            self._kick(1.0 if i + 1 < self.length else 0.5)
+        block = self.block
+        if self._choose_block(self.route) is not block:
+            return -math.inf
+        gain = self.initial_energy + (0.0 if block is None else block.log_jacobian())
+        for coordinate in self.smooth:
+            gain -= _energy(coordinate, coordinate.x)
+        for coordinate in self.discontinuous:
+            gain -= _energy(coordinate, coordinate.x)
+        self.diverging = not gain + self.log_weight > lowest
+        return gain
+
+    def _launch(self, coordinate: PhaseCoordinate, x: float, p: float) -> None:
+        """:param p: the momentum that persists, or NaN."""
+        coordinate.p, coordinate.stride = math.nan, coordinate.step
+        if not coordinate.step:
+            return
+        renewed = self.refresh * self.refresh
+        if coordinate.discontinuous:
+            # A weighted sum of Laplace variates is not Laplace. But the sign alone sets the motion,
+            # and is independent of the size. So the sign persists, and the size is always new.
+            if math.isnan(p) or self.rng.random() < renewed:
+                p = self.rng.random() - 0.5
+            coordinate.p = math.copysign(self.rng.exponential(), p)
+            self.discontinuous.append(coordinate)
+        else:
+            coordinate.p = self.rng.gauss()
+            if not math.isnan(p):
+                coordinate.p = math.sqrt(1 - renewed) * p + self.refresh * coordinate.p
+            coordinate.stride *= self.stretch
+            angle = coordinate.stride / 2 if self.sweeps else coordinate.stride
+            coordinate.cos, coordinate.sin = math.cos(angle), math.sin(angle)
+            self.smooth.append(coordinate)
+        self.initial_energy += _energy(coordinate, x)
+
+    def _drift_and_sweep(self) -> bool:
+        if self.sweeps:
+            if len(self.smooth):
+                self._drift()
+                self.anchor()
+                self._weigh(WEIGHT)
+                if not math.isfinite(self.log_weight):
+                    return False
+            self._sweep()
+        if len(self.smooth):
+            self._drift()
+            self._differentiate()
+        return True
+
+    def _differentiate(self) -> None:
+        self.anchor()
+        self._weigh(GRADIENT)
+
+    def _weigh(self, what: int) -> None:
+        self.weigh(what)
+        if self.holding and self.route.discrete_layout != self.start.discrete_layout:
+            self.log_weight = -math.inf
+
+    def _kick(self, share: float) -> None:
+        for i, slope in enumerate(self.slopes):
+            coordinate = self.route.coordinates[i]
+            if coordinate.in_block:
+                coordinate.slope = slope
+            elif coordinate.step and not coordinate.discontinuous:
+                coordinate.p += share * tamed(coordinate.stride * slope)
+        block = self.block
+        if block is not None:
+            block.kick(self.stretch * self.block_step, share)
+
+    def _drift(self) -> None:
+        for it in self.smooth:
+            if not it.in_block:
+                it.x, it.p = it.cos * it.x + it.sin * it.p, it.cos * it.p - it.sin * it.x
+        block = self.block
+        if block is not None:
+            block.drift(self.stretch * self.block_step)
+
+    @dispatched
+    def _sweep(self) -> None:
+        self.slopes.clear()
+        self.queue.copy(self.discontinuous)
+        self.route.mark()
+        while len(self.queue):
+            coordinate = self.queue.take(self.rng.below(len(self.queue)))
+            self.swept += 1
+            if self.route.reads(coordinate):  # that does not depend on its value, so it may rest
+                stopped = self._stride(coordinate) != 1
+                if self.watched:
+                    coordinate.tries += 1
+                    coordinate.stops += stopped
+        self.swept = 0
+
+    def _stride(self, coordinate: PhaseCoordinate) -> int:
+        """Moves a discontinuous coordinate, or turns it around. Returns the strides that it
+        went.
+        """
+        old, route, log_weight = coordinate.x, self.route, self.log_weight
+        # Steps of many lengths cross both the narrow and the wide features of the posterior.
+        stride = math.copysign(coordinate.stride * (0.3 + 1.4 * self.rng.random()), coordinate.p)
+        self.anchor()
+        for reach in range(1, self.chances + 1):
+            coordinate.x = old + reach * stride
+            self._weigh(WEIGHT)
+            rise = 0.5 * (coordinate.x * coordinate.x - old * old) + (log_weight - self.log_weight)
+            if -math.inf < rise < abs(coordinate.p):
+                coordinate.p = math.copysign(abs(coordinate.p) - rise, coordinate.p)
+                self.route.mark()
+                return reach
+            self.route, self.log_weight = route, log_weight
+            if self.abandoned:
+                break
+        coordinate.x, coordinate.p = old, -coordinate.p
+        return 0
+
+    def _leave_marks(self) -> None:
+        """For warm-up, which learns the most from a first step that diverges."""
+        first = self.num_steps == 1 and self.route.layout == self.start.layout
+        if first and len(self.slopes) == len(self.start_slopes) and math.isfinite(self.log_weight):
+            is_usable = True
+            for i, slope in enumerate(self.slopes):
+                coordinate = self.start.coordinates[i]
+                moved = coordinate.x - coordinate.old
+                turned = slope - self.start_slopes[i] - moved  # the stock measure curves by one
+                self.secant.append(coordinate.old)
+                self.secant.append(coordinate.x)
+                self.secant.append(self.start_slopes[i] - coordinate.old)
+                self.secant.append(slope - coordinate.x)
+                is_usable = is_usable & (abs(turned) < 1e100)
+                has_scale = not (coordinate.discontinuous or coordinate.in_block)
+                if moved and has_scale and 0 < abs(turned) < 1e100:
+                    coordinate.secants += 1
+                    coordinate.moved += moved * moved
+                    coordinate.turned += turned * turned
+            if not is_usable:
+                self.secant.clear()
+        if self.num_steps == self.length >> 1:
+            self.halfway_steps = self.num_steps
+            for coordinate in self.start.coordinates:
+                coordinate.halfway = coordinate.x
+
+    def _measure_travel(self, start: Route[PhaseCoordinate]) -> None:
+        self.route.mark()
+        for it in start.coordinates:
+            if it.step and self.route.reads(it):
+                half, whole = (it.halfway - it.old) / it.stride, (it.x - it.old) / it.stride
+                most = it.useful * it.useful if it.useful else math.inf
+                half, whole = min(half * half, most), min(whole * whole, most)
+                it.travels += self.accept_prob
+                it.half_travel += self.accept_prob * half / (self.halfway_steps + self.overhead)
+                it.whole_travel += self.accept_prob * whole / (self.num_steps + self.overhead)
+
+
+def _energy(coordinate: PhaseCoordinate, x: float) -> float:
+    return 0.5 * x * x + (
+        abs(coordinate.p) if coordinate.discontinuous else 0.5 * coordinate.p * coordinate.p
+    )

@@ -1,0 +1,5 @@
+"""Metropolis moves for what trajectories cross badly or not at all.
+
+``proposal`` has the interface of a kind of jump, ``kinds`` has one file for each kind, and
+``sweep`` runs them at the rates of a ``plan``.
+"""

@@ -1,0 +1,74 @@
+"""Where jumps draw new coordinates: from the stock measure, or from where warm-up found them."""
+
+import math
+
+import numpy as np
+
+from numpyro_npimcmc.native.random import Random
+from numpyro_npimcmc.native.records import Floats, Record, record
+
+INFORMED_SHARE = 0.85
+
+
+@record
+class Birth(Record):
+    """A mixture of the stock measure and a normal fit, if there is one."""
+
+    mean: float
+    width: float
+
+    def draw(self, rng: Random) -> float:
+        if self.width and rng.random() < INFORMED_SHARE:
+            return self.mean + self.width * rng.gauss()
+        return rng.gauss()
+
+    def log_density(self, x: float) -> float:
+        """Relative to the stock measure."""
+        if not self.width:
+            return 0.0
+        z = (x - self.mean) / self.width
+        informed = 0.5 * (x * x - z * z) + math.log(INFORMED_SHARE / self.width)
+        return informed if informed > 40 else math.log(1 - INFORMED_SHARE + math.exp(informed))
+
+
+@record
+class Components(Record):
+    """A density for all coordinates of a new row at once: kernels around rows seen in warm-up.
+
+    Unlike separate fits it knows, say, which rate goes with which time, and where the clusters are.
+    """
+
+    centres: Floats  # kernel by kernel
+    sharpness: Floats  # one over the widths
+    log_heights: Floats
+
+    def __init__(self, centres: np.ndarray, widths: np.ndarray) -> None:
+        log_heights = math.log(INFORMED_SHARE / len(centres)) - np.log(widths).sum(1)
+        super().__init__(
+            centres=Floats.over(np.ravel(centres)),
+            sharpness=Floats.over(1 / np.ravel(widths)),
+            log_heights=Floats.over(log_heights),
+        )
+
+    def draw(self, rng: Random, row: Floats) -> None:
+        informed, first = rng.random() < INFORMED_SHARE, rng.below(len(self.log_heights)) * len(row)
+        for i in range(len(row)):
+            z = rng.gauss()
+            row[i] = self.centres[first + i] + z / self.sharpness[first + i] if informed else z
+
+    def log_density(self, row: Floats) -> float:
+        """Relative to the stock measure."""
+        squares = 0.0
+        for x in row:
+            squares += x * x
+        largest, total = math.log(1 - INFORMED_SHARE) - 0.5 * squares, 1.0
+        for kernel, term in enumerate(self.log_heights):
+            first = kernel * len(row)
+            for i, x in enumerate(row):
+                z = (x - self.centres[first + i]) * self.sharpness[first + i]
+                term -= 0.5 * z * z
+            if term > largest:
+                largest, total = term, total * math.exp(largest - term) + 1
+            elif term > largest - 37:  # any less is lost in rounding
+                total += math.exp(term - largest)
+        return largest + math.log(total) + 0.5 * squares

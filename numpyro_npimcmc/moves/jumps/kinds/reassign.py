@@ -1,0 +1,65 @@
+"""Moves one item to another group or to a new one, where groups are numbered as they appear."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from numpyro_npimcmc.moves.jumps.labels import Labels
+from numpyro_npimcmc.moves.jumps.proposal import Jump, JumpCoordinate, JumpProposal, Offer
+from numpyro_npimcmc.moves.jumps.rows import GONE
+from numpyro_npimcmc.moves.settings import FORMS, HOLDING, Plan
+from numpyro_npimcmc.native.records import record
+
+OPENING = 2.0  # the weight of a new group, against 1 for each item
+
+
+@record
+class Reassign(Jump):
+    """The item joins one that it has often been with, or it opens a group."""
+
+    name, preference = "reassign", 3.0
+
+    labels: Labels
+
+    def __init__(
+        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, form: int
+    ) -> None:
+        super().__init__(proposal, plan, subject, argument, form)
+        self.labels = Labels(proposal, plan, subject, form)
+
+    @classmethod
+    def offers(cls, plan: Plan) -> Iterable[Offer]:
+        return [(family, None) for family, (*_, count) in plan.labels.items() if not count]
+
+    @classmethod
+    def forms(cls, subject: Any, argument: Any) -> Iterable[int]:
+        return FORMS[HOLDING:]
+
+    def propose(self, proposal: JumpProposal) -> bool:
+        labels, rng, item = self.labels, proposal.rng, 0
+        if not labels.read(proposal):
+            return False
+        while labels.items[item] is not proposal.chosen:
+            item += 1
+        old, total = labels.labels[item], labels.weigh_groups(item)
+        if not total:
+            return False
+        opening, left = OPENING * total / len(labels.items), labels.sizes[old] - 1
+        opens = rng.random() * (total + opening) < opening
+        new = labels.rows.size if opens else labels.pulled_to(rng.random() * total)
+        if new == old or (opens and not left):
+            return False
+        there, back = (
+            opening if opens else labels.pulls[new],
+            labels.pulls[old] if left else opening,
+        )
+        proposal.log_ratio = math.log(back / there)
+        labels.labels[item] = new
+        labels.write(proposal, opens, GONE if left else old)
+        return True
+
+    def supply(self, proposal: JumpProposal, coordinate: JumpCoordinate) -> float:
+        return self.labels.rows.supply(proposal, coordinate)
+
+    def can_return(self, proposal: JumpProposal) -> bool:
+        return self.labels.can_return(proposal)

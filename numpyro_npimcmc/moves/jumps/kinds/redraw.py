@@ -1,0 +1,46 @@
+"""Draws one coordinate afresh."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from numpyro_npimcmc.moves.jumps.proposal import Jump, JumpProposal, Offer
+from numpyro_npimcmc.moves.settings import FORMS, LOCAL, Plan
+from numpyro_npimcmc.native.records import record
+from numpyro_npimcmc.target import held_value
+
+
+@record
+class Redraw(Jump):
+    name, preference = "redraw", 0.5
+
+    def __init__(
+        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, form: int
+    ) -> None:
+        super().__init__(proposal, plan, subject, argument, form)
+        self.measured = subject[1] and subject not in plan.labels
+
+    @classmethod
+    def offers(cls, plan: Plan) -> Iterable[Offer]:
+        return [(family, None) for family in plan.magnitudes]
+
+    @classmethod
+    def forms(cls, subject: Any, argument: Any) -> Iterable[int]:
+        """A count goes to every path of its prior, and each would need its gradient compiled."""
+        return FORMS[:LOCAL] if subject[1] else FORMS
+
+    def propose(self, proposal: JumpProposal) -> bool:
+        chosen = proposal.chosen
+        if chosen.discrete and proposal.holding:
+            proposal.discard(chosen)
+        else:
+            x = chosen.birth.draw(proposal.rng)
+            proposal.log_ratio = chosen.birth.log_density(chosen.old) - chosen.birth.log_density(x)
+            proposal.move_to(x)
+        return True
+
+    def can_return(self, proposal: JumpProposal) -> bool:
+        """To draw the same value again would only look like progress."""
+        chosen = proposal.chosen
+        return not (
+            chosen.discrete and proposal.holding and proposal.value() == held_value(chosen.old)
+        )

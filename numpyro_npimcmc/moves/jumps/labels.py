@@ -1,0 +1,143 @@
+"""Discrete values that index rows, as ``z_i`` picks ``mean_{z_i}``. They follow their rows.
+
+Either a count sets the number of rows, or there is a row for each label in use. In the second case
+the labels are numbered as they first appear, as in a Chinese restaurant process.
+"""
+
+import numpy as np
+
+from numpyro_npimcmc.moves.jumps.proposal import JumpCoordinate, JumpProposal
+from numpyro_npimcmc.moves.jumps.rows import GONE, Rows
+from numpyro_npimcmc.moves.settings import Plan
+from numpyro_npimcmc.native.dispatch import Dispatching
+from numpyro_npimcmc.native.primitives import dispatched
+from numpyro_npimcmc.native.records import Floats, Ints, Records, record
+from numpyro_npimcmc.target import Family, held, held_value
+
+MIN_AFFINITY = 0.02
+
+
+@record
+class Labels(Dispatching):
+    family: int
+    first: int  # the label of the first row
+    count: JumpCoordinate | None
+    rows: Rows
+
+    items: Records[JumpCoordinate]
+    labels: Ints  # of the items, from zero; a new row has the next number
+    sizes: Ints  # of the start's groups, and a zero
+    growth: int  # in rows
+    affinities: Floats  # of each item for each other
+    pulls: Floats  # of the groups on an item
+
+    def __init__(self, proposal: JumpProposal, plan: Plan, family: Family, form: int) -> None:
+        members, first, count = plan.labels[family]
+        super().__init__(items=Records(), labels=Ints(), sizes=Ints(), first=first)
+        self.family, self.count = proposal.number_of(family), count and proposal.coordinate(count)
+        together = np.frombuffer(plan.affinities.get(family, b""), np.uint8)
+        self.affinities, self.pulls = Floats.over(together / 255 + MIN_AFFINITY), Floats()
+        self.rows = Rows(proposal, plan, members, count and count.family, form)
+
+    @dispatched
+    def read(self, proposal: JumpProposal) -> bool:
+        """Returns False if the start does not have the expected form."""
+        self.rows.begin(proposal)
+        self.items.clear()
+        self.labels.clear()
+        used, has_count = 0, False
+        for coordinate in proposal.start.coordinates:
+            has_count = has_count | (coordinate is self.count)
+            if coordinate.family == self.family:
+                label = int(held_value(coordinate.old)) - self.first
+                if not 0 <= label < self.rows.size or (self.count is None and label > used):
+                    return False
+                used = max(used, label + 1)
+                self.items.append(coordinate)
+                self.labels.append(label)
+        if self.count is None:
+            self.rows.size = used
+        self.sizes.clear()
+        for _ in range(self.rows.size + 1):
+            self.sizes.append(0)
+        for label in self.labels:
+            self.sizes[label] += 1
+        return has_count or self.count is None
+
+    @dispatched
+    def write(self, proposal: JumpProposal, opened: bool, closed: int) -> None:
+        """Proposes ``labels``, and moves the rows to match.
+
+        :param opened: whether the new label is in use.
+        :param closed: a label that no longer is, or ``GONE``.
+        """
+        rows, count = self.rows, self.count
+        self.growth = opened - (closed != GONE)
+        if count is None:
+            self._number_as_they_appear()
+        else:
+            place = proposal.rng.below(rows.size + 1) if opened else closed
+            rows.open_or_close(place, opened)
+            rows.mapping.append(place)
+            count.x = held(held_value(count.old) + self.growth)
+        rows.rename(proposal)
+        if opened:
+            rows.draw(proposal, rows.mapping[rows.size])
+        if closed != GONE:
+            rows.score(proposal, closed)
+        self.follow_rows()
+
+    @dispatched
+    def weigh_groups(self, item: int) -> float:
+        """Fills ``pulls`` with the item's affinity for the others in each group, and sums them."""
+        count, total = len(self.items), 0.0
+        is_known = len(self.affinities) == count * count
+        self.pulls.clear()
+        for _ in range(self.rows.size + 1):
+            self.pulls.append(0.0)
+        for other, label in enumerate(self.labels):
+            if other != item:
+                affinity = self.affinities[item * count + other] if is_known else 1.0
+                self.pulls[label] += affinity
+                total += affinity
+        return total
+
+    def pulled_to(self, ticket: float) -> int:
+        """The group that has this point of the summed pulls."""
+        chosen = GONE
+        for group, pull in enumerate(self.pulls):
+            if ticket >= 0 and pull:
+                chosen = group
+            ticket -= pull
+        return chosen
+
+    def follow_rows(self) -> bool:
+        """Returns False if a row that is in use has gone."""
+        for i, item in enumerate(self.items):
+            row = self.rows.mapping[self.labels[i]]
+            if row == GONE:
+                return False
+            item.x = held(row + self.first)
+        return True
+
+    @dispatched
+    def can_return(self, proposal: JumpProposal) -> bool:
+        seen, count = 0, self.count
+        for coordinate in proposal.route.coordinates:
+            if coordinate.family == self.family:
+                if seen == len(self.items) or coordinate is not self.items[seen]:
+                    return False
+                seen += 1
+        if seen < len(self.items) or (count is not None and not proposal.route.reads(count)):
+            return False
+        return self.rows.has_grown(proposal, self.growth)
+
+    def _number_as_they_appear(self) -> None:
+        mapping, used = self.rows.mapping, 0
+        mapping.clear()
+        for _ in range(self.rows.size + 1):
+            mapping.append(GONE)
+        for label in self.labels:
+            if mapping[label] == GONE:
+                mapping[label] = used
+                used += 1

@@ -1,0 +1,113 @@
+"""The move that runs the jumps."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numpyro_npimcmc.moves.adaptation.planner import Planner
+from numpyro_npimcmc.moves.core import Move, Outcome, Point
+from numpyro_npimcmc.moves.jumps import numbering
+from numpyro_npimcmc.moves.jumps.births import Birth
+from numpyro_npimcmc.moves.jumps.kinds import KINDS
+from numpyro_npimcmc.moves.jumps.proposal import JumpCoordinate
+from numpyro_npimcmc.moves.jumps.sweep import Menu, Option, Sweep
+from numpyro_npimcmc.moves.settings import PLAIN, Choice, Plan, load_plan, width_of
+from numpyro_npimcmc.native.records import Records
+from numpyro_npimcmc.target import Address, Family
+
+_SUFFIXES = "", " (holding)", " (local refit)", " (refit)"  # by form
+
+
+class Jumps(Move):
+    """The jumps of :class:`NPHMC` as a move: redraw a site, step a count, insert or remove a row.
+
+    Warm-up finds the kinds that fit the model. It shares the attempts among sites and kinds by how
+    they fare, and by what other moves in the same chain leave undone.
+    """
+
+    alone = False  # whether nothing else moves the continuous coordinates, and no gradient is used
+    persistent = False  # whether every coordinate keeps its direction until a rejection
+
+    def prepare(self, point: Point, saved: Any) -> None:
+        self._sweep = sweep = Sweep(self.context, self._make_coordinate)
+        plan = load_plan(saved[0]) if saved else Plan()
+        self.context.family.patterns = plan.patterns or self.context.family.patterns
+        self._directions: dict[Address, bool] = saved[1] if saved else {}
+        sweep.persistent, sweep.rises = self.persistent, self.orientation()
+        sweep.tilted = sweep.rises is not None
+        if self.context.warming_up:
+            self._planner = Planner(self.context, plan, self.alone)
+            sweep.on_report = self._planner.survey.observe_proposal
+        self._adopt(plan)
+
+    def save(self) -> Any:
+        return self._saved_plan, self._directions
+
+    def orientation(self) -> Callable[[list[float], int], bool] | None:
+        """Tells from x and an index whether to persist is to raise that element. None is always."""
+        return None
+
+    def step(self, point: Point) -> Outcome:
+        sweep, warming_up = self._sweep, self.context.warming_up
+        if sweep.is_full(point):
+            sweep.forget()
+            self._adopt(self._plan)
+        if warming_up:
+            self._planner.arrive(point, sweep)
+        sweep.begin_at(point)
+        sweep.set_directions(self._directions)
+        chance = sweep.run()
+        point = sweep.state() if chance else point
+        self._directions = sweep.take_directions(point)
+        if warming_up and self._planner.learn(point, sweep, self._options):
+            self._adopt(self._planner.plan)
+        return Outcome(point, sweep.mean_accept_prob, chance, idle=not sweep.site_attempts)
+
+    def _adopt(self, plan: Plan) -> None:
+        self._plan, self._saved_plan, sweep = plan, plan._asdict(), self._sweep
+        sweep.attempts.assign(plan.attempts)
+        sweep.free_growth, sweep.needs_origins = plan.free_growth, False
+        sweep.refit.quadratic, sweep.refit.diagonal = plan.quadratic, plan.diagonal
+        self._options: dict[tuple[Family | None, Choice], Option] = {}
+        self._menus: dict[Family | None, list[Menu]] = {}
+        self._add_menus(None)
+        for address, coordinate in list(sweep.coordinates.items()):
+            self._configure(coordinate, address)
+
+    def _add_menus(self, subject: Family | None) -> None:
+        plan, sweep = self._plan, self._sweep
+        self._menus[subject] = menus = [Menu(options=Records()), Menu(options=Records())]
+        first = 2 * sweep.number_of(subject)
+        sweep.menus.resize(max(len(sweep.menus), first + 2))
+        sweep.menus[first], sweep.menus[first + 1] = menus
+        rates = plan.rates_of(subject) if subject else plan.rates.get(None, {})
+        for choice, rate in rates.items():
+            name, argument, form = choice
+            jump = KINDS[name](sweep, plan, subject, argument, form)
+            tally = self.context.ledger.tally(name + _SUFFIXES[form])
+            option = Option(jump=jump, form=form, rate=rate, tally=tally)
+            self._options[subject, choice] = option
+            if self.context.warming_up:
+                self._planner.watch(option, (subject, choice))
+            menus[form != PLAIN].options.append(option)
+            menus[form != PLAIN].total += rate
+
+    def _make_coordinate(self, address: Address) -> JumpCoordinate:
+        coordinate = JumpCoordinate(
+            number=address.number,
+            site=hash(address.site),
+            row=numbering.first_row(address),
+            birth=Birth(),
+        )
+        self._configure(coordinate, address)
+        return coordinate
+
+    def _configure(self, coordinate: JumpCoordinate, address: Address) -> None:
+        plan, family = self._plan, self.context.family(address)
+        coordinate.family = self._sweep.number_of(family)
+        coordinate.emphasis = plan.emphasis.get(address, 1.0)
+        coordinate.width = width_of(plan.widths, address, family)
+        coordinate.spacing, coordinate.coin = plan.linear.get(family, 0.0), family in plan.coins
+        normal = plan.births.get(address) or plan.births.get(family)
+        coordinate.birth.mean, coordinate.birth.width = normal or (0.0, 0.0)
+        if family not in self._menus:
+            self._add_menus(family)

@@ -1,0 +1,232 @@
+"""Redraws the coordinates that enter linearly, from their Gaussian conditional.
+
+The Gaussian comes from gradients, and its density goes into the ratio both ways. So a jump is exact
+for any model. Where the log weight is quadratic in those coordinates, it is accepted as often as if
+they were integrated out. Elsewhere the Gaussian is that at which Newton's method stops.
+
+A fit must not depend on the values that it replaces. The way there starts from the old values and
+the way back from the new ones; a coordinate that has none starts from zero. For a quadratic block
+both start from zero, so that the fit of a state serves all the jumps from it.
+"""
+
+import math
+
+from numpyro_npimcmc.moves.cholesky import Cholesky
+from numpyro_npimcmc.moves.jumps.proposal import (
+    AT_ZERO,
+    NO_ROW,
+    UNKNOWN,
+    JumpCoordinate,
+    JumpProposal,
+)
+from numpyro_npimcmc.moves.settings import BLOCK
+from numpyro_npimcmc.native.dispatch import Dispatching
+from numpyro_npimcmc.native.primitives import dispatched
+from numpyro_npimcmc.native.records import Floats, Ints, Record, Records, record
+from numpyro_npimcmc.walk import GRADIENT, WEIGHT
+
+MAX_DENSE = 100  # coordinates; each takes a gradient
+MAX_NEWTON_STEPS, NEAR = 8, 4.0  # it stops within this squared distance for each coordinate
+MAX_NEWTON_MOVE = 5.0  # a longer one has gone astray, perhaps to where the model overflows
+
+# Draws are rounded to a millionth of their width, which hides the tiers' last bits.
+_ROUNDER = 1.5 * 2.0**32
+
+
+def _is_redrawn(proposal: JumpProposal, coordinate: JumpCoordinate, is_new: bool) -> bool:
+    in_row = proposal.row != NO_ROW and coordinate.row == proposal.row
+    return coordinate.spacing > 0 and (proposal.form == BLOCK or is_new or in_row)
+
+
+@record
+class Gaussian(Record):
+    mean: Floats
+    factor: Cholesky
+
+    def __init__(self) -> None:
+        super().__init__(mean=Floats(), factor=Cholesky())
+
+
+@record
+class Refit(Dispatching):
+    quadratic: bool
+    diagonal: bool
+    from_zero: bool  # in this attempt
+
+    there: Gaussian
+    back: Gaussian
+    kept: Gaussian  # the start's fit from zero
+    has_kept: bool
+
+    block: Records[JumpCoordinate]
+    positions: Ints  # on their route
+    slopes: Floats
+    vector: Floats
+
+    def __init__(self) -> None:
+        super().__init__(block=Records(), positions=Ints(), slopes=Floats(), vector=Floats())
+        self.there, self.back, self.kept = self._gaussians = [Gaussian() for _ in range(3)]
+
+    @dispatched
+    def begin(self, proposal: JumpProposal) -> None:
+        """Finds the new route, with the block where its fit starts."""
+        if self.from_zero:
+            for coordinate in proposal.assigned:
+                if coordinate.spacing and not math.isnan(coordinate.x):
+                    coordinate.x = 0.0
+        proposal.weigh(GRADIENT)
+
+    @dispatched
+    def complete(self, proposal: JumpProposal) -> bool:
+        """Draws the block, weighs the result, and adds both densities to the ratio."""
+        unheld_weight, layout = proposal.log_weight, proposal.route.layout
+        if proposal.hold_new_values():  # they must not change with the block
+            proposal.log_ratio -= proposal.log_weight - unheld_weight
+            if not (math.isfinite(proposal.log_weight) and proposal.probe(layout)):
+                return False
+        self._clear()
+        for i, coordinate in enumerate(proposal.route.coordinates):
+            if _is_redrawn(proposal, coordinate, coordinate.born == proposal.attempt):
+                self._add(coordinate, i)
+        if not self._fit(proposal, layout, self.there):
+            return False
+        self._draw(proposal)
+        proposal.log_ratio -= self._log_density(self.there)
+        proposal.frozen = True
+        proposal.weigh(WEIGHT)
+        proposal.frozen = False
+        if not (math.isfinite(proposal.log_weight) and proposal.route.layout == layout):
+            return False
+        proposal.route.mark()
+        if not self._select_way_back(proposal):
+            return False
+        proposal.visit_start()
+        found = self._score_way_back(proposal)
+        proposal.resume()
+        return found
+
+    def follow(self) -> None:
+        """The proposal has become the start."""
+        self.has_kept = self.from_zero
+        if self.from_zero:
+            self.there, self.kept = self.kept, self.there
+
+    def _clear(self) -> None:
+        self.block.clear()
+        self.positions.clear()
+
+    def _add(self, coordinate: JumpCoordinate, position: int) -> None:
+        self.block.append(coordinate)
+        self.positions.append(position)
+
+    def _select_way_back(self, proposal: JumpProposal) -> bool:
+        """Leaves in ``vector`` where its fit starts."""
+        self._clear()
+        self.vector.clear()
+        for i, coordinate in enumerate(proposal.start.coordinates):
+            dropped, successor, x = proposal.drops(coordinate), coordinate.successor, 0.0
+            is_redrawn = _is_redrawn(proposal, coordinate, dropped)
+            if successor is not None and not dropped:
+                if is_redrawn != _is_redrawn(proposal, successor, False):
+                    return False
+                x = 0.0 if self.from_zero else successor.x
+            if is_redrawn:
+                self._add(coordinate, i)
+                self.vector.append(x)
+                coordinate.scored = True
+        return True
+
+    def _score_way_back(self, proposal: JumpProposal) -> bool:
+        for i, coordinate in enumerate(self.block):
+            coordinate.x = self.vector[i]
+        layout, back = proposal.start.layout, self.kept if self.from_zero else self.back
+        if self.from_zero and not proposal.noticed and proposal.route.layout == layout:
+            back = self.there
+        elif len(self.block) and not (self.from_zero and self.has_kept):
+            if not (proposal.probe(layout) and self._fit(proposal, layout, back)):
+                return False
+            self.has_kept = self.has_kept | self.from_zero
+        proposal.score_dropped_values(AT_ZERO if self.from_zero else UNKNOWN)
+        for coordinate in self.block:
+            coordinate.x = coordinate.old
+        if len(self.block):
+            proposal.log_ratio += self._log_density(back)
+        return True
+
+    @dispatched
+    def _fit(self, proposal: JumpProposal, layout: int, gaussian: Gaussian) -> bool:
+        """Starts from the block's values, and the slopes there."""
+        size, factor, mean = len(self.block), gaussian.factor, gaussian.mean
+        if size > MAX_DENSE and not self.diagonal:
+            return False
+        factor.reshape(size, self.diagonal)
+        mean.resize(size)
+        self.slopes.resize(size)
+        for step in range(MAX_NEWTON_STEPS):
+            for i, coordinate in enumerate(self.block):
+                mean[i], self.slopes[i] = coordinate.x, proposal.slopes[self.positions[i]]
+            for column in range(min(size, 1) if self.diagonal else size):
+                if not self._differences(proposal, layout, column, factor):
+                    return False
+            if not factor.factorise():
+                return False
+            distance = self._newton_step(gaussian)
+            if self.quadratic or distance <= NEAR * size or step + 1 == MAX_NEWTON_STEPS:
+                break
+            for i, coordinate in enumerate(self.block):
+                if not abs(mean[i] - coordinate.x) < MAX_NEWTON_MOVE:
+                    return False
+                coordinate.x = mean[i]
+            if not proposal.probe(layout):
+                return False
+        return True
+
+    def _differences(self, proposal: JumpProposal, layout: int, j: int, factor: Cholesky) -> bool:
+        """Fills a column of the precision, or the whole of a diagonal one."""
+        self.vector.clear()
+        for i, coordinate in enumerate(self.block):
+            self.vector.append(coordinate.x)
+            if self.diagonal or i == j:
+                coordinate.x += coordinate.spacing
+        found = proposal.probe(layout)
+        for i, coordinate in enumerate(self.block):
+            coordinate.x, column = self.vector[i], i if self.diagonal else j
+            change = proposal.slopes[self.positions[i]] - self.slopes[i]
+            entry = (i == column) - change / self.block[column].spacing
+            factor.entries[factor.row(i) + column] = entry
+        return found
+
+    def _newton_step(self, gaussian: Gaussian) -> float:
+        """From the mean, at which the weight has ``slopes``. Returns the squared length, in
+        standard deviations.
+        """
+        distance = 0.0
+        for i, x in enumerate(gaussian.mean):
+            self.slopes[i] -= x
+        gaussian.factor.solve_lower(self.slopes)
+        for whitened in self.slopes:
+            distance += whitened * whitened
+        gaussian.factor.solve_upper(self.slopes)
+        for i, step in enumerate(self.slopes):
+            gaussian.mean[i] += step
+        return distance
+
+    def _draw(self, proposal: JumpProposal) -> None:
+        self.vector.clear()
+        for _ in range(len(self.block)):
+            self.vector.append(proposal.rng.gauss())
+        factor = self.there.factor
+        factor.solve_upper(self.vector)
+        for i, coordinate in enumerate(self.block):
+            rounder = _ROUNDER / math.sqrt(factor.precision(i))
+            coordinate.x = (self.there.mean[i] + self.vector[i] + rounder) - rounder
+
+    @dispatched
+    def _log_density(self, gaussian: Gaussian) -> float:
+        """Of the block's values, relative to the stock measure."""
+        squares = 0.0
+        self.vector.clear()
+        for i, coordinate in enumerate(self.block):
+            self.vector.append(coordinate.x - gaussian.mean[i])
+            squares += coordinate.x * coordinate.x
+        return gaussian.factor.log_density(self.vector) + 0.5 * squares

@@ -1,0 +1,162 @@
+"""Updates all the elements of a discrete site at once, each with its own acceptance.
+
+That takes one evaluation in place of one for each element. It is only done where the target has
+proved them independent given the rest. The proof depends on the path, which they cannot change.
+"""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from numpyro_npimcmc.moves.core import Context, Move, Outcome, Point
+from numpyro_npimcmc.moves.holding import HoldingProposal
+from numpyro_npimcmc.moves.ledger import count
+from numpyro_npimcmc.native.primitives import in_python
+from numpyro_npimcmc.native.records import record
+from numpyro_npimcmc.target import HELD, Path, Shares
+from numpyro_npimcmc.walk import Coordinate
+
+MIN_ELEMENTS = 16
+SWEEPS = 4
+MAX_PATHS = 24  # each takes a real run and a compilation
+
+Range = tuple[float, float]
+
+
+@record
+class PlateProposal(HoldingProposal[Coordinate]):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context, lambda _: Coordinate())
+        self.keeps_sites, self._tally = True, context.ledger.tally("plate")
+        self.work_to_do: list[tuple[slice, Shares, Range]] = []
+
+    def draw(self, coordinate: Coordinate) -> float:
+        self.abandoned = True  # the path cannot change
+        return 0.0
+
+    def transition(self) -> int:
+        if not self.hold():
+            return 0
+        self._sweep()
+        self.release(True)
+        return 1
+
+    @in_python
+    def _sweep(self) -> None:
+        x, rng = np.frombuffer(self.start_x.tobytes()).copy(), self.context.rng.numpy
+        self.values, tried, changed = [], 0, 0
+        for span, shares, (low, high) in self.work_to_do:
+            values, weights = x[span] - np.where(x[span] > 0, HELD, -HELD), shares(x)
+            for sweep in range(SWEEPS):
+                proposed = _propose(values, low, high, sweep % 4 == 0, rng)
+                x[span] = _held(proposed)
+                new_weights = shares(x)
+                accepted = accepts(new_weights - weights, rng)
+                values = np.where(accepted, proposed, values)
+                weights = np.where(accepted, new_weights, weights)
+                tried, changed = tried + len(values), changed + int(np.count_nonzero(accepted))
+            x[span] = _held(values)
+            self.values.append(values)
+        self.start_x.frombytes(x.tobytes())
+        self.evaluations += (1 + SWEEPS) * len(self.work_to_do)
+        self.accept_prob = changed / tried
+        count(self._tally, tried, changed, self.evaluations)
+
+
+def accepts(log_ratios: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return np.isfinite(log_ratios) & (log_ratios > -rng.standard_exponential(len(log_ratios)))
+
+
+def _held(values: np.ndarray) -> np.ndarray:
+    return values + np.where(values >= 0, HELD, -HELD)
+
+
+def _propose(
+    values: np.ndarray, low: float, high: float, far: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """Symmetrically: any other value in the range that warm-up saw, or else a step of any order."""
+    u, count = rng.random(len(values)), high - low
+    if count and far != (count == 1):  # a coin mostly flips
+        other = low + (values - low + 1 + np.floor(u * count)) % (count + 1)
+        return np.where((low <= values) & (values <= high), other, values)
+    return values + np.copysign(np.floor((1 + math.sqrt(count) / 3) ** np.abs(2 * u - 1)), u - 0.5)
+
+
+class Plates(Move):
+    def prepare(self, point: Point, saved: Any) -> None:
+        self._ranges: Mapping[str, Range] = saved or {}
+        self._proposal: PlateProposal | None = None
+        self._paths: set[Any] = set()
+        self._refused: set[str] = set()
+        shortcut = self.context.target.shortcut  # tempering would leave out part of a held prior
+        self._split = shortcut.split if shortcut and shortcut.power == 1 else None
+
+    def save(self) -> Any:
+        return self._ranges
+
+    def step(self, point: Point) -> Outcome:
+        warming_up = self.context.warming_up
+        if not (
+            self._split
+            and (warming_up or self._ranges)
+            and len(point.path.discrete) >= MIN_ELEMENTS
+        ):
+            return Outcome(point, 0.0, idle=True)
+        sites, work = [], []
+        for site, span in _plates(point.path):
+            if site in self._ranges or (warming_up and site not in self._refused):
+                shares = self._split(point.path, point.x, site)
+                if warming_up:
+                    self._judge(point.path, site, span, shares)
+                if shares and site in self._ranges:
+                    sites.append(site)
+                    work.append((span, shares, self._ranges[site]))
+        if not work:
+            return Outcome(point, 0.0, idle=True)
+        proposal = self._proposal = self._proposal or PlateProposal(self.context)
+        proposal.work_to_do = work
+        proposal.begin_at(point)
+        if not proposal.run():
+            return Outcome(point, 0.0, idle=True)
+        if warming_up:
+            self._widen(dict(zip(sites, proposal.values, strict=True)))
+        return Outcome(proposal.state(), proposal.accept_prob, 1)
+
+    def _judge(self, path: Path, site: str, span: slice, shares: Shares | None) -> None:
+        self._paths.add(shares)
+        family = self.context.family(path.addresses[span.start])
+        if shares is None or len(self._paths) > MAX_PATHS:
+            self._refused.add(site)
+            self._ranges = {name: each for name, each in self._ranges.items() if name != site}
+            self.context.swept.discard(family)
+        elif site not in self._ranges:
+            self._ranges = {**self._ranges, site: (0.0, 0.0)}
+            self.context.swept.add(family)
+
+    def _widen(self, seen: Mapping[str, np.ndarray]) -> None:
+        """Forgets the start now and then."""
+        forgets = (self.context.iteration + 1).bit_count() == 1
+        self._ranges = dict(self._ranges)
+        for site, values in seen.items():
+            ends = [
+                float(values.min()),
+                float(values.max()),
+                *(() if forgets else self._ranges[site]),
+            ]
+            self._ranges[site] = min(ends), max(ends)
+
+
+@functools.lru_cache(maxsize=MAX_PATHS)
+def _plates(path: Path) -> list[tuple[str, slice]]:
+    """The large discrete sites, and where their coordinates are."""
+    found, first = [], 0
+    for site, members in itertools.groupby(path.addresses, operator.attrgetter("site")):
+        span = slice(first, first := first + len(list(members)))
+        if path.addresses[span.start].discrete and span.stop - span.start >= MIN_ELEMENTS:
+            found.append((site, span))
+    return found

@@ -1,0 +1,47 @@
+"""Methods that subclasses may override, in machine code too.
+
+Each is compiled on its first call, once for all subclasses that share it. So a model pays only for
+the code that it uses.
+"""
+
+import functools
+from typing import Any
+
+from numpyro_npimcmc.native import jit
+from numpyro_npimcmc.native.builder import hints_of, resolve
+from numpyro_npimcmc.native.primitives import DISPATCHED, in_python
+from numpyro_npimcmc.native.records import Ints, Record, record
+
+MAX_METHODS = 64
+
+
+@record
+class Dispatching(Record):
+    """A record that has methods marked as ``dispatched``."""
+
+    methods: Ints  # their addresses, or zero
+
+    def __init__(self, **fields: Any) -> None:
+        super().__init__(methods=_table(type(self)), **fields)
+
+    @in_python
+    def compile_method(self, index: int) -> None:
+        name = DISPATCHED[index]
+        owner: Any = next(cls for cls in type(self).__mro__ if name in vars(cls))
+        method = vars(owner)[name]
+        if variables := getattr(owner, "__parameters__", ()):
+            owner = owner[variables[0].__bound__]
+        *parameters, _ = (resolve(hint, owner) for hint in hints_of(method).values())
+        linked = jit.compile_function(method, owner, *parameters)
+        vars(self.methods)[name], self.methods[index] = linked, linked.address
+
+
+@functools.cache
+def _table(cls: type) -> Ints:
+    return Ints([0] * MAX_METHODS)
+
+
+def clear_caches() -> None:
+    """Records that are made from now on get their methods compiled afresh."""
+    jit.compile_function.cache_clear()
+    _table.cache_clear()

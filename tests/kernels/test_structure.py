@@ -1,0 +1,186 @@
+"""Warm-up finds the moves that a model needs. Without them, none of these chains mixes."""
+
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import deterministic, factor, sample
+from scipy import special, stats
+
+from numpyro_npimcmc import NPDHMC, NPHMC
+from numpyro_npimcmc.moves.adaptation import restarts
+from numpyro_npimcmc.moves.settings import Plan, Settings
+from tests.checks import assert_mean, run
+from tests.moves import structured
+
+GRID = np.linspace(0, 1, 40)
+CURVE = np.sin(5 * GRID) + 0.1 * np.random.default_rng(0).normal(size=40)
+
+
+def fit(model, num_samples=1000, **options):
+    mcmc = run(NPHMC(model), num_warmup=600, num_samples=num_samples, **options)
+    z = mcmc.last_state.z
+    (settings, _), (plan, _), _ = z.archive.snapshots[int(z.handles)].saved
+    return mcmc, Settings(*settings), Plan(**plan)
+
+
+def test_linear_coefficients_are_as_good_as_integrated_out():
+    def design(degree):
+        return GRID[:, None] ** np.arange(degree + 1)
+
+    def model():
+        degree = int(sample("degree", dist.DiscreteUniform(0, 7)))
+        beta = sample("beta", dist.Normal(0, 30).expand([degree + 1]))
+        sample("y", dist.Normal(design(degree) @ beta, 0.1), obs=CURVE)
+
+    covariances = (900 * design(d) @ design(d).T + 0.01 * np.eye(40) for d in range(8))
+    evidence = [stats.multivariate_normal.logpdf(CURVE, cov=cov) for cov in covariances]
+    mcmc, _, plan = fit(model)
+    assert plan.quadratic and not plan.diagonal
+    assert_mean(mcmc.get_samples()["degree"], special.softmax(evidence) @ np.arange(8))
+
+
+@pytest.mark.parametrize("family", ["logistic", "Poisson"])
+def test_newton_steps_carry_a_generalised_linear_model(family):
+    """The second predictor nearly repeats the first, so it cannot enter unless that changes."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 1)) + 0.05 * rng.normal(size=(400, 2))
+    likelihood = {
+        "logistic": lambda eta: dist.Bernoulli(logits=eta),
+        "Poisson": lambda eta: dist.Poisson(jnp.exp(eta)),
+    }[family]
+    y = rng.poisson(np.exp(x[:, 0])) if family == "Poisson" else rng.logistic(size=400) < x[:, 0]
+
+    def model():
+        k = int(sample("k", dist.DiscreteUniform(1, 2)))
+        beta = sample("beta", dist.Normal(0, 20).expand([k]))
+        sample("y", likelihood(x[:, :k] @ beta), obs=1.0 * y)
+
+    def log_evidence(k):
+        """On a grid of the coefficients' sum, and of the second one."""
+        sums, seconds = np.linspace(0.3, 1.7, 141), np.linspace(-15, 15, 301) if k == 2 else [0.0]
+        betas = np.array([(s - b, b) for s, b in itertools.product(sums, seconds)])
+        logs = np.asarray(likelihood(betas @ x.T).log_prob(1.0 * y), float).sum(1)
+        logs += stats.norm.logpdf(betas[:, :k], 0, 20).sum(1)
+        return special.logsumexp(logs) + (k - 1) * np.log(0.1)
+
+    mcmc, _, plan = fit(model, 2000)
+    assert plan.linear and not plan.quadratic
+    assert_mean(
+        mcmc.get_samples()["k"], special.softmax([log_evidence(1), log_evidence(2)]) @ [1, 2]
+    )
+
+
+def test_it_finds_labels_squares_loops_and_recursions():
+    def plan_of(model):
+        return fit(model, num_samples=1)[2]
+
+    assert plan_of(structured.restaurant).labels == {("z_#", True): ((("mean_#", -1),), 0, None)}
+    assert plan_of(structured.allocation).labels["z", True][2].site == "k"
+    expected = structured.structure_of(structured.square)["members"]["k", True]
+    assert set(plan_of(structured.square).members["k", True]) == set(expected)
+    assert list(plan_of(structured.waiting).loops.values()) == [2]
+    assert [arity for arity, _ in plan_of(structured.grammar).recursions.values()] == [2]
+
+
+def test_the_names_that_a_recursion_makes_are_one_family():
+    def model():
+        def node(at):
+            if len(at) < 4 and sample(f"{at}/split", dist.Bernoulli(0.45)):
+                return node(at + "a") + node(at + "b")
+            return sample(f"value of {at}", dist.Normal())
+
+        sample("y", dist.Normal(node("n"), 1), obs=3.0)
+
+    assert set(fit(model, num_samples=1)[2].patterns) == {("n", "/split"), ("value of n", "")}
+
+
+def test_two_dice_that_make_seven():
+    def model():
+        a, _, b = (sample(name, dist.DiscreteUniform(1, 6)) for name in "axb")
+        sample("y", dist.Normal(sample("z", dist.Normal().expand([3])), 0.01), obs=0.0)
+        factor("seven", jnp.where(a + b == 7, 0.0, -jnp.inf))
+
+    assert_mean(fit(model)[0].get_samples()["a"], 3.5)
+
+
+def test_modes_that_differ_in_two_sites_of_a_larger_model():
+    def model():
+        sample("y", dist.Normal(sample("z", dist.Normal().expand([3])), 0.01), obs=0.0)
+        side = sample("side", dist.Bernoulli(0.3))
+        sample("w", dist.Normal(sample("x", dist.Uniform(-3, 3)), 0.1), obs=4.0 * side - 2)
+
+    assert_mean(fit(model)[0].get_samples()["side"], 0.3)
+
+
+def test_a_rejection_loop_changes_its_number_of_turns():
+    def model():
+        tries = 0
+        while (x := sample(f"x_{tries}", dist.Uniform(0, 1))) > 0.4:
+            tries += 1
+        sample("y", dist.Normal(x, 0.0001), obs=0.1)
+        deterministic("tries", tries)
+
+    assert_mean(fit(model, 2000)[0].get_samples()["tries"], 1.5)
+
+
+def decoy():
+    """The mode at +1 has all the mass. That at -1 is where half of all starts slide to."""
+    x = sample("x", dist.Normal().expand([6]))
+    heights = -0.5 * (((x - np.array([[1.0], [-1.0]])) / 0.05) ** 2).sum(1) + np.array([0, -40])
+    factor("modes", jnp.logaddexp(*heights))
+
+
+def test_warm_up_leaves_a_mode_without_mass(monkeypatch):
+    def sides():
+        runs = (run(NPHMC(decoy), num_warmup=200, num_samples=1, seed=seed) for seed in range(8))
+        return {bool(mcmc.get_samples()["x"].sum() > 0) for mcmc in runs}
+
+    assert sides() == {True}
+    monkeypatch.setattr(restarts, "SEARCHES", ())
+    assert sides() == {True, False}
+
+
+def far_regression():
+    """Flat priors, and an intercept that is far from zero and tied to the slope."""
+    beta = sample("beta", dist.ImproperUniform(dist.constraints.real, (), (2,)))
+    sigma = sample("sigma", dist.ImproperUniform(dist.constraints.positive, (), ()))
+    sample("y", dist.Normal(beta[0] + beta[1] * (GRID + 20), sigma), obs=3000 * CURVE)
+
+
+def many_counts():
+    shares = sample("beta", dist.Dirichlet(jnp.ones(2)))
+    sample("y", dist.Multinomial(4000, shares), obs=np.array([1000, 3000]))
+
+
+@pytest.mark.parametrize(
+    ("model", "exact"),
+    [(far_regression, np.polyfit(GRID + 20, 3000 * CURVE, 1)[::-1]), (many_counts, [1001 / 4002])],
+)
+def test_a_ridge_takes_few_steps_and_does_not_diverge(model, exact):
+    mcmc, _, _ = fit(model, extra_fields=("num_steps",))
+    for draws, mean in zip(mcmc.get_samples()["beta"].T, exact, strict=False):
+        assert_mean(draws, mean)
+    assert mcmc.get_extra_fields()["num_steps"].mean() < 12
+    assert not mcmc.get_extra_fields()["diverging"].any()
+
+
+def test_trajectories_are_as_long_as_the_slowest_direction_needs():
+    def model():
+        x = sample("x", dist.Normal().expand([2]))
+        sample("y", dist.Normal(x[0] - x[1] ** 2, 0.002), obs=0.0)
+        sample("fast", dist.Normal().expand([30]))
+
+    grid = np.linspace(-4, 4, 2001)
+    mcmc = run(NPHMC(model, jumps=False), num_warmup=1000, extra_fields=("num_steps",))
+    assert mcmc.get_extra_fields()["num_steps"].mean() > 300
+    assert_mean(mcmc.get_samples()["x"][:, 0], special.softmax(-(grid**2 + grid**4) / 2) @ grid**2)
+
+
+@pytest.mark.parametrize("kernel", [NPDHMC, lambda m: NPHMC(m, jumps=False, discontinuous=())])
+def test_the_samplers_of_the_paper_stay_as_they_are(kernel):
+    z = run(kernel(far_regression), num_warmup=300, num_samples=1).last_state.z
+    settings = Settings(*z.archive.snapshots[int(z.handles)].saved[0])
+    assert not (settings.blocks or settings.holds)

@@ -1,0 +1,201 @@
+"""Each kind of jump keeps the posterior in each of its forms, and not without its correction."""
+
+import functools
+
+import pytest
+
+from numpyro_npimcmc import Jumps
+from numpyro_npimcmc.moves import holding
+from numpyro_npimcmc.moves.jumps import proposal, refit, rows, sequence
+from numpyro_npimcmc.moves.jumps.kinds import KINDS, Exchange, Renewal
+from numpyro_npimcmc.moves.jumps.proposal import JumpCoordinate, JumpProposal
+from numpyro_npimcmc.moves.settings import BLOCK, HOLDING, LOCAL, PLAIN, Plan
+from tests.checks import Biased
+from tests.moves import structured
+from tests.moves.invariance import assert_invariant, exact_draws
+from tests.moves.structured import (
+    allocation,
+    counts,
+    grammar,
+    restaurant,
+    spline,
+    square,
+    waiting,
+)
+
+ATTEMPTS = 8.0
+FORMS = {"plain": PLAIN, "holding": HOLDING, "local": LOCAL, "block": BLOCK}
+USES = {
+    "refresh": [spline],
+    "redraw": [spline],
+    "walk": [spline],
+    "step": [spline, grammar],
+    "splice": [spline, square, allocation],
+    "exchange": [counts],
+    "reassign": [restaurant],
+    "split": [restaurant, allocation],
+    "turn": [waiting],
+    "node": [grammar],
+    "pair": [spline],
+    "renewal": [grammar],
+}
+
+
+@functools.cache
+def plan_for(model, name, form, **changes):
+    """That kind in that form and nothing else, wherever it applies. None if it does nowhere."""
+    families = {a.family for point in exact_draws(model, 1.0)[1][:300] for a in point.x}
+    fields = {"magnitudes": dict.fromkeys(families, 1.0), "widths": dict.fromkeys(families, 1.0)}
+    plan, kind = Plan(**fields | structured.structure_of(model) | changes), KINDS[name]
+    rates = {None: {}}
+    for subject, argument in kind.offers(plan):
+        if form in kind.forms(subject, argument) and not (form >= LOCAL and subject in plan.linear):
+            rates.setdefault(subject, {})[name, argument, form] = 1.0 if subject else ATTEMPTS
+    if not any(rates.values()):
+        return None
+    idle = {family: {("redraw", None, PLAIN): 0.0} for family in families}
+    attempts = (ATTEMPTS, 0.0) if form == PLAIN else (0.0, ATTEMPTS)
+    return plan._replace(rates=idle | rates, attempts=attempts)
+
+
+def assert_keeps(model, name, form, beta=1.0, count=3000, **changes):
+    saved = plan_for(model, name, FORMS[form], **changes)._asdict(), {}
+    assert_invariant(model, Jumps(), count, saved=saved, beta=beta)
+
+
+def cases(forms):
+    for name, models in USES.items():
+        for model in models:
+            subjects = [("x", True), ("x", False)]
+            allowed = {form for s in subjects for form in KINDS[name].forms(s, None)}
+            for form in forms:
+                if FORMS[form] in allowed:
+                    yield pytest.param(model, name, form, id=f"{name}-{model.__name__}-{form}")
+
+
+def test_every_kind_is_tested():
+    assert USES.keys() == KINDS.keys()
+
+
+@pytest.mark.parametrize(("model", "name", "form"), list(cases(FORMS)))
+def test_it_keeps_the_posterior(model, name, form):
+    assert_keeps(model, name, form)
+
+
+@pytest.mark.parametrize(("model", "name", "form"), list(cases(["block"])))
+def test_it_keeps_a_tempered_posterior(model, name, form):
+    assert_keeps(model, name, form, beta=0.4, count=2000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("beta", [1.0, 0.4])
+@pytest.mark.parametrize(("model", "name", "form"), list(cases(FORMS)))
+def test_it_keeps_the_posterior_in_more_draws(model, name, form, beta):
+    assert_keeps(model, name, form, beta, count=10_000)
+
+
+@pytest.mark.parametrize("form", ["local", "block"])
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_newton_steps_keep_the_posterior(form, diagonal):
+    assert_keeps(spline, "splice", form, quadratic=False, diagonal=diagonal)
+
+
+def test_abandoning_renewals_that_grow_keeps_the_posterior():
+    assert_keeps(grammar, "renewal", "plain", free_growth=0)
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "form"),
+    [
+        (spline, "redraw", "plain"),
+        (spline, "walk", "block"),
+        (spline, "step", "plain"),
+        (spline, "splice", "holding"),
+        (restaurant, "reassign", "holding"),
+        (restaurant, "split", "local"),
+        (allocation, "split", "holding"),
+        (spline, "pair", "plain"),
+    ],
+    ids=lambda x: getattr(x, "__name__", x),
+)
+def test_it_notices_a_proposal_without_its_ratio(model, name, form, sabotage):
+    propose = KINDS[name].propose
+
+    def uncorrected(self, proposal: JumpProposal) -> bool:
+        goes_on = propose(self, proposal)
+        proposal.log_ratio = 0.0
+        return goes_on
+
+    sabotage(KINDS[name], "propose", uncorrected)
+    with pytest.raises(Biased):
+        assert_keeps(model, name, form)
+
+
+@pytest.mark.parametrize(("model", "name"), [(waiting, "turn"), (grammar, "node")])
+def test_it_notices_a_choice_of_visit_that_is_not_corrected(model, name, sabotage):
+    arrive = sequence.SequenceEdit.arrive
+
+    def uncorrected(self, proposal) -> bool:
+        before = proposal.log_ratio
+        found = arrive(self, proposal)
+        proposal.log_ratio = before
+        return found
+
+    sabotage(sequence.SequenceEdit, "arrive", uncorrected)
+    with pytest.raises(Biased):
+        assert_keeps(model, name, "plain")
+
+
+@pytest.mark.parametrize("name", ["refresh", "splice"])
+def test_it_notices_a_gaussian_that_is_not_scored(name, sabotage):
+    def log_density(self, gaussian) -> float:
+        return 0.0
+
+    sabotage(refit.Refit, "_log_density", log_density)
+    with pytest.raises(Biased):
+        assert_keeps(spline, name, "block")
+
+
+def test_it_notices_dropped_values_that_are_not_scored(sabotage):
+    def score(self, where: int) -> None:
+        self.edges_found = 0
+
+    sabotage(proposal.JumpProposal, "score_dropped_values", score)
+    with pytest.raises(Biased):
+        assert_keeps(spline, "step", "holding")
+
+
+def test_it_notices_held_cells_that_are_tempered(sabotage):
+    def log_mass(self) -> float:
+        return 0.0
+
+    sabotage(holding.HoldingProposal, "_log_mass_of_held_cells", log_mass)
+    with pytest.raises(Biased):
+        assert_keeps(spline, "step", "holding", beta=0.4)
+
+
+def test_it_notices_borders_that_are_drawn_and_scored_differently(sabotage):
+    def supply(self, proposal: JumpProposal, coordinate: JumpCoordinate) -> float:
+        return proposal.bear(coordinate) + 0.5
+
+    sabotage(rows.Rows, "supply", supply)
+    with pytest.raises(Biased):
+        assert_keeps(square, "splice", "plain")
+
+
+def test_it_notices_an_exchange_that_prefers_one_way(sabotage):
+    def can_return(self, proposal: JumpProposal) -> bool:
+        return proposal.chosen.x > proposal.chosen.old or proposal.rng.random() < 0.5
+
+    sabotage(Exchange, "can_return", can_return)
+    with pytest.raises(Biased):
+        assert_keeps(counts, "exchange", "holding")
+
+
+def test_it_notices_renewals_that_are_not_from_the_prior(sabotage):
+    def supply(self, proposal: JumpProposal, coordinate: JumpCoordinate) -> float:
+        return 0.8 * proposal.rng.gauss()
+
+    sabotage(Renewal, "supply", supply)
+    with pytest.raises(Biased):
+        assert_keeps(grammar, "renewal", "plain")

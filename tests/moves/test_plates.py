@@ -1,0 +1,112 @@
+"""The elements of a plate are updated together just where they are independent."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import deterministic, factor, handlers, plate, sample
+from scipy import special, stats
+
+from numpyro_npimcmc import NPHMC
+from numpyro_npimcmc.moves import plates
+from numpyro_npimcmc.target import held
+from tests.checks import Biased, assert_mean, run, stock, target_of
+from tests.moves.invariance import assert_invariant
+
+SIZE = 16
+DATA = np.linspace(-1, 2, SIZE)
+
+
+def with_likelihood(use):
+    def model():
+        shift = sample("shift", dist.Normal())
+        z = sample("z", dist.Poisson(jnp.exp(0.3 * shift)).expand([SIZE]))
+        use(z, shift)
+
+    return model
+
+
+def scaled_and_masked(z, shift):
+    with handlers.scale(scale=0.5), handlers.mask(mask=DATA > 0):
+        sample("y", dist.Normal(z * shift, 1), obs=DATA)
+
+
+SEPARABLE = {
+    "observed": lambda z, shift: sample("y", dist.Normal(z + shift, 1), obs=DATA),
+    "repeated": lambda z, _: sample(
+        "y", dist.Binomial(z[:, None] + 1, 0.5), obs=np.ones((SIZE, 3))
+    ),
+    "indexed": lambda z, shift: factor("f", (shift * jnp.arange(40.0))[z].sum() / -7),
+    "reordered": lambda z, _: factor("f", -((z[::-1] - DATA) ** 2)),
+    "scaled and masked": scaled_and_masked,
+    "a latent site": lambda z, _: factor("f", -(sample("x", dist.Normal(z, 1)) ** 2)),
+}
+COUPLED = {
+    "a total": lambda z, _: sample("y", dist.Normal(z.sum(), 1), obs=9.0),
+    "neighbours": lambda z, _: factor("f", -jnp.abs(jnp.diff(z))),
+    "a maximum": lambda z, _: factor("f", -1.0 * z.max()),
+    "a product": lambda z, _: factor("f", -0.1 * z.sum() * z[0]),
+    "a branch": lambda z, shift: factor("f", shift) if z[0] else None,
+    "a look-up in itself": lambda z, _: factor("f", -1.0 * z[z % SIZE]),
+    "a test of the sum": lambda z, _: factor("f", jnp.where(z.sum() > 9, z, 2 * z)),
+}
+
+
+def split(use):
+    target = target_of(with_likelihood(use))
+    path, _ = target.weight(x := stock(0))
+    return target, path, x, target.shortcut.split(path, x, "z")
+
+
+@pytest.mark.parametrize("name", SEPARABLE)
+def test_the_shares_change_as_the_weight_does(name):
+    target, path, x, shares = split(SEPARABLE[name])
+    rng = np.random.default_rng(0)
+    old, new = (dict(x) | {a: held(rng.integers(4)) for a in path.discrete} for _ in range(2))
+    changes = np.subtract(*(shares(np.array(list(each.values()))) for each in (new, old)))
+    for address, change in zip(path.discrete, changes, strict=True):
+        alone = target.weight(old | {address: new[address]})[1] - target.weight(old)[1]
+        assert change == pytest.approx(alone, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", COUPLED)
+def test_coupled_elements_are_refused(name):
+    assert split(COUPLED[name])[-1] is None
+
+
+def coins():
+    logit = sample("logit", dist.Normal())
+    z = sample("z", dist.Categorical(logits=logit * jnp.arange(3.0) / 2).expand([SIZE]))
+    factor("fit", -0.05 * (z - DATA) ** 2)
+
+
+@pytest.mark.parametrize("seen", [(0.0, 2.0), (1.0, 2.0), (0.0, 30.0)])
+def test_it_keeps_the_posterior(seen):
+    assert_invariant(coins, plates.Plates(), 2000, saved={"z": seen})
+
+
+def test_it_notices_elements_that_are_always_accepted(monkeypatch):
+    monkeypatch.setattr(plates, "accepts", lambda log_ratios, rng: np.isfinite(log_ratios))
+    with pytest.raises(Biased):
+        test_it_keeps_the_posterior((0.0, 2.0))
+
+
+def test_a_latent_count_in_every_row():
+    rng = np.random.default_rng(0)
+    seen = rng.binomial(rng.poisson(2.0, (100, 1)), 0.6, (100, 2))
+
+    def model():
+        rate = deterministic("q", sample("rate", dist.Gamma(2.0, 1.0)))
+        with plate("plots", len(seen), dim=-2):
+            animals = sample("animals", dist.Poisson(rate))
+            sample("y", dist.Binomial(animals, 0.6), obs=seen)
+
+    rates, counts = np.linspace(0.5, 5, 400), np.arange(30)
+    given = stats.binom.pmf(seen[:, None], counts[:, None], 0.6).prod(-1)
+    logs = np.log(given @ stats.poisson.pmf(counts[:, None], rates)).sum(0)
+    mcmc = run(kernel := NPHMC(model), num_warmup=300, num_samples=1000)
+    assert_mean(
+        mcmc.get_samples()["q"], special.softmax(logs + stats.gamma.logpdf(rates, 2)) @ rates
+    )
+    (chain,) = kernel._host._chains.values()
+    assert chain._context.effort.evaluations < 50 * 1300, "a sweep of single sites takes 100"
