@@ -22,8 +22,10 @@ from numpyro.infer import MCMC
 from numpyro.infer.util import log_density
 
 import numpyro_npimcmc as npi
+from examples import variable_selection
 from examples.benchmarks import branching
 from examples.benchmarks.peers.runs import peak_megabytes
+from examples.benchmarks.problems import mixtures, regression
 from examples.benchmarks.scaling import apart
 from numpyro_npimcmc.model import make_target
 from numpyro_npimcmc.model.replay import Draw
@@ -129,14 +131,14 @@ def record_whole(model: Model, *args: Any) -> None:
 
 
 def mixing() -> None:
-    apart(fit, branching.selection, "included", *branching.crime_data())
-    apart(fit, branching.selection, "included", *branching.wide_data())
+    apart(fit, variable_selection.model, "included", *variable_selection.load_crime()[1:])
+    apart(fit, variable_selection.model, "included", *branching.wide_data())
     apart(fit, branching.population, "rate")
 
 
 def unseen() -> None:
-    apart(weigh_unseen, branching.restaurant, branching.cluster_data())
-    apart(weigh_unseen, branching.tree, *branching.tree_data())
+    apart(weigh_unseen, mixtures.restaurant_82)
+    apart(weigh_unseen, regression.tree)
 
 
 def million() -> None:
@@ -147,8 +149,8 @@ def million() -> None:
 
 
 def unjoined() -> None:
-    record_whole(branching.restaurant, branching.cluster_data())
-    record_whole(branching.selection, *branching.wide_data())
+    record_whole(mixtures.restaurant_82)
+    record_whole(variable_selection.model, *branching.wide_data())
     record_whole(branching.population)
 
 

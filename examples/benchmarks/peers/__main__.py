@@ -19,6 +19,8 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy import optimize, special
 
 from examples import coal_mining, galaxies, mixtures
+from examples.benchmarks.problems import sources  # noqa: F401  (registers its cases)
+from examples.benchmarks.problems.common import CASES
 
 MAX_Z = 4.5
 
@@ -79,6 +81,8 @@ def make_problems(data: dict[str, np.ndarray]) -> dict[str, Problem]:
         "Eryn, 8 temperatures": ("reversible_jump", "eryn_tempered"),
         "DCC": ("kernels", "dcc"),
     }
+    on_pulses = {tool: ("pulses", reversible_jump[tool][1]) for tool in ("BayesBay", "Eryn")}
+    pulses = CASES["pulses_in_numpy"]
     beta = logistic_mean(data["features"], data["labels"])
     return {
         "geometric": Problem(40, against_webppl("geometric"), 5.0),
@@ -89,6 +93,9 @@ def make_problems(data: dict[str, np.ndarray]) -> dict[str, Problem]:
         "poisson_mixture": Problem(120, numpyro("poisson_mixture", "NPHMC")),
         "coal_mining": Problem(
             120, numpyro("coal_mining", "NPHMC") | reversible_jump, coal_mining.REFERENCE_MEAN, 1e-3
+        ),
+        "pulses_in_numpy": Problem(
+            60, numpyro("pulses_in_numpy", "NPHMC") | on_pulses, pulses.mean, pulses.error
         ),
         "galaxies": Problem(150, numpyro("galaxies", "NPHMC"), galaxies.REFERENCE_MEAN, 0.01),
     }

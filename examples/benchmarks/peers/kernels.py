@@ -14,6 +14,7 @@ from scipy import stats
 
 import numpyro_npimcmc
 from examples import coal_mining, galaxies, geometric, mixtures, random_walk
+from examples.benchmarks.problems import sources
 
 FIRST_PIECE = 1000
 
@@ -30,6 +31,7 @@ MODELS: dict[str, tuple[Callable[..., None], list[str], str, int]] = {
     "random_walk": (random_walk.model, [], "start", 1),
     "logistic_regression": (logistic_regression, ["features", "labels"], "beta", 1),
     "galaxies": (galaxies.model, ["velocities"], "k", 1),
+    "pulses_in_numpy": (sources.pulses_in_numpy, [], "k", 1),
     "poisson_mixture": (mixtures.poisson_mixture, ["points"], "extra", 4),
 }
 

@@ -57,6 +57,13 @@ def bayesbay(data: dict[str, np.ndarray], seed: int, deadline: float) -> Iterato
         space("first", n_dimensions=1, parameters=[rate()]),
         space("changes", n_dimensions_min=1, n_dimensions_max=MAX_K, parameters=[time, rate()]),
     ]
+    yield from bayesbay_counts(spaces, likelihood)
+
+
+def bayesbay_counts(spaces: list[Any], likelihood: Any) -> Iterator[Any]:
+    """Of the space that is named "changes"."""
+    import bayesbay as bb
+
     inversion = bb.BayesianInversion(
         bb.parameterization.Parameterization(spaces),
         bb.likelihood.LogLikelihood(log_like_func=likelihood),
@@ -76,7 +83,6 @@ def eryn(
     from eryn.ensemble import EnsembleSampler
     from eryn.moves import GaussianMove
     from eryn.prior import ProbDistContainer, uniform_dist
-    from eryn.state import State
 
     np.random.seed(seed)
     # Its priors are fastest when uniform, so a rate is given by its prior quantile.
@@ -107,7 +113,14 @@ def eryn(
         moves=GaussianMove({"first": np.eye(1) * 0.03**2, "changes": np.diag([0.01**2, 0.03**2])}),
         rj_moves=True,
     )
-    coords = {name: priors[name].rvs(size=(temperatures, walkers, n)) for name, n in most.items()}
+    yield from eryn_counts(sampler, priors, most, (temperatures, walkers))
+
+
+def eryn_counts(sampler: Any, priors: Any, most: dict[str, int], shape: Any) -> Iterator[Any]:
+    """Of the branch that is named "changes"."""
+    from eryn.state import State
+
+    coords = {name: priors[name].rvs(size=(*shape, n)) for name, n in most.items()}
     present = {name: np.zeros(x.shape[:3], bool) for name, x in coords.items()}
     for flags in present.values():
         flags[..., :3] = True
