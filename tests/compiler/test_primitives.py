@@ -189,9 +189,9 @@ def test_agrees_with_jax(name, shape):
 
     small = shape == (2, 3)
     tolerance = 2e-3 if name == "casts" else 2e-5
-    assert_tiers_agree(
-        model, seeds=(0, 1, 4) if small else (2,), xla=not small, tolerance=tolerance
-    )
+    seeds = (0, 1, 4) if small else (2,)
+    with jax.enable_x64(name == "large products"):  # in 32 bits, JAX's own long sums are off
+        assert_tiers_agree(model, seeds=seeds, xla=not small, tolerance=tolerance)
 
 
 EDGES = [

@@ -159,5 +159,5 @@ def test_a_model_that_does_not_join_is_told_where_and_why_once(monkeypatch):
     target = CompiledTarget(TRAPS["generators"], messages.append)
     for seed in range(60):
         target.weight(stock(seed))
-    (message,) = messages
+    (message,) = map(str, messages)
     assert "models.py:" in message and "generator" in message and "jnp.where" in message

@@ -165,6 +165,7 @@ def assert_calibrated(seed, kernels, count, transitions):
             raise Biased(f"{name} on {generate(seed)}: z {z.round(1)}")
 
 
+@pytest.mark.slow
 def test_every_kernel_is_calibrated():
     assert_calibrated(0, KERNELS, count=1200, transitions=2)
 

@@ -82,6 +82,7 @@ def test_it_keeps_the_posterior(model, name, form):
     assert_keeps(model, name, form)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "name", "form"), list(cases(["block"])))
 def test_it_keeps_a_tempered_posterior(model, name, form):
     assert_keeps(model, name, form, beta=0.4, count=2000)

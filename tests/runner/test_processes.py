@@ -46,7 +46,7 @@ except KeyError:
 """
 
 
-@pytest.mark.parametrize("mode", ["jit", "replay"])
+@pytest.mark.parametrize("mode", ["jit", pytest.param("replay", marks=pytest.mark.slow)])
 def test_no_way_of_running_chains_hangs_and_all_agree(mode):
     assert run_script(STRESS, mode) == "finished 6\n"
 

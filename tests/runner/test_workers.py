@@ -47,7 +47,7 @@ def make(model, chain_method, **options):
     return MCMC(NPHMC(model), chain_method=chain_method, **options)
 
 
-@pytest.mark.parametrize("backend", [nullcontext, cluster])
+@pytest.mark.parametrize("backend", [nullcontext, pytest.param(cluster, marks=pytest.mark.slow)])
 def test_workers_act_like_sequential_chains(backend, capsys, tmp_path):
     offset = np.float64(1e9)
 

@@ -22,7 +22,7 @@ TARGET_BOUNCE_RATE = 0.45
 TRAVEL_RATIO, TRAVEL_RATIO_WITH_ROWS, TRAVEL_RATIO_WITH_SWEEPS = 1.15, 1.4, 1.6
 """Squared distance per step, at the end over halfway. It is 2 in free flight and 1 in diffusion."""
 DIVERGENCE_PENALTY = 8.0  # curvature often grows with the dimension, which a mean would hide
-WELL_ACCEPTED = 0.85
+USUAL_ACCEPT_PROB, WELL_ACCEPTED = 0.8, 0.85
 MAX_STRIDE = 1.2
 MAX_STEPS = 0.4, 1.6  # the cap lies between these, where a dense metric shows steps to be stable
 SAFE_STEP = 0.7
@@ -192,7 +192,8 @@ class Tuner:
         step_cost = 3 * cost.of_evaluation(point.path) + 1
         blocks, stable = self._secants.fit(window, self.context.shuffled, step_cost)
         is_small = not blocks and 10 * step_cost < cost.TRANSITION
-        if is_small or any(origin.redundant for origin in point.path.origins):
+        is_bold = (self._aims.accept_prob or 1.0) < USUAL_ACCEPT_PROB
+        if not is_bold and (is_small or any(origin.redundant for origin in point.path.origins)):
             stable = min(stable, SAFE_STEP)
         self._max_step = coarse(clip(stable, *MAX_STEPS))
         return blocks
