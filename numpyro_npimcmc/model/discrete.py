@@ -119,7 +119,9 @@ def log_ratio(fn: Any, value: Array, z: Array) -> Array:
     """The prior's mass, over that of the cells which are not held."""
     (is_held, wanted, _), (cells, n) = _split(z), _locate(fn, value)
     log_mass = cells.log_mass(n) if cells.log_mass else _log_mass(cells.edge(n), cells.edge(n + 1))
-    misses = jnp.where(wanted == to_integers(fn, value), 0.0, jnp.inf)
+    # NumPyro clamps a chance of zero, so only its empty cell shows that a held value is impossible.
+    possible = log_mass != -jnp.inf if cells.log_mass else True
+    misses = jnp.where(possible & (wanted == to_integers(fn, value)), 0.0, jnp.inf)
     log_mass = lax.stop_gradient(jnp.where(is_held, misses, log_mass).sum())
 
     # Where the cells match the prior the ratio is constant, and its derivative only noise or NaN.

@@ -17,7 +17,7 @@ from scipy import stats
 from numpyro_npimcmc import NPHMC, NPMH, Predictive
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model import continuous
-from numpyro_npimcmc.target import address
+from numpyro_npimcmc.target import address, held
 from tests.checks import assert_mean, run, stock, target_of
 from tests.known import N, mean_under
 
@@ -114,6 +114,15 @@ def test_data_outside_the_support_have_no_weight_without_validation(validates):
     with numpyro.validation_enabled(False):
         for fn in dist.Uniform(validate_args=validates), Unchecked(), PositiveNormal():
             assert target_of(lambda fn=fn: sample("y", fn, obs=-0.5)).weight({})[1] == -math.inf
+
+
+@pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.parametrize("fn", [dist.Bernoulli(1.0), dist.Categorical(np.array([0.0, 1.0]))])
+def test_a_held_value_of_chance_zero_has_no_weight(fn, jit):
+    target = target_of(lambda: sample("n", fn), jit)
+    (key,) = target.weight(stock(0))[0].addresses
+    assert target.weight({key: held(0)})[1] == -math.inf
+    assert target.weight({key: held(1)})[1] == pytest.approx(0, abs=1e-6)
 
 
 def test_a_held_value_that_leaves_its_support_has_no_weight_without_validation():
