@@ -218,6 +218,10 @@ def _copy_floats(b: Builder, to: Value, i: Value, source: Value, j: Value, count
     return b.call(NoneType, "@llvm.memcpy.p0.p0.i64", [*places, size, constant(False)])
 
 
+def _double_at(b: Builder, address: Value, index: Value) -> Value:
+    return b.load(b.element(b.compute(Memory, f"inttoptr {address} to ptr"), index))
+
+
 _abs = _library("llvm.fabs.f64")
 _FROM_LIBM = (
     "acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 fmod lgamma log "
@@ -241,6 +245,7 @@ BUILT_INS: dict[Any, Callable[..., Value]] = {
         for name in ("copysign", "sqrt", "ceil", "floor", "trunc")
     },
     primitives.copy_floats: _copy_floats,
+    primitives.double_at: _double_at,
     primitives.from_bits: lambda b, x: b.compute(float, f"bitcast {x} to double"),
     primitives.loose_divide: lambda b, x, y: b.compute(float, f"fdiv arcp {x}, {y.text}"),
     primitives.maximum: _library("llvm.maximum.f64"),

@@ -58,6 +58,11 @@ def copy_floats(to: Any, first: int, source: Any, source_first: int, count: int)
         ctypes.memmove(to.start + 8 * first, source.start + 8 * source_first, 8 * count)
 
 
+def double_at(address: int, index: int) -> float:
+    """An element of an array that never changes."""
+    return ctypes.c_double.from_address(address + 8 * index).value
+
+
 def select(condition: bool, yes: T, no: T) -> T:
     """Unlike ``if`` it does not branch, so loops over it become vector instructions."""
     return yes if condition else no

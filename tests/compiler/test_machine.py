@@ -16,8 +16,8 @@ from numpyro import deterministic, factor, sample
 from numpyro_npimcmc import walk
 from numpyro_npimcmc.compiler import cost, ops
 from numpyro_npimcmc.compiler.flat import FlatTape
-from numpyro_npimcmc.compiler.graph import Node, ancestors
-from numpyro_npimcmc.compiler.machine import vector_math
+from numpyro_npimcmc.compiler.graph import Graph, Node, ancestors
+from numpyro_npimcmc.compiler.machine import factorials, vector_math
 from numpyro_npimcmc.compiler.machine.driver import compile_graph
 from numpyro_npimcmc.compiler.machine.loops import MIN_VECTORISED, Loop
 from numpyro_npimcmc.compiler.program import Program
@@ -65,7 +65,7 @@ def run(code, known):
 def in_a_loop(op, *columns):
     count, memory = len(columns[0]), np.concatenate([*columns, columns[0]])
     places = np.arange(len(memory)).reshape(-1, count)
-    loop, node = Loop((count,)), Node((), ops.FLOAT, op, smooth=False)
+    loop, node = Loop((count,)), Node((), ops.FLOAT, op, (Node((), ops.FLOAT),), smooth=False)
     operands = [loop.read(place, ops.FLOAT) for place in places[:-1]]
     loop.write(places[-1], loop.compute(node, operands))
     source = f"def run(memory: Memory) -> None: loop({', '.join(loop.arguments)})"
@@ -74,6 +74,7 @@ def in_a_loop(op, *columns):
     return memory[-count:]
 
 
+VECTOR_OPS = ops.ELEMENTWISE | {"log_ndtr": ops.LOG_NDTR}
 ROUNDING = [ops.ROUND_AWAY, ops.ROUND_EVEN, ops.TO_SINGLE, ops.truncate(np.int32)]
 
 
@@ -107,7 +108,7 @@ def test_the_other_vector_forms_keep_thirteen_digits(name):
     )
     columns = [np.abs(x) if name == "lgamma" else x]
     columns += [np.round(3 * rng.normal(size=len(x)), rng.integers(2))] * (name == "pow")
-    op = ops.ELEMENTWISE[name]
+    op = VECTOR_OPS[name]
     with np.errstate(all="ignore"):
         expected = op.numpy(*columns)
     atol = 1e-13 if name == "lgamma" else 1e-300  # which is a difference, near its zeros
@@ -125,8 +126,28 @@ def test_the_vector_forms_agree_with_jax_anywhere(name, rows):
     columns = np.resize(rows, (MIN_VECTORISED, 2)).T[: 1 + (name == "pow")]
     assume(name != "lgamma" or np.all(~(columns < 0) | (columns > -1e4)))  # JAX's loses its digits
     with jax.enable_x64(True):
-        expected = getattr(jax.lax, name)(*columns)
-    np.testing.assert_allclose(in_a_loop(ops.ELEMENTWISE[name], *columns), expected, 1e-9, 1e-12)
+        expected = VECTOR_OPS[name].jax(*columns)
+    np.testing.assert_allclose(in_a_loop(VECTOR_OPS[name], *columns), expected, 1e-9, 1e-12)
+
+
+@pytest.mark.parametrize("beyond", [0, factorials.SIZE, 10**9, -(10**9)])
+def test_lgamma_of_counts_agrees_with_jax_within_the_table_and_beyond(beyond):
+    counts = np.array([*range(-3, MIN_VECTORISED), factorials.SIZE - 2, beyond])
+    graph, node = Graph(), Node(counts.shape, ops.INT)
+    argument = graph.each("add", graph.each(ops.TO_FLOAT, node, dtype=ops.FLOAT), 1.0)
+    assert factorials.seems_whole(argument)
+    (found,) = compile_graph([node], [graph.each("lgamma", argument)])(counts)
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(found, jax.lax.lgamma(counts + 1.0), 1e-13, 1e-14)
+
+
+def test_the_table_of_lgamma_leaves_out_what_only_seems_whole(monkeypatch):
+    monkeypatch.setattr(factorials, "seems_whole", lambda _: True)
+    for odd in (2.5, -2.5, math.nan, math.inf):
+        x = np.append(np.arange(1.0, MIN_VECTORISED), odd)
+        node = Node(x.shape, ops.FLOAT)
+        (found,) = compile_graph([node], [Graph().each("lgamma", node)])(x)
+        np.testing.assert_allclose(found, list(map(math.lgamma, x)), 1e-13, 1e-14)
 
 
 @given(st.lists(st.sampled_from([*EDGES, 3.0, 7.0]), min_size=3, max_size=3))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_npimcmc.compiler.graph import Node
-from numpyro_npimcmc.compiler.machine import vector_math
+from numpyro_npimcmc.compiler.machine import factorials, vector_math
 from numpyro_npimcmc.compiler.ops import BOOL, INT
 from numpyro_npimcmc.native import primitives, special
 
@@ -78,5 +78,6 @@ def _log_ndtr(z: float) -> float:
     return math.log1p(-tail) if z > 0 else math.log(tail)
 
 
-NAMES = vars(math) | vars(primitives) | vars(special) | {"log_ndtr": _log_ndtr}
-VECTOR_NAMES = NAMES | vector_math.FORMS
+NAMES = vars(math) | vars(primitives) | vars(special)
+NAMES |= {"log_ndtr": _log_ndtr, "tabled_lgamma": math.lgamma}
+VECTOR_NAMES = NAMES | vector_math.FORMS | {"tabled_lgamma": factorials.tabled_lgamma}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_npimcmc.compiler.graph import Node
-from numpyro_npimcmc.compiler.machine import elements, vector_math
+from numpyro_npimcmc.compiler.machine import elements, factorials, vector_math
 from numpyro_npimcmc.compiler.ops import BOOL, Shape
 from numpyro_npimcmc.native.jit import Polish, compile_source
 from numpyro_npimcmc.native.lowering import Linked
@@ -70,6 +70,9 @@ class Loop:
         return name
 
     def compute(self, node: Node, operands: list[str]) -> str:
+        if node.made_by("lgamma") and factorials.seems_whole(*node.inputs):
+            self._strays.append(factorials.STRAYS.format(*operands))
+            return self.assign(f"tabled_lgamma({operands[0]})")
         if node.op and node.op.name in vector_math.RANGES:
             self._strays.append(vector_math.RANGES[node.op.name].format(*operands))
         return self.assign(elements.expression(node, operands))

@@ -131,6 +131,20 @@ def _erf(x: float) -> float:
     return select(abs(x) < 0.5, x * _ERF(x * x), math.copysign(1.0 - _erfc(abs(x)), x))
 
 
+def _log_ndtr(z: float) -> float:
+    """The lower tail is summed in logarithms, so it never underflows."""
+    t = 4.0 / (4.0 + 0.7071067811865476 * abs(z))
+    scaled, exponent = 0.5 * t * _ERFC(2.0 * t - 1.0), -0.5 * z * z
+    return select(z > 0.0, _log1p(-scaled * _exp(exponent)), _log(scaled) + exponent)
+
+
+def _cbrt(x: float) -> float:
+    """A step of Newton's method restores the digits that the logarithm loses."""
+    root = _exp(_log(abs(x)) / 3.0)
+    better = root + (abs(x) / (root * root) - root) / 3.0
+    return math.copysign(select(better == better, better, root), x)
+
+
 def _lgamma(x: float) -> float:
     """Stirling's series, eight further on for a small argument."""
     is_small, u = x < 8.0, x * (x + 7.0)
@@ -148,7 +162,5 @@ def _power_of_two(n: float) -> float:
     return from_bits(to_bits(n + 4503599627371519.0) << 52)  # 2**52 + 1023
 
 
-FORMS = {
-    function.__name__.lstrip("_"): function
-    for function in (_cos, _erf, _erfc, _exp, _expm1, _lgamma, _log, _log1p, _pow, _sin, _tanh)
-}
+_FORMS = _cbrt, _cos, _erf, _erfc, _exp, _expm1, _lgamma, _log, _log1p, _log_ndtr, _pow, _sin, _tanh
+FORMS = {function.__name__.lstrip("_"): function for function in _FORMS}
