@@ -128,6 +128,15 @@ class Tuner:
             patterns=self.context.family.patterns,
         )
 
+    @property
+    def _alternates(self) -> bool:
+        """Whether trajectories take turns with a plate's sweeps, and each holds the other's values.
+
+        The chain then travels best if they seldom fail and end opposite their start, as in Adler's
+        overrelaxation. So steps are short, and the cost of the sweeps buys no further ones.
+        """
+        return self.settings.holds and bool(self.context.swept) and not self.context.shuffled
+
     def _should_hold(self, point: Point) -> bool:
         if self.settings.holds or not (
             self._may_hold and dependence.cells_move(self.context, point)
@@ -191,7 +200,7 @@ class Tuner:
         window = max(self.context.iteration // 3, 4 * len(point.x) + 8)
         step_cost = 3 * cost.of_evaluation(point.path) + 1
         blocks, stable = self._secants.fit(window, self.context.shuffled, step_cost)
-        is_small = not blocks and 10 * step_cost < cost.TRANSITION
+        is_small = self._alternates or (not blocks and 10 * step_cost < cost.TRANSITION)
         is_bold = (self._aims.accept_prob or 1.0) < USUAL_ACCEPT_PROB
         if not is_bold and (is_small or any(origin.redundant for origin in point.path.origins)):
             stable = min(stable, SAFE_STEP)
@@ -214,7 +223,7 @@ class Tuner:
         between = self.others.take() / cost.GRADIENT + cost.spare_evaluations(point.path)
         step = trajectory.evaluations / max(trajectory.num_steps, 1)
         self._costs = [0.98 * self._costs[0] + between, 0.98 * self._costs[1] + step]
-        trajectory.overhead = self._costs[0] / max(self._costs[1], 1.0)
+        trajectory.overhead = 0.0 if self._alternates else self._costs[0] / max(self._costs[1], 1.0)
         self.others.leave()
 
     def _length(self, coordinates: Mapping[Address, PhaseCoordinate], overhead: float) -> float:
