@@ -71,7 +71,7 @@ def _exponential(z: Array) -> Array:
 
 
 def _log_exponential(z: Array) -> Array:
-    return jnp.where(z < -8, log_ndtr(z), jnp.log(_exponential(jnp.maximum(z, -8))))
+    return jnp.where(z < -8, log_ndtr(z), jnp.log(jnp.where(z < -8, 1.0, _exponential(z))))
 
 
 def _half_cauchy(z: Array) -> Array:

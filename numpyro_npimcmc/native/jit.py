@@ -84,6 +84,9 @@ def _optimise(module: Any, machine: Any, polish: Polish) -> None:
         passes = llvm.create_new_module_pass_manager()
         passes.add_sroa_pass()
         passes.add_simplify_cfg_pass()
+        passes.add_always_inliner_pass()
+        passes.add_global_dead_code_eliminate_pass()
+        passes.add_simplify_cfg_pass()
     passes.run(module, builder)
 
 

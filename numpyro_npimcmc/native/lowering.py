@@ -28,6 +28,7 @@ from numpyro_npimcmc.native.primitives import Memory
 from numpyro_npimcmc.native.records import SCALARS, class_of, is_owned
 
 ENTRY = "entry"
+MAX_INLINED = 150  # instructions. Up to here, inlining makes both the code and its compile faster.
 
 _FAILED = Value("@failed", bool)
 _PYTHON_API = """@failed = internal global i1 false
@@ -112,9 +113,9 @@ class Module:
                 f"{llvm_type(hint)}{' noalias' * (hint is Memory)} %a{i}"
                 for i, hint in enumerate(parameters)
             )
-            self._add(
-                f"internal {llvm_type(function.result)} {name}({', '.join(args)})", function.b
-            )
+            inline = " alwaysinline" * (function.b.text.count("\n") < MAX_INLINED)
+            signature = f"internal {llvm_type(function.result)} {name}({', '.join(args)}){inline}"
+            self._add(signature, function.b)
         return self._callees[key]
 
     def string(self, text: str) -> str:

@@ -431,4 +431,4 @@ def _is_strided(offsets: np.ndarray) -> bool:
 
 @functools.lru_cache(maxsize=512)
 def _compile(source: str, callees: tuple[tuple[str, Linked], ...], polish: Polish) -> Linked:
-    return compile_source(source, elements.NAMES | dict(callees), polish)
+    return compile_source(source, elements.names() | dict(callees), polish)

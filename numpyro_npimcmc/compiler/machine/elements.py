@@ -1,5 +1,6 @@
 """The expression for one element of each elementwise instruction."""
 
+import functools
 import math
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpyro_npimcmc.compiler.graph import Node
 from numpyro_npimcmc.compiler.machine import factorials, vector_math
 from numpyro_npimcmc.compiler.ops import BOOL, INT
 from numpyro_npimcmc.native import primitives, special
+from numpyro_npimcmc.native.jit import compile_function
 
 _LIBRARY = (
     "acos acosh asin asinh atan atanh cbrt cos cosh erf erfc exp2 expm1 lgamma log_ndtr sin sinh "
@@ -78,6 +80,10 @@ def _log_ndtr(z: float) -> float:
     return math.log1p(-tail) if z > 0 else math.log(tail)
 
 
-NAMES = vars(math) | vars(primitives) | vars(special)
-NAMES |= {"log_ndtr": _log_ndtr, "tabled_lgamma": math.lgamma}
-VECTOR_NAMES = NAMES | vector_math.FORMS | {"tabled_lgamma": factorials.tabled_lgamma}
+@functools.cache
+def names(vectorised: bool = False) -> dict[str, Any]:
+    """What the expressions call."""
+    if vectorised:
+        return names() | vector_math.FORMS | {"tabled_lgamma": factorials.tabled_lgamma}
+    ours = {"log_ndtr": compile_function(_log_ndtr, float), "tabled_lgamma": math.lgamma}
+    return vars(math) | vars(primitives) | vars(special) | ours

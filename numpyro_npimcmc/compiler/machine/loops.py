@@ -140,5 +140,5 @@ class Loop:
 @functools.lru_cache(maxsize=2048)
 def _compile(source: str, vectorised: bool, plainly: Linked | None = None) -> Linked:
     if vectorised:
-        return compile_source(source, elements.VECTOR_NAMES | {"plainly": plainly}, Polish.VECTORS)
-    return compile_source(source, elements.NAMES, Polish.REGISTERS)
+        return compile_source(source, elements.names(True) | {"plainly": plainly}, Polish.VECTORS)
+    return compile_source(source, elements.names(), Polish.REGISTERS)
