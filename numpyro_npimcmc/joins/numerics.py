@@ -33,6 +33,10 @@ _MATH = (
     "acos asin atan atan2 cos cosh exp expm1 fabs hypot log log10 log1p log2 pow sin sinh sqrt tan "
     "tanh"
 )
+_METHODS = (
+    "argmax argmin argsort astype clip cumprod cumsum dot flatten max mean min prod ravel reshape "
+    "squeeze std sum transpose var"
+)
 _ALIASING = {"asarray", "atleast_1d", "atleast_2d", "broadcast_to", "diag", "expand_dims", "flip"}
 _ALIASING |= {"getitem", "ravel", "reshape", "squeeze", "transpose", "einsum"}
 _OPERAND = object()
@@ -54,22 +58,7 @@ def _twins() -> dict[Any, Callable[..., Any]]:
 
 
 TWINS = _twins()
-METHODS = {
-    *("argmax", "argmin", "argsort", "astype", "clip", "cumprod", "cumsum", "dot", "flatten"),
-    *(
-        "max",
-        "mean",
-        "min",
-        "prod",
-        "ravel",
-        "reshape",
-        "squeeze",
-        "std",
-        "sum",
-        "transpose",
-        "var",
-    ),
-}
+METHODS = set(_METHODS.split())
 
 
 def call(function: Any, args: Any, kwargs: Any) -> Any:
