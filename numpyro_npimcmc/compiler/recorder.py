@@ -341,11 +341,13 @@ def _to_array(x: Traced) -> Any:
         return _small_array(repr(x.value), x.value, x.aval, _uses_x64())
     if x.size == 1 and x.dtype.kind in "biuf":
         return _small_array(x.value.tobytes(), x.value.item(), x.aval, _uses_x64())
+    if not x.size:  # `numpyro.factor` makes one
+        return _small_array(None, (), x.aval, _uses_x64())
     return _on_device(x.value, x.aval)
 
 
 @functools.lru_cache(maxsize=4096)
-def _small_array(exactly: Any, value: float, aval: Any, x64: bool) -> Any:
+def _small_array(exactly: Any, value: Any, aval: Any, x64: bool) -> Any:
     return _on_device(np.reshape(value, aval.shape) if aval.shape else value, aval)
 
 

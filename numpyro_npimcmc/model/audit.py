@@ -25,12 +25,13 @@ TOLERANCE = 1e-3  # in the log weight, for each element
 SITES_TO_REPEAT = 60
 
 
-def audit(target: ReplayTarget, x: Coordinates, first: bool) -> None:
+def audit(target: ReplayTarget, x: Coordinates) -> None:
     """Raises an error if the weight at ``x`` is wrong, or another on each run."""
     x = Supply(lambda _: 0.0, x)
     run = target.execute(x, functools.partial(_Audit, target.warn))
-    times = 2 + first * min(SITES_TO_REPEAT // run.backend.meter.sites, 10)
-    noise.check_repeatable(functools.partial(target.execute, x), times - 1, run)
+    more = 0 if target.was_audited else min(SITES_TO_REPEAT // run.backend.meter.sites, 10)
+    noise.check_repeatable(functools.partial(target.execute, x), 1 + more, run)
+    target.was_audited = True
 
 
 class _Audit(Run):

@@ -47,7 +47,7 @@ class ReplayTarget:
         self.make_backend: BackendFactory = Eager
         self.max_dim: int | None = None
         self.overruns: Overruns | None = None  # if given, a run past a limit has no weight
-        self.mode = Mode()
+        self.mode, self.was_audited = Mode(), False
         self.shortcut = Shortcut(NO_GRAPH)
         self.nans, self.nan_site = 0, ""  # the weights that were NaN, and where the first was
 

@@ -51,7 +51,7 @@ class Chain:
                 "The state to continue from has no weight under this model and these arguments. "
                 "Set `mcmc.post_warmup_state = None` to start afresh."
             )
-        audit(target, self.point.x, first=True)
+        audit(target, self.point.x)
         self._audits = {round(share * snapshot.num_warmup) for share in AUDITS}
         self._overruns = target.overruns = Overruns(target.warn)
         self.snapshot, self.target, self.overruns, self.transitions = snapshot, target, 0, 0
@@ -91,7 +91,7 @@ class Chain:
         elif context.iteration == last.num_warmup:
             ledger.end_warmup()
         if context.iteration in self._audits:
-            audit(self.target, point.x, first=False)
+            audit(self.target, point.x)
         if self.target.has_joins and _is_round(context.iteration):
             self._audit_joins()
         saved = self._move.save()
