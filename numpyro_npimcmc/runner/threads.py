@@ -15,7 +15,7 @@ QUICK = 1000.0  # microseconds for an evaluation
 
 class OneBlasThread:
     def __enter__(self) -> None:
-        self._before = [(library, library.get_num_threads()) for library in _libraries()]
+        self._before = [(each, n) for each in _libraries() if (n := each.get_num_threads()) > 1]
         for library, _ in self._before:
             library.set_num_threads(1)
 
