@@ -28,7 +28,8 @@ class NPHMC(Kernel):
     :param step_size: the step, in coordinates that are standard normal under the prior. For a
         smooth site it is multiplied by the scale that warm-up finds. None adapts it.
     :param num_steps: the steps of a trajectory. None adapts their mean, and varies them around it.
-    :param target_accept_prob: what the adapted step size aims at.
+    :param target_accept_prob: what the adapted step size aims at. From 0.8 up it is a floor: where
+        steps cost next to nothing, warm-up shortens them further.
     :param discontinuous: the sites in which the weight jumps, which then move one coordinate at a
         time. ``"auto"`` finds them in warm-up. Names may hold wildcards, as in ``"step_*"``.
         ``()`` gives plain leapfrog.

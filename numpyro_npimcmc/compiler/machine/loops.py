@@ -70,7 +70,7 @@ class Loop:
         return name
 
     def compute(self, node: Node, operands: list[str]) -> str:
-        if node.made_by("lgamma") and factorials.seems_whole(*node.inputs):
+        if node.made_by("lgamma") and factorials.seems_whole(node.inputs[0]):
             self._strays.append(factorials.STRAYS.format(*operands))
             return self.assign(f"tabled_lgamma({operands[0]})")
         if node.op and node.op.name in vector_math.RANGES:

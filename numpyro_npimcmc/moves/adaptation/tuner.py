@@ -23,6 +23,10 @@ TRAVEL_RATIO, TRAVEL_RATIO_WITH_ROWS, TRAVEL_RATIO_WITH_SWEEPS = 1.15, 1.4, 1.6
 """Squared distance per step, at the end over halfway. It is 2 in free flight and 1 in diffusion."""
 DIVERGENCE_PENALTY = 8.0  # curvature often grows with the dimension, which a mean would hide
 USUAL_ACCEPT_PROB, WELL_ACCEPTED = 0.8, 0.85
+MIN_SHARE_OF_COST = 0.5
+"""A refusal wastes the whole transition, and further steps add only to the trajectory's share of
+its cost. So under a dense metric the usual refusals shrink with that share, down to this.
+"""
 MAX_STRIDE = 1.2
 MAX_STEPS = 0.4, 1.6  # the cap lies between these, where a dense metric shows steps to be stable
 SAFE_STEP = 0.7
@@ -117,7 +121,7 @@ class Tuner:
         self._collect(trajectory.coordinates, point)
         blocks = self._blocks(point)
         self.settings = old._replace(
-            step_size=self._step_size(),
+            step_size=self._step_size(trajectory.overhead),
             length=min(length, Settings().length) if blocks and not old.blocks else length,
             scales=self._scales() if self._aims.scales else {},
             strides=self._strides.retune(old.strides, self._rounds),
@@ -207,10 +211,13 @@ class Tuner:
         self._max_step = coarse(clip(stable, *MAX_STEPS))
         return blocks
 
-    def _step_size(self) -> float:
+    def _step_size(self, overhead: float) -> float:
         (total, count), target = self._acceptance, self._aims.accept_prob
         if target is None or not count:
             return self.settings.step_size
+        if self.settings.blocks and target >= USUAL_ACCEPT_PROB and not self.context.shuffled:
+            share = max(self.settings.length / (self.settings.length + overhead), MIN_SHARE_OF_COST)
+            target = max(target, 1 - (1 - USUAL_ACCEPT_PROB) * share)
         error = total / count - target
         if error > 0 and self._rounds.progress < METRIC_ENDS:  # near 1, acceptance hardly responds
             error *= 1 + 3 * (error / (1 - target)) ** 4
