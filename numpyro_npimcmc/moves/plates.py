@@ -22,7 +22,7 @@ from numpyro_npimcmc.target import HELD, Path, Shares
 from numpyro_npimcmc.walk import Coordinate
 
 MIN_ELEMENTS = 16
-SWEEPS = 8  # each costs less than holding and releasing the values does
+SWEEPS = 4
 MAX_PATHS = 24  # each takes a real run and a compilation
 
 Range = tuple[float, float]
