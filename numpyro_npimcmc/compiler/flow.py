@@ -11,7 +11,7 @@ from numpyro_npimcmc.compiler.recording import Piece, Recording, Register
 from numpyro_npimcmc.data import agree
 from numpyro_npimcmc.errors import RunTooLong
 from numpyro_npimcmc.native.records import Floats, Ints, Records
-from numpyro_npimcmc.walk import Fork, Graph, Join, Stretch
+from numpyro_npimcmc.walk.graph import Fork, Graph, Join, Stretch
 
 MAX_SLOTS = 150_000
 """The graph starts afresh when its stretches hold this many, some 200 MB."""

@@ -12,7 +12,7 @@ from numpyro_npimcmc.compiler.program import Program
 from numpyro_npimcmc.compiler.recording import Piece
 from numpyro_npimcmc.compiler.tape import Load, Tape
 from numpyro_npimcmc.native.records import Records
-from numpyro_npimcmc.walk import ALL_HELD, GRADIENT, RESULTS, Code
+from numpyro_npimcmc.walk.graph import ALL_HELD, GRADIENT, RESULTS, Code
 
 MANY_DISCRETE = 32  # coordinates, whose cells it pays to leave out while they are held
 

@@ -147,9 +147,7 @@ class Graph:
         return self._nodes[op, x]
 
     def inline(self, nodes: Iterable[Node], renamed: dict[Node, Node]) -> None:
-        """Rebuilds another graph's ``nodes`` here. ``renamed`` maps its inputs, and gains the
-        rest.
-        """
+        """Rebuilds another graph's ``nodes`` here. ``renamed`` maps its inputs, and grows."""
         for node in nodes:
             if node.op is not None:
                 inputs = [renamed[x] for x in node.inputs]

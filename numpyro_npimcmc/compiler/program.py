@@ -17,7 +17,7 @@ from numpyro_npimcmc.compiler.machine.tier import compile_tape
 from numpyro_npimcmc.compiler.ops import widened
 from numpyro_npimcmc.compiler.tape import Call, Guard, Read, Step, Tape, outcome, scalar_or_array
 from numpyro_npimcmc.garbage import collection_paused
-from numpyro_npimcmc.walk import Code
+from numpyro_npimcmc.walk.graph import Code
 
 
 class Program:

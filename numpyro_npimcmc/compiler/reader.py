@@ -7,7 +7,9 @@ from numpyro_npimcmc.native import jit
 from numpyro_npimcmc.native.primitives import in_python
 from numpyro_npimcmc.native.records import Floats, Ints, record
 from numpyro_npimcmc.target import Address, Coordinates
-from numpyro_npimcmc.walk import Coordinate, Graph, Route, Walker
+from numpyro_npimcmc.walk.graph import Graph
+from numpyro_npimcmc.walk.route import Coordinate, Route
+from numpyro_npimcmc.walk.walker import Walker
 
 WORK_TO_REPAY_LLVM = 3000  # coordinates that have been walked in Python
 MAX_COORDINATES = 100_000

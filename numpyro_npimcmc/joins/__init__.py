@@ -5,10 +5,10 @@ from traced values, which go into registers. This is lazy basic block versioning
 and Feeley, 2015).
 
 ``source`` finds the text of a function, and ``rewriting`` makes a copy that shows its variables and
-sends its calls through ``calls``. Before a site that a branch follows, ``joiner`` has ``state``
-describe all that is live. Where two descriptions differ, ``lessons`` notes the place: from then on
-a number there is ``hosted`` on the tape, a dict becomes ``entries``, and anything else is
-``hidden`` until it is looked at.
+sends its calls through ``calls``. Before a site that a branch follows, ``joiner`` has ``state`` and
+``numbers`` describe all that is live. Where two descriptions differ, ``lessons`` notes the place:
+from then on a number there is ``hosted`` on the tape, a dict becomes ``entries``, and anything else
+is ``hidden`` until it is looked at.
 
 Whatever is not understood runs as it was written, and nothing joins while it does.
 """

@@ -8,8 +8,10 @@ from numpyro.primitives import _PYRO_STACK
 from numpyro_npimcmc.compiler.recorder import Recorder
 from numpyro_npimcmc.compiler.recording import Register
 from numpyro_npimcmc.joins.calls import Hooks
+from numpyro_npimcmc.joins.description import Digests, Tokens, Undescribable
 from numpyro_npimcmc.joins.lessons import Lessons
-from numpyro_npimcmc.joins.state import Digests, State, Undescribable
+from numpyro_npimcmc.joins.numbers import Numbers
+from numpyro_npimcmc.joins.state import State
 from numpyro_npimcmc.outside import Outside
 
 MAX_FRAMES = 30  # each join describes them all, and few runs come to one that is deeper
@@ -96,21 +98,23 @@ class Joiner:
         if to_go > self._recorder.folds:
             return True
         self._look_outside(thorough=False)
-        state = State(site, self._hooks, self._recorder, self._outside, self._digests)
-        state.learns = to_go < 0  # before, numbers may be constant that a whole run has traced
+        peers = site if to_go < 0 else None  # before, numbers may be constant that others trace
+        registers: Mapping[Hashable, Register] = {}
         if skim and to_go > 0:
-            state.registers, self._recorder.folds = skim.registers, False
+            registers, self._recorder.folds = skim.registers, False
+        tokens = Tokens(self._outside)
+        numbers = Numbers(tokens, peers, self._hooks, self._recorder, self._digests, registers)
         try:
-            state.describe(_PYRO_STACK[self._handlers :])
+            State(tokens, peers, self._hooks, numbers).describe(_PYRO_STACK[self._handlers :])
         except Undescribable as error:
             self._lessons.obstacle = f"its state has {error}"
             return False
         if to_go > 0:
             return True
-        if (key := Key([name, *state.key])) in self._keys:  # as it could be under `block`
+        if (key := Key([name, *tokens])) in self._keys:  # as it could be under `block`
             return False
         self._keys.add(key)
-        self._cut(key, state.live)
+        self._cut(key, numbers.live)
         return True
 
 

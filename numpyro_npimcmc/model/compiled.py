@@ -27,7 +27,7 @@ from numpyro_npimcmc.model.replay import (
 )
 from numpyro_npimcmc.model.scribe import Scribe
 from numpyro_npimcmc.target import Coordinates, Path, Shortcut
-from numpyro_npimcmc.walk import RESULTS, VALUES
+from numpyro_npimcmc.walk.graph import RESULTS, VALUES
 
 MAX_PATCHES = 3  # for one evaluation; each begins at the start of the model
 

@@ -111,9 +111,7 @@ def _refuse(msg: Any) -> None:
 
 
 class _Step:
-    """The backend of one step of the loop. Without coordinates, it notes which ones are asked
-    for.
-    """
+    """The backend of one step. Without coordinates, it notes which ones are asked for."""
 
     precise = False
 

@@ -17,15 +17,11 @@ from numpyro_npimcmc.model import parts
 from numpyro_npimcmc.model.wrappers import unwrap
 
 MAX_PLATES = 4
-"""Enumerated values lie along the axes left of these. A dynamic model cannot be asked in
-advance.
-"""
+"""Enumerated values lie along the axes left of these. A dynamic model cannot tell its own depth."""
 
 
 class Needed(BaseException):
-    """Ends a run that began without funsor and met a marked site. No `except` in a model catches
-    it.
-    """
+    """Ends a run that began without funsor and met a marked site. No model catches it."""
 
 
 def is_marked(msg: Any) -> bool:

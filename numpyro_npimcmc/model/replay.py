@@ -21,7 +21,7 @@ from numpyro_npimcmc.model.eager import Differentiable, Eager
 from numpyro_npimcmc.model.handler import Backend, Mode, Run, ZeroWeight
 from numpyro_npimcmc.model.validation import validating_once
 from numpyro_npimcmc.target import Address, Coordinates, Path, Shortcut, Supply
-from numpyro_npimcmc.walk import NO_GRAPH
+from numpyro_npimcmc.walk.graph import NO_GRAPH
 
 RunFactory = Callable[[Backend, Mode], Run]
 BackendFactory = Callable[[Coordinates, Meter], Backend]

@@ -25,7 +25,7 @@ from numpyro_npimcmc.model.handler import Mode, Run
 from numpyro_npimcmc.model.replay import ReplayTarget, perform
 from numpyro_npimcmc.model.taping import Astray, Patching, Rejoined, Taping
 from numpyro_npimcmc.target import Coordinates, Family, Path, Supply
-from numpyro_npimcmc.walk import Abandoned
+from numpyro_npimcmc.walk.walker import Abandoned
 
 STEPS_TO_RECHECK = 400
 """The n-th form in use is recorded again, for about this many steps over n, and at least once."""

@@ -15,18 +15,9 @@ from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.random import Random
 from numpyro_npimcmc.native.records import Floats, Records, record
 from numpyro_npimcmc.target import Address, Origin, Path, Supply
-from numpyro_npimcmc.walk import (
-    CELLS,
-    GRADIENT,
-    NO_GRAPH,
-    RESULTS,
-    WEIGHT,
-    Abandoned,
-    C,
-    Route,
-    Stretch,
-    Walker,
-)
+from numpyro_npimcmc.walk.graph import CELLS, GRADIENT, NO_GRAPH, RESULTS, WEIGHT, Stretch
+from numpyro_npimcmc.walk.route import C, Route
+from numpyro_npimcmc.walk.walker import Abandoned, Walker
 
 FREE_GROWTH = 20
 """A proposal from a vague prior can be thousands of sites long, and is nearly always refused. So

@@ -47,9 +47,7 @@ class Outcome(NamedTuple):
 
 @dataclass
 class Effort:
-    """Work is counted in evaluations of the weight, never in seconds, so that draws are
-    reproducible.
-    """
+    """Work is counted in evaluations, never in seconds, so that draws are reproducible."""
 
     evaluations: int = 0
 

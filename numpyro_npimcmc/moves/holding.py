@@ -16,7 +16,8 @@ from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.native.primitives import dispatched
 from numpyro_npimcmc.native.records import Floats, record
 from numpyro_npimcmc.target import HELD, Address, held
-from numpyro_npimcmc.walk import CELLS, INTEGERS, WEIGHT, C
+from numpyro_npimcmc.walk.graph import CELLS, INTEGERS, WEIGHT
+from numpyro_npimcmc.walk.route import C
 
 
 @record

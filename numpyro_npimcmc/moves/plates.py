@@ -19,7 +19,7 @@ from numpyro_npimcmc.moves.ledger import count
 from numpyro_npimcmc.native.primitives import in_python
 from numpyro_npimcmc.native.records import record
 from numpyro_npimcmc.target import HELD, Path, Shares
-from numpyro_npimcmc.walk import Coordinate
+from numpyro_npimcmc.walk.route import Coordinate
 
 MIN_ELEMENTS = 16
 SWEEPS = 4
@@ -53,7 +53,7 @@ class PlateProposal(HoldingProposal[Coordinate]):
         for span, shares, (low, high) in self.work_to_do:
             values, weights = x[span] - np.where(x[span] > 0, HELD, -HELD), shares(x)
             for sweep in range(SWEEPS):
-                proposed = _propose(values, low, high, sweep % 4 == 0, rng)
+                proposed = _propose(values, low, high, sweep == 0, rng)
                 x[span] = _held(proposed)
                 new_weights = shares(x)
                 accepted = accepts(new_weights - weights, rng)
@@ -73,6 +73,7 @@ def accepts(log_ratios: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _held(values: np.ndarray) -> np.ndarray:
+    """As ``target.held``, which is for machine code and so takes no arrays."""
     return values + np.where(values >= 0, HELD, -HELD)
 
 
@@ -89,7 +90,7 @@ def _propose(
 
 class Plates(Move):
     def prepare(self, point: Point, saved: Any) -> None:
-        self._ranges: Mapping[str, Range] = saved or {}
+        self._ranges: dict[str, Range] = dict(saved or {})
         self._proposal: PlateProposal | None = None
         self._paths: set[Any] = set()
         self._refused: set[str] = set()
@@ -97,7 +98,7 @@ class Plates(Move):
         self._split = shortcut.split if shortcut and shortcut.power == 1 else None
 
     def save(self) -> Any:
-        return self._ranges
+        return dict(self._ranges)
 
     def step(self, point: Point) -> Outcome:
         warming_up = self.context.warming_up
@@ -132,22 +133,21 @@ class Plates(Move):
         family = self.context.family(path.addresses[span.start])
         if shares is None or len(self._paths) > MAX_PATHS:
             self._refused.add(site)
-            self._ranges = {name: each for name, each in self._ranges.items() if name != site}
+            self._ranges.pop(site, None)
             self.context.swept.discard(family)
         elif site not in self._ranges:
-            self._ranges = {**self._ranges, site: (0.0, 0.0)}
+            self._ranges[site] = 0.0, 0.0
             self.context.swept.add(family)
 
     def _widen(self, seen: Mapping[str, np.ndarray]) -> None:
         """Forgets the start now and then."""
         forgets = (self.context.iteration + 1).bit_count() == 1
-        self._ranges = dict(self._ranges)
         for site, values in seen.items():
-            ends = [
+            ends = (
                 float(values.min()),
                 float(values.max()),
                 *(() if forgets else self._ranges[site]),
-            ]
+            )
             self._ranges[site] = min(ends), max(ends)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -155,13 +155,18 @@ def _slowest(values: Values, sites: Mapping[str, bool]) -> str | None:
 
 def _incidents(ledgers: Sequence[Ledger]) -> Iterator[alerts.HealthWarning]:
     total = sum(ledger.transitions for ledger in ledgers)
-    divergences = sum((ledger.divergences for ledger in ledgers), Counter[str]())
-    if divergences.total() > MAX_SHARE * total:
+
+    def frequent(by_chain: Iterable[Counter[str]]) -> Iterator[tuple[str, str]]:
+        """How often it happened, and where most, if it happened often."""
+        counts = sum(by_chain, Counter[str]())
+        if counts.total() > MAX_SHARE * total:
+            yield f"{counts.total()} of {total} transitions", counts.most_common(1)[0][0]
+
+    for share, site in frequent(ledger.divergences for ledger in ledgers):
         yield alerts.DivergenceWarning(
-            f"{divergences.total()} of {total} transitions diverged, most often at site "
-            f"{divergences.most_common(1)[0][0]!r}, so the draws may miss a narrow part of the "
-            "posterior. Try `target_accept_prob=0.95`, a smaller `step_size` if you gave one, or a "
-            "non-centred form of that site."
+            f"{share} diverged, most often at site {site!r}, so the draws may miss a narrow part "
+            "of the posterior. Try `target_accept_prob=0.95`, a smaller `step_size` if you gave "
+            "one, or a non-centred form of that site."
         )
     if caps := [ledger.cap for ledger in ledgers if ledger.cap]:
         yield alerts.TrajectoryCapWarning(
@@ -169,13 +174,12 @@ def _incidents(ledgers: Sequence[Ledger]) -> Iterator[alerts.HealthWarning]:
             f"not cross the posterior. Site {caps[0][1]!r} keeps the steps short. Try a larger "
             "`max_tree_depth`, `dense_mass=True`, or another form of that site."
         )
-    nans = sum((ledger.nans for ledger in ledgers), Counter[str]())
-    if nans.total() > MAX_SHARE * total:
+    for share, site in frequent(ledger.nans for ledger in ledgers):
         yield alerts.NaNWarning(
-            f"The log weight was NaN at site {nans.most_common(1)[0][0]!r} in {nans.total()} of "
-            f"{total} transitions, and those proposals were rejected. That cuts the posterior off, "
-            "unless it is overflow far out in the prior's tails. The usual cure is "
-            "`numpyro.enable_x64()`; a covariance may also need jitter on its diagonal."
+            f"The log weight was NaN at site {site!r} in {share}, and those proposals were "
+            "rejected. That cuts the posterior off, unless it is overflow far out in the prior's "
+            "tails. The usual cure is `numpyro.enable_x64()`; a covariance may also need jitter on "
+            "its diagonal."
         )
 
 

@@ -98,8 +98,7 @@ def load_state(version: int, z: Any, rng_key: Any, statistics: dict[str, Any]) -
 
 @jax.tree_util.register_pytree_node_class
 class Draws(dict[str, Any]):
-    """Stands for site values while their names and shapes are unknown: a pytree of one handle
-    array.
+    """Stands for site values of yet unknown names and shapes: a pytree of one array of handles.
 
     `MCMC` calls nothing of ours when a run ends, but it does rebuild its pytrees. So rebuilding
     is where a chain's error is raised, and where handles with axes for chains and draws become a
@@ -244,9 +243,7 @@ def _wait(archive: Archive, handles: jax.Array) -> None:
 
 
 def _is_finished_table(archive: Archive, table: Any) -> bool:
-    """While vectorized chains run, their table has draws along its first axis and chains along the
-    second.
-    """
+    """While vectorized chains run, their table is by draw and then by chain."""
     first = [archive.snapshots.get(handle) for handle in table[0, :2].tolist()]
     iterations = [snapshot.iteration for snapshot in first if snapshot is not None]
     return len(set(iterations)) == len(first)

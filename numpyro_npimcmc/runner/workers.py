@@ -82,9 +82,7 @@ def in_workers(n_jobs: int, progress: bool, run_chain: Any) -> Callable[[Any], A
 def _work(
     number: int, model: bytes, inputs: bytes, progress: bool, x64: bool, validates: bool
 ) -> bytes:
-    """Runs one chain. Arrays travel as bytes, for unpickling outside 64-bit mode would round
-    them.
-    """
+    """Runs one chain. Arrays travel as bytes, lest unpickling outside 64-bit mode round them."""
     with (
         jax.enable_x64(x64),
         numpyro.validation_enabled(validates),

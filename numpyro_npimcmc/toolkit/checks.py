@@ -16,9 +16,7 @@ TOLERANCE = 1e-3
 
 
 def check(proposal: VectorProposal) -> None:
-    """Checks a proposal that has advanced. It has its own random numbers, so the draws stay the
-    same.
-    """
+    """Checks a proposal that has advanced. It has its own random numbers, and changes no draw."""
     context = dataclasses.replace(proposal.context, rng=Generator(proposal.context.iteration))
     _check_steps(proposal, context.rng)
     if len(proposal.dimensions) <= len(proposal.there.steps):  # it ended early, at zero weight

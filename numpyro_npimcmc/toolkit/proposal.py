@@ -106,9 +106,7 @@ class VectorProposal:
             )
 
     def log_auxiliary_ratio(self) -> float:
-        """Each end's kernel scores the part of v that belongs to its trace, in place of the
-        stock.
-        """
+        """Each end's kernel scores the part of v that its trace has, in place of the stock."""
         first, last = self.states[0], self.states[-1]
         drawn = first.v[: self.there.auxiliary.size(self.dimensions[0])]
         x, v = (

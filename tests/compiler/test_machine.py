@@ -13,7 +13,6 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpyro import deterministic, factor, sample
 
-from numpyro_npimcmc import walk
 from numpyro_npimcmc.compiler import cost, ops
 from numpyro_npimcmc.compiler.flat import FlatTape
 from numpyro_npimcmc.compiler.graph import Graph, Node, ancestors
@@ -23,6 +22,8 @@ from numpyro_npimcmc.compiler.machine.loops import MIN_VECTORISED, Loop
 from numpyro_npimcmc.compiler.program import Program
 from numpyro_npimcmc.native.jit import Polish, compile_source
 from numpyro_npimcmc.target import address
+from numpyro_npimcmc.walk import walker
+from numpyro_npimcmc.walk.graph import RESULTS
 from tests import known
 from tests.checks import stock, target_of
 from tests.compiler.test_primitives import BINARY, EDGES, FUNCTIONS, ON_FLOATS
@@ -59,7 +60,7 @@ def test_each_kind_of_operation_on_vectors_and_strided_views(name):
 
 
 def run(code, known):
-    return walk._run_code(code.address, code.memory.start, known)
+    return walker._run_code(code.address, code.memory.start, known)
 
 
 def in_a_loop(op, *columns):
@@ -210,7 +211,7 @@ def compiled(target, what, x):
 @pytest.mark.parametrize("name", ["random_walk", "simplex_of_random_length", "variable_selection"])
 def test_ordinary_models_get_machine_code(name):
     target, x = target_of(known.CASES[name].model), stock(0)
-    for what in walk.RESULTS:
+    for what in RESULTS:
         expected = target.evaluate(what, x)[1]
         assert [bool(program.code.address) for program in compiled(target, what, x)] == [True]
         assert_close(target.evaluate(what, x)[1], expected, 1e-9)

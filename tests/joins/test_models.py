@@ -7,7 +7,7 @@ import pytest
 
 from numpyro_npimcmc import NPHMC, NPMH, Predictive, log_likelihood, processes
 from numpyro_npimcmc.errors import ModelError
-from numpyro_npimcmc.joins import source, state
+from numpyro_npimcmc.joins import numbers, source
 from numpyro_npimcmc.model import scribe
 from numpyro_npimcmc.model.compiled import CompiledTarget
 from tests.checks import assert_same_draws, run, stock, target_of
@@ -50,7 +50,7 @@ def test_a_trap_changes_no_result(name):
 @pytest.fixture
 def blind(monkeypatch):
     """Makes joins overlook whatever is a constant."""
-    monkeypatch.setattr(state.State, "_constant", lambda *_: None)
+    monkeypatch.setattr(numbers.Numbers, "_constant", lambda *_: None)
 
 
 def test_a_wrong_join_is_noticed_by_later_recordings(blind):

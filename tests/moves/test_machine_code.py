@@ -9,7 +9,7 @@ from numpyro_npimcmc.moves import compiled
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.tempering import Tempering
 from numpyro_npimcmc.native.random import Generator
-from numpyro_npimcmc.walk import Walker
+from numpyro_npimcmc.walk.walker import Walker
 from tests.checks import stock, target_of
 from tests.moves.invariance import hybrid, loop, rows
 

@@ -3,7 +3,7 @@
 from numpyro_npimcmc.moves.adaptation.probing import extensible, held_at
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.target import Coordinates, Supply
-from numpyro_npimcmc.walk import Abandoned
+from numpyro_npimcmc.walk.walker import Abandoned
 
 WALL_PROBES = 5
 

@@ -12,7 +12,7 @@ from numpyro_npimcmc.moves.adaptation.statistics import Sums
 from numpyro_npimcmc.moves.core import Context
 from numpyro_npimcmc.moves.settings import Settings
 from numpyro_npimcmc.target import Address, Coordinates, Family, Path
-from numpyro_npimcmc.walk import Abandoned
+from numpyro_npimcmc.walk.walker import Abandoned
 
 MIN_GAP = 0.05
 """Smaller gaps in the log weight cost a leapfrog trajectory next to nothing."""

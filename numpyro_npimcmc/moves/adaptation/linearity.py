@@ -14,7 +14,7 @@ from numpyro_npimcmc.moves.adaptation.statistics import coarse
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.target import Address, Family, Supply
-from numpyro_npimcmc.walk import Abandoned
+from numpyro_npimcmc.walk.walker import Abandoned
 
 REACH, NEAR = 0.5, 1e-4  # of a line, in the prior's standard deviations
 TOLERANCE, HUGE = 1e-4, 1e30

@@ -3,7 +3,7 @@
 from numpyro_npimcmc.moves.compiled import FREE_GROWTH
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.target import Address, Coordinates, Supply, held
-from numpyro_npimcmc.walk import Abandoned
+from numpyro_npimcmc.walk.walker import Abandoned
 
 PROBING_ENDS = 0.6  # as a share of warm-up; the rest tunes the moves to what was found
 

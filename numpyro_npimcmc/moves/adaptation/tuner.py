@@ -156,9 +156,7 @@ class Tuner:
             self._discontinuities.probe(point.path, x, self.settings, most)
 
     def _collect(self, coordinates: Mapping[Address, PhaseCoordinate], point: Point) -> None:
-        """Rows that trade their contents get one scale, since any may come to hold the
-        narrowest.
-        """
+        """Rows that trade their contents get one scale, as any may come to be the narrowest."""
         secants: Sums[Address | Family] = Sums(2)
         shuffled, refreshed = self.context.shuffled, self.context.refreshed
         pairs = zip(point.path.addresses, point.path.origins, strict=True)

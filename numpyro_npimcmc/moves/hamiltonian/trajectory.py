@@ -20,7 +20,8 @@ from numpyro_npimcmc.moves.ledger import count
 from numpyro_npimcmc.native.primitives import dispatched
 from numpyro_npimcmc.native.records import Floats, Records, record
 from numpyro_npimcmc.target import Address
-from numpyro_npimcmc.walk import GRADIENT, WEIGHT, Route
+from numpyro_npimcmc.walk.graph import GRADIENT, WEIGHT
+from numpyro_npimcmc.walk.route import Route
 
 MAX_ENERGY_ERROR = 1000.0
 
@@ -251,9 +252,7 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
         self.swept = 0
 
     def _stride(self, coordinate: PhaseCoordinate) -> int:
-        """Moves a discontinuous coordinate, or turns it around. Returns the strides that it
-        went.
-        """
+        """Moves a discontinuous coordinate, or turns it around. Returns the strides gone."""
         old, route, log_weight = coordinate.x, self.route, self.log_weight
         # Steps of many lengths cross both the narrow and the wide features of the posterior.
         stride = math.copysign(coordinate.stride * (0.3 + 1.4 * self.rng.random()), coordinate.p)

@@ -4,11 +4,14 @@ Either a count sets the number of rows, or there is a row for each label in use.
 the labels are numbered as they first appear, as in a Chinese restaurant process.
 """
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 
-from numpyro_npimcmc.moves.jumps.proposal import JumpCoordinate, JumpProposal
+from numpyro_npimcmc.moves.jumps.proposal import Jump, JumpCoordinate, JumpProposal
 from numpyro_npimcmc.moves.jumps.rows import GONE, Rows
-from numpyro_npimcmc.moves.settings import Plan
+from numpyro_npimcmc.moves.settings import FORMS, HOLDING, Plan
 from numpyro_npimcmc.native.dispatch import Dispatching
 from numpyro_npimcmc.native.primitives import dispatched
 from numpyro_npimcmc.native.records import Floats, Ints, Records, record
@@ -141,3 +144,26 @@ class Labels(Dispatching):
             if mapping[label] == GONE:
                 mapping[label] = used
                 used += 1
+
+
+@record
+class Relabelling(Jump):
+    """A jump that gives items other labels. Their family is its subject, or else its argument."""
+
+    labels: Labels
+
+    def __init__(
+        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, form: int
+    ) -> None:
+        super().__init__(proposal, plan, subject, argument, form)
+        self.labels = Labels(proposal, plan, subject or argument, form)
+
+    @classmethod
+    def forms(cls, subject: Any, argument: Any) -> Iterable[int]:
+        return FORMS[HOLDING:]
+
+    def supply(self, proposal: JumpProposal, coordinate: JumpCoordinate) -> float:
+        return self.labels.rows.supply(proposal, coordinate)
+
+    def can_return(self, proposal: JumpProposal) -> bool:
+        return self.labels.can_return(proposal)

@@ -19,7 +19,8 @@ from numpyro_npimcmc.moves.settings import BLOCK, LOCAL
 from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.records import Floats, Record, Records, record
 from numpyro_npimcmc.target import Address
-from numpyro_npimcmc.walk import WEIGHT, Route
+from numpyro_npimcmc.walk.graph import WEIGHT
+from numpyro_npimcmc.walk.route import Route
 
 MAX_REPORTS = 3  # to warm-up in a transition, of each sort; one costs fifty small evaluations
 

@@ -2,38 +2,25 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
-from numpyro_npimcmc.moves.jumps.labels import Labels
-from numpyro_npimcmc.moves.jumps.proposal import Jump, JumpCoordinate, JumpProposal, Offer
+from numpyro_npimcmc.moves.jumps.labels import Relabelling
+from numpyro_npimcmc.moves.jumps.proposal import JumpProposal, Offer
 from numpyro_npimcmc.moves.jumps.rows import GONE
-from numpyro_npimcmc.moves.settings import FORMS, HOLDING, Plan
+from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.native.records import record
 
 OPENING = 2.0  # the weight of a new group, against 1 for each item
 
 
 @record
-class Reassign(Jump):
+class Reassign(Relabelling):
     """The item joins one that it has often been with, or it opens a group."""
 
     name, preference = "reassign", 3.0
 
-    labels: Labels
-
-    def __init__(
-        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, form: int
-    ) -> None:
-        super().__init__(proposal, plan, subject, argument, form)
-        self.labels = Labels(proposal, plan, subject, form)
-
     @classmethod
     def offers(cls, plan: Plan) -> Iterable[Offer]:
         return [(family, None) for family, (*_, count) in plan.labels.items() if not count]
-
-    @classmethod
-    def forms(cls, subject: Any, argument: Any) -> Iterable[int]:
-        return FORMS[HOLDING:]
 
     def propose(self, proposal: JumpProposal) -> bool:
         labels, rng, item = self.labels, proposal.rng, 0
@@ -57,9 +44,3 @@ class Reassign(Jump):
         labels.labels[item] = new
         labels.write(proposal, opens, GONE if left else old)
         return True
-
-    def supply(self, proposal: JumpProposal, coordinate: JumpCoordinate) -> float:
-        return self.labels.rows.supply(proposal, coordinate)
-
-    def can_return(self, proposal: JumpProposal) -> bool:
-        return self.labels.can_return(proposal)

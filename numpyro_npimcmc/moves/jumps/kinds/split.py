@@ -2,40 +2,25 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
-from numpyro_npimcmc.moves.jumps.labels import Labels
-from numpyro_npimcmc.moves.jumps.proposal import Jump, JumpCoordinate, JumpProposal, Offer
+from numpyro_npimcmc.moves.jumps.labels import Relabelling
+from numpyro_npimcmc.moves.jumps.proposal import JumpProposal, Offer
 from numpyro_npimcmc.moves.jumps.rows import GONE
-from numpyro_npimcmc.moves.settings import FORMS, HOLDING, Plan
+from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.native.records import record
 
 
 @record
-class SplitMerge(Jump):
+class SplitMerge(Relabelling):
     """A random subset leaves a group, and gets a new row. The chance of its size s goes as 1/s, as
     under a Dirichlet process. A group merges into one that its first item has often been with.
-
-    The argument is the family of the labels.
     """
 
     name, wanted = "split", 4.0
 
-    labels: Labels
-
-    def __init__(
-        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, form: int
-    ) -> None:
-        super().__init__(proposal, plan, subject, argument, form)
-        self.labels = Labels(proposal, plan, argument, form)
-
     @classmethod
     def offers(cls, plan: Plan) -> Iterable[Offer]:
         return [(None, family) for family in plan.labels]
-
-    @classmethod
-    def forms(cls, subject: Any, argument: Any) -> Iterable[int]:
-        return FORMS[HOLDING:]
 
     def propose(self, proposal: JumpProposal) -> bool:
         if not (self.labels.read(proposal) and self.labels.rows.size):
@@ -44,12 +29,6 @@ class SplitMerge(Jump):
         if proposal.rng.random() < 0.5:
             return self._split(proposal, group)
         return self._merge(proposal, group)
-
-    def supply(self, proposal: JumpProposal, coordinate: JumpCoordinate) -> float:
-        return self.labels.rows.supply(proposal, coordinate)
-
-    def can_return(self, proposal: JumpProposal) -> bool:
-        return self.labels.can_return(proposal)
 
     def _split(self, proposal: JumpProposal, group: int) -> bool:
         labels, left = self.labels, self.labels.sizes[group]

@@ -1,209 +1,36 @@
-"""The compiled form of a model, and how machine code walks it.
-
-A *stretch* is the recording of a run from one *join* to the next. Its guards lead, through *forks*,
-to the other stretches that begin at the same join. What is live at a join lies in *registers*. A
-model without joins has one stretch for each path. No run passes a join twice.
-"""
+"""Evaluates a graph, from Python or from machine code."""
 
 import math
-from array import array
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
-
-import numpy as np
+from typing import Generic
 
 from numpyro_npimcmc import cancellation
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.native.dispatch import Dispatching
 from numpyro_npimcmc.native.primitives import by_address, copy_floats, dispatched, in_python
-from numpyro_npimcmc.native.records import Borrowed, Floats, Ints, Record, Records, record
-from numpyro_npimcmc.target import Address, Origin, Path
-
-RESULTS = "weight", "gradient", "cells", "integers", "values"
-WEIGHT, GRADIENT, CELLS, INTEGERS, VALUES = range(len(RESULTS))
-ALL_HELD = len(RESULTS)
-"""Added to ``WEIGHT`` or ``GRADIENT``, for code that takes all discrete coordinates for held."""
+from numpyro_npimcmc.native.records import Borrowed, Floats, Records, record
+from numpyro_npimcmc.target import Address, Origin
+from numpyro_npimcmc.walk import spans
+from numpyro_npimcmc.walk.graph import (
+    ALL_HELD,
+    CELLS,
+    GRADIENT,
+    VALUES,
+    WEIGHT,
+    Code,
+    Graph,
+    Join,
+    Stretch,
+)
+from numpyro_npimcmc.walk.route import C, Route
 
 WORK_BETWEEN_CHECKS = 1_000_000  # for Ctrl-C, in doubles that evaluations have filled
-RECENT_PATHS = 64
 LOST = -1  # the status of a stretch that cannot be run
-
-_MULTIPLIER, _MODULUS = 0x9E3779B97F4A7C15, 2**64
 
 
 @by_address
 def _run_code(address: int, memory: int, known: int) -> int:
     raise NotImplementedError
-
-
-@record
-class Code(Record):
-    """Computes one list of results for the stretches of one form.
-
-    ``memory`` holds the results, the values to store, the loaded values and the coordinates, in
-    that order. For a gradient, the cotangents of the loads and the stores take the place of the
-    stores, and follow the loads.
-
-    The function takes the memory and how many coordinates are known, and returns 0 if it gave the
-    results. A negative number is minus the count of coordinates that it needs to go on. A positive
-    one counts the guards up to the first that failed, whose outcome is then the first result.
-    """
-
-    array: np.ndarray
-    address: int  # zero while it runs in Python
-    memory: Floats
-    num_results: int
-    first_load: int
-    first_coordinate: int
-
-    def __init__(self, memory: np.ndarray, **fields: Any) -> None:
-        super().__init__(memory=Floats.over(memory), array=memory, **fields)
-
-    def adopt(self, function: Any, memory: np.ndarray) -> None:
-        """Takes on machine code, whose memory begins as this does."""
-        memory[: len(self.array)] = self.array
-        self.address, self._function = function.address, function
-        self.memory, self.array = Floats.over(memory), memory
-
-
-@record
-class Layout(Record):
-    """A hash of a sequence of numbers, whichever stretches it is made of."""
-
-    value: int
-    shift: int
-
-    def __init__(self, tags: list[int]) -> None:
-        value = 0
-        for tag in tags:
-            value = (value * _MULTIPLIER + tag) % _MODULUS
-        super().__init__(value=value, shift=pow(_MULTIPLIER, len(tags), _MODULUS))
-
-
-@record
-class Stretch(Record):
-    """It stands for ``path``, which is a part of a run or all of it."""
-
-    path: Path
-    reads: Ints  # the numbers of the addresses
-    lines: Ints  # of their origins
-    levels: Ints
-    num_sites: int  # that have coordinates
-    layout: Layout
-    discrete_layout: Layout
-
-    code: Records[Code | None]  # for each of `RESULTS`, and two for `ALL_HELD`
-    loads: Ints  # the offset and the size of each register, the smooth ones first
-    stores: Ints
-    smooth_loads: int
-    smooth_stores: int
-    forks: Records["Fork"]  # for each guard
-    onward: "Join | None"
-    dead_end: bool  # whether only a real run can go on from here
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(path=path, reads=Ints([address.number for address in path.addresses]))
-        path.stretches, path.packed = [self], array("q", [self.pointer]).tobytes()
-        self.num_sites = sum(not any(address.index) for address in path.addresses)
-        self.lines = Ints([origin.line for origin in path.origins])
-        self.levels = Ints([origin.level for origin in path.origins])
-        pairs = zip(path.addresses, path.origins, strict=True)
-        self.layout = Layout([address.tag + hash(origin) for address, origin in pairs])
-        self.discrete_layout = Layout([address.tag for address in path.discrete])
-
-    def prepare(self, what: int) -> None:
-        """Fills in ``code[what]``."""
-        raise NotImplementedError
-
-    def interpret(self, what: int, known: int, read: Callable[[int], float]) -> int:
-        """Does in Python what the code does, but reads the coordinates that it lacks."""
-        raise NotImplementedError
-
-
-@record
-class Fork(Record):
-    outcomes: Floats
-    stretches: Records[Stretch]
-
-    def follow(self, outcome: float) -> Stretch | None:
-        for i, known in enumerate(self.outcomes):
-            if known == outcome:
-                return self.stretches[i]
-        return None
-
-
-@record
-class Join(Record):
-    guess: Stretch | None  # any that begins here; it affects speed alone
-
-
-@record
-class Graph(Record):
-    root: Join
-    registers: Floats
-    cotangents: Floats  # one for each register; all zero between evaluations
-    max_dim: int
-    has_joins: bool
-
-    def __init__(self) -> None:
-        super().__init__(root=Join(), registers=Floats(), cotangents=Floats(), max_dim=2**62)
-        self.stretches: list[Any] = []  # keeps them alive
-        self.recordings = 0  # the real runs that have added to it
-
-
-NO_GRAPH = Graph()  # in which every walk is lost
-
-
-@record
-class Coordinate(Record):
-    """Moves add the settings and statistics that they keep for each address."""
-
-    address: Address
-    x: float  # NaN until it is known
-    old: float  # in the start of a move, if that has it
-    discrete: bool
-    opens_site: bool  # whether it is the first of its site
-    reader: int  # the number of the last route that marked it
-    visitor: int  # and of the last that a walk added it to
-
-
-C = TypeVar("C", bound=Coordinate)
-
-
-@record
-class Route(Record, Generic[C]):
-    """The way that one evaluation went. A walker has a few, and fills them in turn."""
-
-    number: int
-    stretches: Records[Stretch]
-    coordinates: Records[C]
-    num_sites: int
-    layout: int  # equal for routes that read the same coordinates from the same lines
-    discrete_layout: int  # and for those that read the same discrete ones
-
-    def __init__(self, recent: dict[bytes, Path]) -> None:
-        """:param recent: is shared by the routes of a walker."""
-        super().__init__(stretches=Records(), coordinates=Records())
-        self._recent = recent
-
-    @property
-    def path(self) -> Path:
-        if self.stretches.size == 1:
-            return self.stretches.first().path
-        packed = self.stretches.tobytes()
-        if packed not in self._recent:  # each keeps its stretches alive, so a key means one way
-            if len(self._recent) > RECENT_PATHS:
-                self._recent.clear()
-            self._recent[packed] = Path.along(self.stretches.tolist(), packed)
-        return self._recent[packed]
-
-    def mark(self) -> None:
-        """Makes :meth:`reads` hold, until another route is marked."""
-        for coordinate in self.coordinates:
-            coordinate.reader = self.number
-
-    def reads(self, coordinate: C) -> bool:
-        return coordinate.reader == self.number
 
 
 @record
@@ -361,7 +188,7 @@ class Walker(Dispatching, Generic[C]):
             if what == GRADIENT:
                 size = code.first_coordinate + len(stretch.reads) - code.first_load
                 _append(self.saved, code.memory, code.first_load, size)
-            _store(stretch.stores, code.memory, code.num_results, self.graph.registers)
+            spans.store(stretch.stores, code.memory, code.num_results, self.graph.registers)
             join = stretch.onward
         return False
 
@@ -374,7 +201,7 @@ class Walker(Dispatching, Generic[C]):
             tried = wanted if is_sure or stretch.code[self._index(wanted)] is not None else WEIGHT
             if (code := self._code(stretch, tried)) is None:
                 break
-            _load(stretch.loads, self.graph.registers, code.memory, code.first_load)
+            spans.load(stretch.loads, self.graph.registers, code.memory, code.first_load)
             status = self._run(stretch, code, tried, self._gather(stretch, code))
             is_sure = not status
             if is_sure and tried == wanted:
@@ -437,11 +264,8 @@ class Walker(Dispatching, Generic[C]):
         self.gathered[0], whole = last.memory[0], True
         for i in range(len(route.stretches)):
             stretch = route.stretches[len(route.stretches) - 1 - i]
-            code, forward, count = (
-                self._code(stretch, GRADIENT),
-                stretch.code[self._index(WEIGHT)],
-                len(stretch.reads),
-            )
+            code, count = self._code(stretch, GRADIENT), len(stretch.reads)
+            forward = stretch.code[self._index(WEIGHT)]
             if code is None:
                 break
             if i and forward is not None:
@@ -450,17 +274,12 @@ class Walker(Dispatching, Generic[C]):
                 copy_floats(code.memory, code.first_load, self.saved, first, loaded)
                 copy_floats(code.memory, code.first_coordinate, self.saved, first + loaded, count)
                 self.saved.resize(first)
-                _take(
-                    stretch.stores,
-                    stretch.smooth_stores,
-                    cotangents,
-                    code.memory,
-                    code.first_load + loaded,
-                )
+                seeds = code.first_load + loaded
+                spans.take(stretch.stores, stretch.smooth_stores, cotangents, code.memory, seeds)
                 whole = whole & (self._run(stretch, code, GRADIENT, count) == 0)
             end -= count
             copy_floats(self.gathered, end, code.memory, code.num_results - count, count)
-            _accumulate(
+            spans.accumulate(
                 stretch.loads, stretch.smooth_loads, code.memory, code.num_results, cotangents
             )
         else:
@@ -479,37 +298,3 @@ def _forward(stretch: Stretch, what: int) -> int:
 def _append(to: Floats, source: Floats, first: int, count: int) -> None:
     to.resize(len(to) + count)
     copy_floats(to, len(to) - count, source, first, count)
-
-
-def _load(spans: Ints, registers: Floats, memory: Floats, first: int) -> None:
-    for i in range(len(spans) >> 1):
-        offset, size = spans[2 * i], spans[2 * i + 1]
-        if size == 1:
-            memory[first] = registers[offset]
-        else:
-            copy_floats(memory, first, registers, offset, size)
-        first += size
-
-
-def _store(spans: Ints, memory: Floats, first: int, registers: Floats) -> None:
-    for i in range(len(spans) >> 1):
-        offset, size = spans[2 * i], spans[2 * i + 1]
-        if size == 1:
-            registers[offset] = memory[first]
-        else:
-            copy_floats(registers, offset, memory, first, size)
-        first += size
-
-
-def _take(spans: Ints, count: int, cotangents: Floats, memory: Floats, first: int) -> None:
-    for i in range(count):
-        for j in range(spans[2 * i], spans[2 * i] + spans[2 * i + 1]):
-            memory[first], cotangents[j] = cotangents[j], 0.0
-            first += 1
-
-
-def _accumulate(spans: Ints, count: int, memory: Floats, first: int, cotangents: Floats) -> None:
-    for i in range(count):
-        for j in range(spans[2 * i], spans[2 * i] + spans[2 * i + 1]):
-            cotangents[j] += memory[first]
-            first += 1

@@ -1,0 +1,135 @@
+"""Stretches, their code, and the forks and joins between them."""
+
+from array import array
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from numpyro_npimcmc.native.records import Floats, Ints, Record, Records, record
+from numpyro_npimcmc.target import Path
+
+RESULTS = "weight", "gradient", "cells", "integers", "values"
+WEIGHT, GRADIENT, CELLS, INTEGERS, VALUES = range(len(RESULTS))
+ALL_HELD = len(RESULTS)
+"""Added to ``WEIGHT`` or ``GRADIENT``, for code that takes all discrete coordinates for held."""
+
+_MULTIPLIER, _MODULUS = 0x9E3779B97F4A7C15, 2**64
+
+
+@record
+class Code(Record):
+    """Computes one list of results for the stretches of one form.
+
+    ``memory`` holds the results, the values to store, the loaded values and the coordinates, in
+    that order. For a gradient, the cotangents of the loads and the stores take the place of the
+    stores, and follow the loads.
+
+    The function takes the memory and how many coordinates are known, and returns 0 if it gave the
+    results. A negative number is minus the count of coordinates that it needs to go on. A positive
+    one counts the guards up to the first that failed, whose outcome is then the first result.
+    """
+
+    array: np.ndarray
+    address: int  # zero while it runs in Python
+    memory: Floats
+    num_results: int
+    first_load: int
+    first_coordinate: int
+
+    def __init__(self, memory: np.ndarray, **fields: Any) -> None:
+        super().__init__(memory=Floats.over(memory), array=memory, **fields)
+
+    def adopt(self, function: Any, memory: np.ndarray) -> None:
+        """Takes on machine code, whose memory begins as this does."""
+        memory[: len(self.array)] = self.array
+        self.address, self._function = function.address, function
+        self.memory, self.array = Floats.over(memory), memory
+
+
+@record
+class Layout(Record):
+    """A hash of a sequence of numbers, whichever stretches it is made of."""
+
+    value: int
+    shift: int
+
+    def __init__(self, tags: list[int]) -> None:
+        value = 0
+        for tag in tags:
+            value = (value * _MULTIPLIER + tag) % _MODULUS
+        super().__init__(value=value, shift=pow(_MULTIPLIER, len(tags), _MODULUS))
+
+
+@record
+class Stretch(Record):
+    """It stands for ``path``, which is a part of a run or all of it."""
+
+    path: Path
+    reads: Ints  # the numbers of the addresses
+    lines: Ints  # of their origins
+    levels: Ints
+    num_sites: int  # that have coordinates
+    layout: Layout
+    discrete_layout: Layout
+
+    code: Records[Code | None]  # for each of `RESULTS`, and two for `ALL_HELD`
+    loads: Ints  # the offset and the size of each register, the smooth ones first
+    stores: Ints
+    smooth_loads: int
+    smooth_stores: int
+    forks: Records["Fork"]  # for each guard
+    onward: "Join | None"
+    dead_end: bool  # whether only a real run can go on from here
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path=path, reads=Ints([address.number for address in path.addresses]))
+        path.stretches, path.packed = [self], array("q", [self.pointer]).tobytes()
+        self.num_sites = sum(not any(address.index) for address in path.addresses)
+        self.lines = Ints([origin.line for origin in path.origins])
+        self.levels = Ints([origin.level for origin in path.origins])
+        pairs = zip(path.addresses, path.origins, strict=True)
+        self.layout = Layout([address.tag + hash(origin) for address, origin in pairs])
+        self.discrete_layout = Layout([address.tag for address in path.discrete])
+
+    def prepare(self, what: int) -> None:
+        """Fills in ``code[what]``."""
+        raise NotImplementedError
+
+    def interpret(self, what: int, known: int, read: Callable[[int], float]) -> int:
+        """Does in Python what the code does, but reads the coordinates that it lacks."""
+        raise NotImplementedError
+
+
+@record
+class Fork(Record):
+    outcomes: Floats
+    stretches: Records[Stretch]
+
+    def follow(self, outcome: float) -> Stretch | None:
+        for i, known in enumerate(self.outcomes):
+            if known == outcome:
+                return self.stretches[i]
+        return None
+
+
+@record
+class Join(Record):
+    guess: Stretch | None  # any that begins here; it affects speed alone
+
+
+@record
+class Graph(Record):
+    root: Join
+    registers: Floats
+    cotangents: Floats  # one for each register; all zero between evaluations
+    max_dim: int
+    has_joins: bool
+
+    def __init__(self) -> None:
+        super().__init__(root=Join(), registers=Floats(), cotangents=Floats(), max_dim=2**62)
+        self.stretches: list[Any] = []  # keeps them alive
+        self.recordings = 0  # the real runs that have added to it
+
+
+NO_GRAPH = Graph()  # in which every walk is lost
