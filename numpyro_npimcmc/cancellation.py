@@ -1,11 +1,11 @@
 """Lets Ctrl-C stop work that is under way, in whichever thread it runs."""
 
 import threading
-from typing import Any
+from collections.abc import Callable
 
 
 class _Local(threading.local):
-    owner: Any = None  # of the thread's present work, which stops once that has a `failure`
+    check: Callable[[], None] | None = None  # raises if the thread's present work must stop
 
 
 local = _Local()
@@ -13,5 +13,5 @@ local = _Local()
 
 def check() -> None:
     """Calling any Python function also lets signal handlers and other threads run."""
-    if local.owner is not None and local.owner.failure is not None:
-        raise local.owner.failure
+    if local.check is not None:
+        local.check()

@@ -44,6 +44,7 @@ class Archive:
         self.snapshots: dict[int, Snapshot] = {}
         self.latents: dict[int, Values] = {}  # what `state.z` shows, where it has been worked out
         self.failure: BaseException | None = None
+        self.has_ended = False  # until the main thread has seen that a chain's run did
         self.host: Any = None  # that of the last run, which turns snapshots into values
         self.findings: list[Any] = []  # of the checks at its end, for each chain
         # Under `jit`, a run's draws may come out in any shape, and more than once.

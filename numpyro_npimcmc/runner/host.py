@@ -1,5 +1,6 @@
 """The host's side of the callback: one run of `MCMC`, with the model's arguments bound."""
 
+import functools
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -38,11 +39,15 @@ class Host:
         parallel: bool,
         jit: bool,
         collected: range | None,
+        may_repeat: bool,
+        alarm: interrupts.Alarm | None,
     ) -> None:
         """:param idle: targets of earlier runs, which still hold.
-        :param collected: the transitions of a chain that `MCMC` keeps, from 0, if that is known.
+        :param collected: the transitions of a chain that `MCMC` keeps, last first, if known.
+        :param may_repeat: whether the run is traced, and so may be called again.
         """
-        self._collected = collected
+        self._collected, self._alarm = None if may_repeat else collected, alarm
+        self._length = collected[0] + 1 if collected else None
         self._idle, self._make_target, self._make_chain = idle, make_target, make_chain
         self.targets: list[ReplayTarget] = []
         self._eager: Callable[[], Any] = nullcontext
@@ -69,16 +74,25 @@ class Host:
                     self._checks(),
                     self._threads(archive, handle),
                 ):
-                    cancellation.local.owner = archive
+                    cancellation.local.check = functools.partial(self._check, archive)
+                    self._check(archive)
                     call = archive, handle, seed
                     if self._last_call is None or self._last_call[0] != call:  # JAX may repeat one
                         self._last_call = call, self._advance(*call)
                     return self._last_call[1]
+        except interrupts.Pending:
+            pass
         except BaseException as error:
             archive.failure = error
         finally:
-            cancellation.local.owner = None
+            cancellation.local.check = None
         return FAILED, [0] * len(INTEGERS), [0.0] * len(REALS), seed
+
+    def _check(self, archive: Archive) -> None:
+        if archive.failure is not None:
+            raise archive.failure
+        if self._alarm is not None:
+            self._alarm.check()
 
     def _precision(self) -> AbstractContextManager[Any]:
         """A callback's thread may lack the setting. Making it costs more than checking."""
@@ -105,6 +119,7 @@ class Host:
         snapshot, dimension = chain.snapshot, len(point.x)
         handle = archive.add(snapshot, passes)
         self._chains[archive, handle] = chain
+        archive.has_ended = chain.transitions == self._length
         stock = 0.5 * math.hypot(*point.x.values()) ** 2 + LOG_SQRT_TAU * dimension
         potential = stock - point.log_weight
         return (

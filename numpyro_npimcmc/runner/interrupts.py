@@ -1,19 +1,56 @@
-"""Keeps Ctrl-C a `KeyboardInterrupt`.
+"""Keeps Ctrl-C a `KeyboardInterrupt`, and makes it reach chains on other threads.
 
 Python raises it in whatever frame runs next, which is often JAX's wrapper around our callback. JAX
 would turn it into an internal error. So while chains run, an interrupt there goes to the archive.
+
+Python handles signals on the main thread alone, which newer JAX holds until parallel chains have
+ended. So those chains look at a socket to which the signal writes.
 """
 
 import signal
+import socket
 import threading
 from types import FrameType
 
 from numpyro_npimcmc.runner.archive import Archive
 
 
+class Pending(KeyboardInterrupt):
+    """Stops a chain. The main thread raises the interrupt itself once it is free."""
+
+
+class Alarm:
+    """The socket. It must stay open for as long as signals write to it."""
+
+    def __init__(self) -> None:
+        self._reader, self._writer = socket.socketpair()
+        self._reader.setblocking(False)
+        self._writer.setblocking(False)
+        theirs = signal.set_wakeup_fd(self._writer.fileno(), warn_on_full_buffer=False)
+        if theirs != -1:  # an event loop needs it more
+            signal.set_wakeup_fd(theirs)
+
+    def check(self) -> None:
+        try:
+            signals = self._reader.recv(4096, socket.MSG_PEEK)
+        except OSError:  # there are none, or it is closed
+            return
+        if signal.SIGINT in signals:
+            raise Pending
+
+    def close(self) -> None:
+        if (present := signal.set_wakeup_fd(-1)) != self._writer.fileno():
+            signal.set_wakeup_fd(present)
+        self._reader.close()
+        self._writer.close()
+
+
+_alarms: list[Alarm] = []
+
+
 class _Handler:
     def __init__(self, archive: Archive) -> None:
-        self._archive = archive
+        self.archive = archive
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
         release()
@@ -21,19 +58,37 @@ class _Handler:
             frame = frame.f_back
         if frame is None or frame.f_code.co_name == "_advance":  # there it is safe to raise
             raise KeyboardInterrupt
-        self._archive.failure = KeyboardInterrupt()
+        self.archive.failure = KeyboardInterrupt()
 
 
 def divert(archive: Archive) -> None:
     """Does nothing if the program has a handler of its own."""
-    release()
-    if _on_main_thread() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+    if handler := _ours():
+        handler.archive = archive
+    elif _on_main_thread() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _Handler(archive))
 
 
+def set_alarm(archive: Archive) -> Alarm | None:
+    """Diverts too. None if that does nothing."""
+    release()
+    divert(archive)
+    if _ours() is None:
+        return None
+    _alarms.append(Alarm())
+    return _alarms[-1]
+
+
 def release() -> None:
-    if _on_main_thread() and isinstance(signal.getsignal(signal.SIGINT), _Handler):
+    if _ours():
         signal.signal(signal.SIGINT, signal.default_int_handler)
+    while _alarms and _on_main_thread():
+        _alarms.pop().close()
+
+
+def _ours() -> _Handler | None:
+    handler = signal.getsignal(signal.SIGINT)
+    return handler if isinstance(handler, _Handler) and _on_main_thread() else None
 
 
 def _on_main_thread() -> bool:

@@ -17,7 +17,7 @@ from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model import make_target
 from numpyro_npimcmc.moves.core import Move
 from numpyro_npimcmc.moves.tempering import Tempering
-from numpyro_npimcmc.runner import storage
+from numpyro_npimcmc.runner import interrupts, storage
 from numpyro_npimcmc.runner.archive import Archive, Snapshot
 from numpyro_npimcmc.runner.chain import Chain
 from numpyro_npimcmc.runner.host import FAILED, Host
@@ -189,13 +189,16 @@ class Kernel(MCMCKernel):
             self._recordings = Recordings(model)
         elif self._host is not None and self._host.targets:
             self._recordings.idle[:] = self._host.targets
+        parallel = _is_traced(key) and jax.local_device_count() > 1
         self._host = Host(
             self._recordings.idle,
             functools.partial(make_target, model, options["jit"], self._warn_once),
             functools.partial(Chain, move=self._move, check=self._checks_moves, **options),
-            parallel=_is_traced(key) and jax.local_device_count() > 1,
+            parallel=parallel,
             jit=options["jit"],
-            collected=None if self._archive.under_trace else collected,  # it may run again
+            collected=collected,
+            may_repeat=self._archive.under_trace,
+            alarm=interrupts.set_alarm(self._archive) if parallel else None,
         )
 
     def _warn_once(self, warning: alerts.SamplerWarning) -> None:

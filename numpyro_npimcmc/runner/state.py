@@ -235,10 +235,12 @@ def _wait(archive: Archive, handles: jax.Array) -> None:
     except KeyboardInterrupt as interrupt:
         archive.failure = interrupt  # tells the loop, which runs on another thread, to stop
         handles.block_until_ready()
+    if archive.has_ended or archive.failure is not None:
+        archive.has_ended = False
+        interrupts.release()
     if archive.failure is not None:
         failure, archive.failure = archive.failure, None
         archive.release()
-        interrupts.release()
         raise failure
 
 

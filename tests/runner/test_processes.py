@@ -120,6 +120,8 @@ options = dict(num_warmup=0, num_samples=1, num_chains=int(sys.argv[1]), progres
 try:
     numpyro.infer.MCMC(kernel, **options).run(jax.random.key(0))
 except KeyboardInterrupt:
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.set_wakeup_fd(-1) == -1
     print("stopped")
 """
 
@@ -127,3 +129,41 @@ except KeyboardInterrupt:
 @pytest.mark.parametrize("chains", ["1", "2"])
 def test_ctrl_c_stops_a_trajectory(chains):
     assert run_script(LONG_TRAJECTORY, chains, timeout=60) == "stopped\n"
+
+
+def test_a_kernel_runs_again_after_ctrl_c_stopped_its_parallel_chains():
+    run_script(
+        """
+import os, signal, threading, numpyro
+numpyro.set_host_device_count(2)
+import jax, numpyro.distributions as dist
+from numpyro_npimcmc import NPHMC
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+timer = threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT))
+
+def model():
+    numpyro.sample("x", dist.Normal())
+    if timer.ident is None:
+        timer.start()
+
+options = dict(num_samples=5, num_chains=2, progress_bar=False)
+
+def run(num_warmup):
+    mcmc = numpyro.infer.MCMC(kernel, num_warmup=num_warmup, **options)
+    mcmc.run(jax.random.key(0))
+    return mcmc.get_samples()["x"]
+
+kernel = NPHMC(model)
+try:
+    run(5_000_000)  # far more than the time limit allows
+except KeyboardInterrupt:
+    assert len(run(5)) == 10
+    numpyro.infer.MCMC(kernel, num_warmup=5, **options).warmup(jax.random.key(0))
+else:
+    raise AssertionError("the run was not interrupted")
+assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+assert signal.set_wakeup_fd(-1) == -1
+""",
+        timeout=90,
+    )
