@@ -9,10 +9,11 @@ import pytest
 from numpyro import deterministic, factor, sample
 from scipy import special, stats
 
-from numpyro_npimcmc import NPDHMC, NPHMC
+from numpyro_npimcmc import NPDHMC, NPHMC, summary
 from numpyro_npimcmc.moves.adaptation import restarts
+from numpyro_npimcmc.moves.adaptation.repetition import Repetition
 from numpyro_npimcmc.moves.settings import Plan, Settings
-from tests.checks import assert_mean, run
+from tests.checks import assert_mean, run, stock, target_of
 from tests.moves import structured
 
 GRID = np.linspace(0, 1, 40)
@@ -83,6 +84,34 @@ def test_it_finds_labels_squares_loops_and_recursions():
     assert set(plan_of(structured.square).members["k", True]) == set(expected)
     assert list(plan_of(structured.waiting).loops.values()) == [2]
     assert [arity for arity, _ in plan_of(structured.grammar).recursions.values()] == [2]
+
+
+def count_on_the_line_of_its_array():
+    x = sample("x", dist.Normal().expand([sample("k", dist.Poisson(2.0))]))
+    sample("y", dist.Normal(x.sum(), 1), obs=1.5)
+
+
+def test_a_count_on_the_line_of_its_array_is_no_loop():
+    assert not fit(count_on_the_line_of_its_array, num_samples=1)[2].loops
+
+
+def test_a_kind_that_never_moves_gets_little_time(monkeypatch):
+    line = target_of(count_on_the_line_of_its_array).weight(stock(0))[0].origins[0].line
+    monkeypatch.setattr(Repetition, "conclude", lambda _, plan: plan._replace(loops={line: 1}))
+    turn = summary(fit(count_on_the_line_of_its_array)[0]).moves["turn"]
+    assert turn["accepted"] == 0 and 0 < turn["share"] < 0.5
+
+
+def test_turns_keep_the_posterior_where_a_line_only_looks_like_a_loop():
+    def model():
+        x = sample("x", dist.Poisson(1.0).expand([sample("k", dist.Poisson(2.0))]))
+        sample("y", dist.Normal(x.sum(), 1), obs=4.0)
+
+    mcmc, _, plan = fit(model, 20_000)
+    k, total = np.arange(30), np.arange(60)[:, None]
+    weights = stats.poisson.pmf(k, 2) * stats.poisson.pmf(total, k) * stats.norm.pdf(4, total)
+    assert plan.loops
+    assert_mean(mcmc.get_samples()["k"], (weights * k).sum() / weights.sum())
 
 
 def test_the_names_that_a_recursion_makes_are_one_family():

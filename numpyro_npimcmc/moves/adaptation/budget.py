@@ -190,7 +190,8 @@ class Budget:
         is_idle = result.total_progress < 1 or group.hope * affordable < 0.5
         if kind.roams and is_idle and not self._on_trial:
             return 0.0
-        share = ROAMING_SHARE if kind.is_fallback(self._plan, None) else 1.0
+        never_moves = result.total_progress < 1 and not self._on_trial
+        share = ROAMING_SHARE if never_moves or kind.is_fallback(self._plan, None) else 1.0
         free = 0.0 if kind.roams else self._spare / group.cost
         return min(max(kind.wanted / group.hope, free), share * affordable)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Container
 
 from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.target import Address, Path
@@ -20,7 +21,8 @@ class Repetition:
         """Takes in a change of one coordinate that changed the path."""
         line = before.origins[before.addresses.index(changed)].line
         few, many = sorted((_levels(path, line) for path in (before, after)), key=len)
-        if len(few) == len(many):
+        peers = {len(_levels(path, line, [changed.discrete])) for path in (before, after)}
+        if len(few) == len(many) or len(peers) == 1:  # a count may share a line with its array
             return
         self._evidence[line] += 1
         if min(many) == max(many):
@@ -43,7 +45,10 @@ class Repetition:
         return plan._replace(loops=loops, recursions=recursions)
 
 
-def _levels(path: Path, line: int) -> list[int]:
+def _levels(path: Path, line: int, discrete: Container[bool] = (False, True)) -> list[int]:
     """Of the visits to a line."""
-    pairs = zip(path.addresses, path.origins, strict=True)
-    return [origin.level for a, origin in pairs if origin.line == line and not any(a.index)]
+    return [
+        origin.level
+        for address, origin in zip(path.addresses, path.origins, strict=True)
+        if origin.line == line and address.discrete in discrete and not any(address.index)
+    ]
