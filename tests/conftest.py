@@ -1,12 +1,18 @@
 import os
 
+import jaxlib
 import pytest
 from hypothesis import HealthCheck, settings
 
 from numpyro_npimcmc.native import dispatch
 
 # The tests compile thousands of small programs, and run each only briefly.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+flags = "--xla_backend_optimization_level=0"
+if jaxlib.__version__.startswith(
+    "0.10."
+):  # its older code generator is quicker; later ones lack it
+    flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", flags)
 
 settings.register_profile(
     "seeded",

@@ -42,9 +42,10 @@ def test_paths_join(name):
     assert recordings <= 3
 
 
+@pytest.mark.parametrize("runs", [(30, 5), pytest.param((60, 12), marks=pytest.mark.slow)], ids=str)
 @pytest.mark.parametrize("name", TRAPS)
-def test_a_trap_changes_no_result(name):
-    assert_agrees_with_replay(TRAPS[name], recorded=60)
+def test_a_trap_changes_no_result(name, runs):
+    assert_agrees_with_replay(TRAPS[name], *runs)
 
 
 @pytest.fixture

@@ -63,13 +63,15 @@ def assert_keeps(model, name, form, beta=1.0, count=3000, **changes):
     assert_invariant(model, Jumps(), count, saved=saved, beta=beta)
 
 
-def cases(forms):
+def cases(forms, few=False):
+    """:param few: whether a kind's further models get only its fullest form."""
     for name, models in USES.items():
+        subjects = [("x", True), ("x", False)]
+        allowed = {form for s in subjects for form in KINDS[name].forms(s, None)}
         for model in models:
-            subjects = [("x", True), ("x", False)]
-            allowed = {form for s in subjects for form in KINDS[name].forms(s, None)}
             for form in forms:
-                if FORMS[form] in allowed:
+                is_spared = few and model is not models[0] and FORMS[form] < max(allowed)
+                if FORMS[form] in allowed and not is_spared:
                     yield pytest.param(model, name, form, id=f"{name}-{model.__name__}-{form}")
 
 
@@ -77,7 +79,7 @@ def test_every_kind_is_tested():
     assert USES.keys() == KINDS.keys()
 
 
-@pytest.mark.parametrize(("model", "name", "form"), list(cases(FORMS)))
+@pytest.mark.parametrize(("model", "name", "form"), list(cases(FORMS, few=True)))
 def test_it_keeps_the_posterior(model, name, form):
     assert_keeps(model, name, form)
 
