@@ -8,9 +8,8 @@ from numpyro_npimcmc.native import dispatch
 
 # The tests compile thousands of small programs, and run each only briefly.
 flags = "--xla_backend_optimization_level=0"
-if jaxlib.__version__.startswith(
-    "0.10."
-):  # its older code generator is quicker; later ones lack it
+if jaxlib.__version__.startswith("0.10."):
+    # Its older code generator is quicker. Later releases lack it.
     flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", flags)
 
