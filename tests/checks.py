@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
 
@@ -23,6 +24,11 @@ MIN_ESS = 200
 
 class Biased(AssertionError):
     """A mean is further from the truth than chance explains."""
+
+
+def mostly_slow(cases):
+    """Every third case is a quick test, and the others are slow ones."""
+    return [pytest.param(c, marks=[pytest.mark.slow] if i % 3 else []) for i, c in enumerate(cases)]
 
 
 def run(kernel, *args, num_warmup=500, num_samples=2000, seed=0, extra_fields=(), **options):

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jaxlib
@@ -21,6 +22,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """JAX's caches grow to millions of objects, which each full collection would visit."""
+    gc.freeze()
+    gc.set_threshold(10_000)
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.joins import numbers, source
 from numpyro_npimcmc.model import scribe
 from numpyro_npimcmc.model.compiled import CompiledTarget
-from tests.checks import assert_same_draws, run, stock, target_of
+from tests.checks import assert_same_draws, mostly_slow, run, stock, target_of
 from tests.compiler.tiers import assert_close
 from tests.joins.models import JOIN, TRAPS, coin, fit, normal
 
@@ -35,7 +35,7 @@ def assert_agrees_with_replay(model, recorded=120, compared=12):
     return target.flow.recordings - before, target
 
 
-@pytest.mark.parametrize("name", JOIN)
+@pytest.mark.parametrize("name", mostly_slow(JOIN))
 def test_paths_join(name):
     recordings, target = assert_agrees_with_replay(JOIN[name])
     assert target.scribe.lessons.active, target.scribe.lessons.retired

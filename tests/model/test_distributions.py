@@ -15,7 +15,7 @@ from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model import sites
 from numpyro_npimcmc.model.wrappers import unwrap
 from numpyro_npimcmc.target import Supply
-from tests.checks import MAX_Z, MIN_ESS, stock, target_of
+from tests.checks import MAX_Z, MIN_ESS, mostly_slow, stock, target_of
 from tests.model.catalogue import ARGUMENTS, ELSEWHERE, REFUSED, make
 
 
@@ -37,7 +37,7 @@ def weighted_draws(fn, count):
     return np.array(log_weights), np.array(values)
 
 
-@pytest.mark.parametrize("name", ARGUMENTS)
+@pytest.mark.parametrize("name", mostly_slow(ARGUMENTS))
 def test_weighted_coordinates_follow_the_prior(name):
     fn, count = make(name), 5000
     log_weights, values = weighted_draws(fn, count)

@@ -13,7 +13,7 @@ from numpyro_npimcmc.moves.jumps import births, sweep
 from numpyro_npimcmc.moves.jumps.kinds import step
 from numpyro_npimcmc.moves.settings import Settings
 from numpyro_npimcmc.target import address
-from tests.checks import Biased
+from tests.checks import Biased, mostly_slow
 from tests.moves.invariance import assert_invariant, branches, hybrid, loop, rows
 
 JUMPY = ["u_*", "n", "coins", "logit"]
@@ -28,7 +28,7 @@ MOVES = {
 }
 
 
-@pytest.mark.parametrize("model", [rows, loop, hybrid, branches])
+@pytest.mark.parametrize("model", mostly_slow([rows, loop, hybrid, branches]))
 @pytest.mark.parametrize("move", MOVES)
 def test_one_transition_keeps_the_posterior(move, model):
     assert_invariant(model, MOVES[move](), num_warmup=200)

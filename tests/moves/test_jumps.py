@@ -64,13 +64,13 @@ def assert_keeps(model, name, form, beta=1.0, count=3000, **changes):
 
 
 def cases(forms, few=False):
-    """:param few: whether a kind's further models get only its fullest form."""
+    """:param few: whether to take a kind in its fullest form alone. Steps come in every form."""
     for name, models in USES.items():
         subjects = [("x", True), ("x", False)]
         allowed = {form for s in subjects for form in KINDS[name].forms(s, None)}
         for model in models:
             for form in forms:
-                is_spared = few and model is not models[0] and FORMS[form] < max(allowed)
+                is_spared = few and name != "step" and FORMS[form] < max(allowed)
                 if FORMS[form] in allowed and not is_spared:
                     yield pytest.param(model, name, form, id=f"{name}-{model.__name__}-{form}")
 

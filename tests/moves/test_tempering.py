@@ -23,6 +23,7 @@ def two_modes():
     deterministic("q", x.sum() > 0)
 
 
+@pytest.mark.slow
 def test_it_crosses_between_modes_that_trap_a_single_chain():
     assert len(set(run(NPHMC(two_modes)).get_samples()["q"].tolist())) == 1
     mcmc = run(NPHMC(two_modes, temperatures=7), num_samples=10_000)

@@ -13,7 +13,7 @@ from numpyro_npimcmc.toolkit import auxiliary, mixture
 from numpyro_npimcmc.toolkit.metropolis import metropolis_hastings
 from numpyro_npimcmc.toolkit.proposal import VectorProposal
 from tests import known
-from tests.checks import Biased, assert_case, assert_mean, run
+from tests.checks import Biased, assert_case, assert_mean, mostly_slow, run
 from tests.moves.invariance import assert_invariant, hybrid, loop
 from tests.toolkit.recipes import RECIPES, swap
 
@@ -80,7 +80,7 @@ BREAKAGES = {
 }
 
 
-@pytest.mark.parametrize("recipe", BREAKAGES)
+@pytest.mark.parametrize("recipe", mostly_slow(BREAKAGES))
 def test_a_known_posterior_holds_with_the_correction_and_fails_without(recipe, monkeypatch):
     case = known.CASES["branch_on_a_draw"]
 
