@@ -84,17 +84,20 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
         self.changed_path = self.route.layout != start.layout
         if self.watched and self.halfway_steps and self.accept_prob:
             self._measure_travel(start)
-        if chance:
-            self.kinetic_energy = self._kinetic_energy()
-            self.start_slopes.copy(self.slopes)
-            self.momentum.clear()
-            for coordinate in self.route.coordinates:
-                self.momentum.append(coordinate.p)
         for coordinate in self.smooth:
             coordinate.in_block = False
         if self.holding:
             self.release(chance > 0)
             self.start_slopes.clear()
+        elif chance:
+            self.start_slopes.copy(self.slopes)
+        if self.lost:  # the chain stays, so its momentum turns around
+            return 0
+        if chance:
+            self.kinetic_energy = self._kinetic_energy()
+            self.momentum.clear()
+            for coordinate in self.route.coordinates:
+                self.momentum.append(coordinate.p)
         return chance
 
     def _start(self) -> None:
