@@ -32,13 +32,18 @@ class HoldingProposal(CompiledProposal[C], Generic[C]):
         super().__init__(context, make_coordinate)
         self.plain_x = Floats()
 
-    def state(self, gradient: list[float] | None = None) -> Point:
-        if not self.lost:
-            return super().state(gradient)
-        assert self.point is not None
+    def run(self) -> int:
+        """A move whose end is lost is rejected as a whole."""
         self.lost = False
+        chance = super().run()
+        if not self.lost:
+            return chance
+        assert self.point is not None
         self.load(self.point)
-        return self.point
+        return 0
+
+    def state(self, gradient: list[float] | None = None) -> Point:
+        return self.point if self.lost and self.point else super().state(gradient)
 
     @dispatched
     def hold(self) -> bool:
@@ -69,15 +74,16 @@ class HoldingProposal(CompiledProposal[C], Generic[C]):
         return True
 
     @dispatched
-    def release(self, moved: bool) -> None:
+    def release(self, moved: bool) -> bool:
+        """Gives the held values coordinates again. Returns whether what was accepted stands."""
         self.holding, self.all_held = False, False
         if not moved:
             self.start_x.copy(self.plain_x)
             self.start_weight = self.plain_weight
-            return
+            return False
         self.reset()
         if not self._has_discrete(True):
-            return
+            return True
         self.compute(CELLS)
         first = 0
         for coordinate in self.start.coordinates:
@@ -89,6 +95,7 @@ class HoldingProposal(CompiledProposal[C], Generic[C]):
         self.lost = not (math.isfinite(self.log_weight) and self.route.layout == self.start.layout)
         if not self.lost:
             CompiledProposal.accept(self)
+        return not self.lost
 
     def weigh(self, what: int) -> None:
         CompiledProposal.weigh(self, what)

@@ -79,20 +79,18 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
         self._start()
         start, self.kinetic_energy = self.start, self._kinetic_energy()
         chance = involutive_step(self, self.chances)
-        if self.num_steps:
-            count(self.tally, 1.0, float(chance > 0), self.evaluations)
         self.changed_path = self.route.layout != start.layout
         if self.watched and self.halfway_steps and self.accept_prob:
             self._measure_travel(start)
         for coordinate in self.smooth:
             coordinate.in_block = False
         if self.holding:
-            self.release(chance > 0)
+            chance = chance if self.release(chance > 0) else 0
             self.start_slopes.clear()
         elif chance:
             self.start_slopes.copy(self.slopes)
-        if self.lost:  # the chain stays, so its momentum turns around
-            return 0
+        if self.num_steps:
+            count(self.tally, 1.0, float(chance > 0), self.evaluations)
         if chance:
             self.kinetic_energy = self._kinetic_energy()
             self.momentum.clear()
