@@ -31,6 +31,11 @@ def mostly_slow(cases):
     return [pytest.param(c, marks=[pytest.mark.slow] if i % 3 else []) for i, c in enumerate(cases)]
 
 
+def seeds(quick, slow):
+    """The first few seeds are quick tests, and the others are slow ones."""
+    return [*range(quick), *(pytest.param(s, marks=pytest.mark.slow) for s in range(quick, slow))]
+
+
 def run(kernel, *args, num_warmup=500, num_samples=2000, seed=0, extra_fields=(), **options):
     mcmc = MCMC(
         kernel, num_warmup=num_warmup, num_samples=num_samples, progress_bar=False, **options

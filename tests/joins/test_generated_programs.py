@@ -7,6 +7,7 @@ import textwrap
 
 import pytest
 
+from tests.checks import seeds
 from tests.joins import models
 from tests.joins.test_models import assert_agrees_with_replay
 
@@ -102,10 +103,6 @@ def generate(seed, traps):
     body = textwrap.indent(block(0), " " * 8)
     source = "(i * i for i in range(10**6))" if "next(" in body else "None"
     return PROGRAM.replace("@", body).replace("SOURCE", source)
-
-
-def seeds(quick, slow):
-    return [*range(quick), *(pytest.param(s, marks=pytest.mark.slow) for s in range(quick, slow))]
 
 
 @pytest.mark.parametrize("traps", [False, True])

@@ -28,7 +28,7 @@ from numpyro_npimcmc.moves.cells import draw_within
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.native.random import Generator
 from numpyro_npimcmc.target import Supply, site_addresses
-from tests.checks import MAX_Z, MIN_ESS, Biased, target_of
+from tests.checks import MAX_Z, MIN_ESS, Biased, seeds, target_of
 from tests.moves.invariance import warmed_up
 from tests.programs import PRIORS, REDUCTIONS, UPDATES, execute
 from tests.toolkit.recipes import swap
@@ -170,9 +170,7 @@ def test_every_kernel_is_calibrated():
     assert_calibrated(0, KERNELS, count=1200, transitions=2)
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 7))]
-)
+@pytest.mark.parametrize("seed", seeds(1, 7))
 def test_every_jump_on_offer_is_calibrated(seed, curious):
     kernels = {"jumps": lambda model: NPiMCMC(model, Jumps())}
     assert_calibrated(seed, kernels, count=3000 if seed else 1200, transitions=2)

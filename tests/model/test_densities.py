@@ -23,7 +23,7 @@ from scipy import special, stats
 
 from numpyro_npimcmc.model import continuous
 from numpyro_npimcmc.target import address
-from tests.checks import stock, target_of
+from tests.checks import seeds, stock, target_of
 from tests.model.catalogue import ARGUMENTS, REFUSED, make
 
 pytestmark = pytest.mark.filterwarnings("ignore:Out-of-support", "ignore:Explicitly requested")
@@ -254,10 +254,6 @@ def assert_observed_density(case):
     references = [next(case.reference([0.25] * 3, values, bits)) for bits in {64, case.bits}]
     agrees = np.isclose(ours, references, 1e-4, 5e-3) | np.isnan(references)
     assert agrees.any(0).all(), (case, ours, references)
-
-
-def seeds(quick, slow):
-    return [*range(quick), *(pytest.param(s, marks=pytest.mark.slow) for s in range(quick, slow))]
 
 
 @pytest.mark.parametrize("seed", seeds(1, 6))
