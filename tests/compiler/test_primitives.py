@@ -15,6 +15,7 @@ from numpyro import deterministic, factor, sample
 from numpyro_npimcmc.compiler import ops
 from numpyro_npimcmc.compiler.graph import Node
 from numpyro_npimcmc.compiler.python import Source
+from tests.checks import mostly_slow
 from tests.compiler.tiers import assert_tiers_agree
 
 TABLE = np.linspace(-2, 2, 30)
@@ -178,7 +179,7 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("shape", [(2, 3), (4, 5)], ids=["unrolled", "numpy"])
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", mostly_slow(FUNCTIONS))
 def test_agrees_with_jax(name, shape):
     def model():
         m = sample("m", dist.Normal(0, 1).expand(shape))

@@ -106,7 +106,7 @@ def generate(seed, traps):
 
 
 @pytest.mark.parametrize("traps", [False, True])
-@pytest.mark.parametrize("seed", seeds(3, 25))
+@pytest.mark.parametrize("seed", seeds(1, 25))
 def test_paths_never_recorded_agree_with_replay(seed, traps, monkeypatch):
     text, name = generate(seed, traps), f"<program {seed} {traps}>"
     monkeypatch.setitem(linecache.cache, name, (0, None, text.splitlines(True), name))

@@ -43,7 +43,7 @@ def test_paths_join(name):
 
 
 @pytest.mark.parametrize("runs", [(30, 5), pytest.param((60, 12), marks=pytest.mark.slow)], ids=str)
-@pytest.mark.parametrize("name", TRAPS)
+@pytest.mark.parametrize("name", mostly_slow(TRAPS))
 def test_a_trap_changes_no_result(name, runs):
     assert_agrees_with_replay(TRAPS[name], *runs)
 

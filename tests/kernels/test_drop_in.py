@@ -17,6 +17,7 @@ from tests.checks import (
     assert_case,
     assert_mean,
     assert_same_draws,
+    mostly_slow,
     run,
     run_script,
     standard_error,
@@ -50,7 +51,9 @@ def gaussian_process():
     sample("y", dist.MultivariateNormal(0, kernel + (noise + 1e-4) * jnp.eye(15)), obs=CURVE)
 
 
-@pytest.mark.parametrize("model", [eight_schools, logistic_regression, gaussian_process])
+@pytest.mark.parametrize(
+    "model", mostly_slow([eight_schools, logistic_regression, gaussian_process])
+)
 def test_it_agrees_with_nuts(model):
     ours, theirs = (run(k(model), num_samples=3000).get_samples() for k in (NPHMC, infer.NUTS))
     assert {name: x.shape for name, x in ours.items()} == {

@@ -5,7 +5,7 @@ import pytest
 
 from numpyro_npimcmc import NPDHMC, NPHMC, NPMH
 from numpyro_npimcmc.model import sites
-from tests.checks import Biased, assert_case
+from tests.checks import Biased, assert_case, mostly_slow
 from tests.known import CASES
 
 pytestmark = pytest.mark.filterwarnings("ignore:At known.py")
@@ -25,7 +25,7 @@ KERNELS = {
 VARIED = ["random_walk", "random_length_loop", "one_name_discrete_or_continuous"]
 
 
-@pytest.mark.parametrize("name", VARIED)
+@pytest.mark.parametrize("name", mostly_slow(VARIED))
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_the_other_kernels(kernel, name):
     make, num_samples = KERNELS[kernel]

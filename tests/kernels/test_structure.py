@@ -102,6 +102,7 @@ def test_a_kind_that_never_moves_gets_little_time(monkeypatch):
     assert turn["accepted"] == 0 and 0 < turn["share"] < 0.5
 
 
+@pytest.mark.slow
 def test_turns_keep_the_posterior_where_a_line_only_looks_like_a_loop():
     def model():
         x = sample("x", dist.Poisson(1.0).expand([sample("k", dist.Poisson(2.0))]))

@@ -33,6 +33,7 @@ STEP = 1e-5
 REDUNDANT = {"Dirichlet", "ProjectedNormal"}
 # In 32 bits these call on JAX for a transform or a special function, whose error swamps the test.
 ONLY_64_BITS = {"BetaBinomial", "BetaNegativeBinomial", "CirculantNormal", "GaussianCopula"}
+COSTLY = {"TwoSidedTruncatedGamma"}
 
 
 def single(x):
@@ -257,7 +258,13 @@ def assert_observed_density(case):
 
 
 @pytest.mark.parametrize("seed", seeds(1, 6))
-@pytest.mark.parametrize("name", sorted(set(ARGUMENTS) - REDUNDANT))
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] if name in COSTLY else [])
+        for name in sorted(set(ARGUMENTS) - REDUNDANT)
+    ],
+)
 def test_a_latent_site_has_numpyros_density(name, seed):
     case = Case(name, seed)
     assert assert_latent_density(case) or assert_latent_density(case, points=60), case

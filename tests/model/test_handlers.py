@@ -17,7 +17,7 @@ from numpyro_npimcmc import NPHMC, Predictive
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model.replay import Draw
 from numpyro_npimcmc.runner.padding import unpack
-from tests.checks import assert_mean, run, stock, target_of
+from tests.checks import assert_mean, mostly_slow, run, stock, target_of
 from tests.compiler.tiers import assert_tiers_agree
 
 Y = np.array([0.3, -1.2, 2.0], np.float32)
@@ -130,7 +130,7 @@ MODELS = {
 
 
 @pytest.mark.filterwarnings("ignore:Out-of-support")
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", mostly_slow(MODELS))
 def test_the_density_is_numpyros(name):
     model, x = MODELS[name], stock(0)
     target = assert_tiers_agree(model, xla=False)
