@@ -11,6 +11,7 @@ from numpyro_npimcmc.alerts import (
     SlowModelWarning,
     StuckSiteWarning,
     TrajectoryCapWarning,
+    VersionWarning,
 )
 from numpyro_npimcmc.kernels.custom import NPiMCMC
 from numpyro_npimcmc.kernels.hamiltonian import NPDHMC, NPHMC
@@ -56,6 +57,7 @@ __all__ = [
     "SlowModelWarning",
     "StuckSiteWarning",
     "TrajectoryCapWarning",
+    "VersionWarning",
     "get_draws",
     "log_evidence",
     "log_likelihood",

@@ -22,6 +22,10 @@ class CompilerWarning(SamplerWarning):
     """The compiler failed, and a slower way took over. The results stay exact."""
 
 
+class VersionWarning(SamplerWarning):
+    """An untested version of JAX or NumPyro breaks something. The results stay exact."""
+
+
 class HealthWarning(SamplerWarning):
     """The base of the reasons to distrust a finished run."""
 

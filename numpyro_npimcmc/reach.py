@@ -8,6 +8,8 @@ from collections import deque
 from collections.abc import Hashable, Iterator
 from typing import Any
 
+from numpyro_npimcmc.internals import is_jitted
+
 MAX_OBJECTS = 3000
 
 _LIBRARIES = {
@@ -56,7 +58,7 @@ def parts(item: Any) -> list[Any]:
     if isinstance(item, types.ModuleType) or type(item).__module__.startswith(
         ("jax", "pandas", "logging", "numpyro_npimcmc")
     ):
-        return [item.__wrapped__] if type(item).__name__ == "PjitFunction" else []
+        return [item.__wrapped__] if is_jitted(item) else []
     attributes = getattr(item, "__dict__", None)  # which makes the next call list it
     return (
         gc.get_referents(item)

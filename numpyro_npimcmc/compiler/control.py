@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from numpyro_npimcmc import internals
 from numpyro_npimcmc.compiler import cost, ops
 from numpyro_npimcmc.compiler.graph import RESULTS, Body, Graph, Node, ancestors
 from numpyro_npimcmc.compiler.indexing import cut
@@ -21,7 +22,7 @@ MAX_UNROLLED_EQUATIONS = 200
 def _has_loop(jaxpr: Any) -> bool:
     nested = (v for eqn in jaxpr.eqns for v in eqn.params.values() if hasattr(v, "eqns"))
     names = {eqn.primitive.name for eqn in jaxpr.eqns}
-    return not names.isdisjoint({"while", "scan", "cond"}) or any(map(_has_loop, nested))
+    return not names.isdisjoint(internals.CONTROL_FLOW) or any(map(_has_loop, nested))
 
 
 @rule("cond")

@@ -9,6 +9,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from numpyro_npimcmc.compiler.traced import Traced
+from numpyro_npimcmc.internals import UNHASHABLE_FIELD
 
 _LEAVES = {Traced, float, int, bool, np.ndarray, np.float64, np.float32}
 
@@ -44,7 +45,7 @@ def _fields(kind: Any) -> tuple[tuple[str, ...], tuple[str, ...]] | None:
     if getattr(kind, "tree_flatten", None) is not Distribution.tree_flatten:
         return None
     static = kind.gather_pytree_aux_fields()
-    return None if "_expanded_sizes" in static else (kind.gather_pytree_data_fields(), static)
+    return None if UNHASHABLE_FIELD in static else (kind.gather_pytree_data_fields(), static)
 
 
 def is_from_libraries(structure: Any) -> bool:

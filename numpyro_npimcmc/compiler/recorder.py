@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import set_current_trace
 
-from numpyro_npimcmc import data
+from numpyro_npimcmc import data, internals
 from numpyro_npimcmc.compiler import pytrees
 from numpyro_npimcmc.compiler.operation import Operation, Signature, identity
 from numpyro_npimcmc.compiler.tape import Guard, Read, Tape, look_up, scalar_or_array
@@ -232,7 +232,7 @@ class Recorder(jax.core.Trace):
             return Operation(lambda *xs: primitive.bind(*xs, **params), signature, self._rounds)
 
         params = {name: _untraced(value) for name, value in params.items()}
-        if isinstance(shape := params.get("shape"), tuple):
+        if isinstance(shape := params.get(internals.SHAPE), tuple):
             self.meter.allocate(shape, math.prod(shape))
         inputs = list(map(self.lift, args))
         operation = _operation((primitive, self._rounds, *params.items()), inputs, build)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import find_top_trace
 
-from numpyro_npimcmc import data
+from numpyro_npimcmc import data, internals
 from numpyro_npimcmc.stack import is_library
 
 if TYPE_CHECKING:
@@ -42,7 +42,8 @@ class Traced(jax.core.Tracer):
         return np.asarray(self.value, self.dtype)
 
     def to_concrete_value(self) -> Any:
-        return self.reveal() if self.constant or _jax_needs_value() else None
+        is_needed = self.constant or internals.needs_value(sys._getframe(1))
+        return self.reveal() if is_needed else None
 
     def __bool__(self) -> bool:
         direct = self.constant or self.dtype == bool or self.slot in self._trace.coins
@@ -72,7 +73,7 @@ class Traced(jax.core.Tracer):
         return np.array(self.reveal(), dtype)
 
     def __hash__(self) -> int:  # type: ignore[override]
-        if sys._getframe(1).f_globals.get("__name__", "").startswith(("funsor", "weakref")):
+        if internals.interns_by_identity(sys._getframe(1)):
             return id(self)  # funsor interns terms by the identity of their arrays
         if self.shape:
             raise TypeError("unhashable type: an array with axes")
@@ -139,16 +140,3 @@ for _name in _ARITHMETIC:
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 for _name in (*_ARITHMETIC, *_COMPARISONS, "neg", "abs", "and", "or"):
     _add_operator(f"__{_name}__", getattr(operator, f"__{_name}__"))
-
-
-def _jax_needs_value() -> bool:
-    """Whether JAX asks for a value because it must have one, or only in hope of a shortcut.
-
-    Answering the hopeful would put a guard on every exponent and every cast.
-    """
-    frame: Any = sys._getframe(2)
-    while frame.f_code.co_name in ("to_concrete_value", "is_concrete"):
-        frame = frame.f_back
-    code = frame.f_code
-    indexing = code.co_filename.endswith("indexing.py")
-    return indexing or code.co_name in ("concrete_or_error", "fori_loop")

@@ -1,7 +1,6 @@
 """Turns a jaxpr into graph nodes. A primitive without a rule is left to JAX."""
 
 import functools
-import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -10,16 +9,13 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from numpyro_npimcmc import special
+from numpyro_npimcmc import internals, special
 from numpyro_npimcmc.compiler import ops
 from numpyro_npimcmc.compiler.graph import RESULTS, Graph, Node
 from numpyro_npimcmc.compiler.ops import FLOAT, INT, PLAIN, Kind, Op, widened
 from numpyro_npimcmc.compiler.rehoming import rehomed
 from numpyro_npimcmc.compiler.rules import RULES, as_declared, in_single, result_shape, rule
 
-_JAX = os.path.dirname(jax.__file__)
-
-CALLS = ("jit", "pjit", "closed_call", "core_call", "remat2", "custom_jvp_call", "custom_vjp_call")
 _INEXACT = {*ops.ELEMENTWISE} - {"abs", "ceil", "floor", "max", "min", "neg", "rem", "sign"} | {
     *("convert_element_type", "cumprod", "cumsum", "dot_general", "integer_pow"),
     *("reduce_prod", "reduce_sum", "scatter-add"),
@@ -42,7 +38,9 @@ def translate(graph: Graph, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
         name, args = eqn.primitive.name, [read(atom) for atom in eqn.invars]
         plain = all(widened(v.aval.dtype) in PLAIN for v in (*eqn.invars, *eqn.outvars))
         results = (
-            RULES[name](graph, eqn, *args) if name in RULES and (plain or name in CALLS) else None
+            RULES[name](graph, eqn, *args)
+            if name in RULES and (plain or name in internals.CALLS)
+            else None
         )
         if results is None:
             results = _opaque(graph, eqn, args)
@@ -84,7 +82,7 @@ def left_to_jax(eqn: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
         return results if eqn.primitive.multiple_results else [results]
 
     compiled: Callable[..., Any] = jax.jit(bind)
-    if eqn.primitive.name == "pure_callback":  # JAX would take a hundred microseconds to call it
+    if eqn.primitive.name == internals.PURE_CALLBACK:  # JAX would take 100 µs to call it
         compiled = functools.partial(_call_back, eqn, compiled)
 
     def on_host(*xs: Any) -> list[Any]:
@@ -109,7 +107,7 @@ def _call_back(eqn: Any, through_jax: Callable[..., Any], *xs: Any) -> list[Any]
 # Calls
 
 
-@rule(*CALLS)
+@rule(*internals.CALLS)
 def _call(graph: Graph, eqn: Any, *args: Node) -> Node | Sequence[Node] | None:
     jaxpr = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
     if any(jax.dtypes.issubdtype(atom.aval.dtype, jax.dtypes.prng_key) for atom in eqn.invars):
@@ -119,25 +117,19 @@ def _call(graph: Graph, eqn: Any, *args: Node) -> Node | Sequence[Node] | None:
 
 def _known_function(graph: Graph, eqn: Any, jaxpr: Any, args: Sequence[Node]) -> Node | None:
     """One instruction for a library function that JAX spells with dozens."""
-    source = getattr(getattr(jaxpr, "jaxpr", jaxpr).debug_info, "func_src_info", None) or ""
+    source = internals.origin(jaxpr)
     if len(eqn.outvars) != 1 or not args or any(x.dtype not in (FLOAT, INT) for x in args):
         return None
     if source.startswith(f"_log_ndtr at {special.__file__}") and args[0].shape == result_shape(eqn):
         return graph.each(ops.LOG_NDTR, *args)
     if source.startswith(f"is_held at {special.__file__}"):
         return graph.each(ops.IS_HELD, *args, dtype=ops.BOOL)
-    if source.startswith(f"exp_neg_sq at {_JAX}"):  # in the slope of `erfc`, with bit tricks
+    if source.startswith(internals.EXP_NEG_SQ):  # in the slope of `erfc`, with bit tricks
         return graph.each("exp", graph.each("neg", graph.each("square", *args)))
-    if source.startswith(f"searchsorted at {_JAX}") and len(args) == 2:
+    if source.startswith(internals.SEARCHSORTED) and len(args) == 2:
         table, x = as_declared(graph, eqn, args)
-        text = str(jaxpr)
-        left, right = (
-            "le_to" in text or "side=left" in text,
-            "lt_to" in text or "side=right" in text,
-        )
+        side = internals.side_of_search(jaxpr)
         vectors = len(table.shape) == 1 and len(x.shape) <= 1 and x.shape == result_shape(eqn)
-        if vectors and left != right and table.dtype == x.dtype:
-            return graph.apply(
-                ops.searchsorted("left" if left else "right"), [table, x], x.shape, INT
-            )
+        if vectors and side and table.dtype == x.dtype:
+            return graph.apply(ops.searchsorted(side), [table, x], x.shape, INT)
     return None

@@ -13,6 +13,7 @@ from numpyro_npimcmc.compiler.flow import Flow
 from numpyro_npimcmc.compiler.reader import Reader
 from numpyro_npimcmc.compiler.recorder import Recorder
 from numpyro_npimcmc.errors import ModelError, MoveError
+from numpyro_npimcmc.internals import is_invalid_parameter
 from numpyro_npimcmc.joins.lessons import Lessons
 from numpyro_npimcmc.limits import Meter
 from numpyro_npimcmc.model.eager import Eager
@@ -22,7 +23,6 @@ from numpyro_npimcmc.model.replay import (
     Draw,
     ReplayTarget,
     RunFactory,
-    is_invalid_parameter,
     perform,
 )
 from numpyro_npimcmc.model.scribe import Scribe

@@ -10,6 +10,7 @@ from jax.extend.core import get_opaque_trace_state
 from numpyro.ops.pytree import PytreeTrace
 
 from numpyro_npimcmc.errors import ModelError
+from numpyro_npimcmc.internals import is_cond
 from numpyro_npimcmc.limits import Meter
 from numpyro_npimcmc.model import enumeration
 from numpyro_npimcmc.target import Address
@@ -25,10 +26,6 @@ def take_over(run: "Run", msg: Any) -> None:
         msg["fn"] = branch
     else:
         msg["fn"] = _Scan(run, msg["fn"])
-
-
-def is_cond(msg: Any) -> bool:
-    return msg["fn"].__name__ == "cond_wrapper"
 
 
 def branch(condition: Any, if_true: Any, if_false: Any, operand: Any, **_: Any) -> Any:

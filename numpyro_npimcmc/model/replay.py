@@ -14,6 +14,7 @@ import numpy as np
 from numpyro_npimcmc import cancellation, limits, stack
 from numpyro_npimcmc.alerts import Warn
 from numpyro_npimcmc.errors import ModelError, RunTooLong
+from numpyro_npimcmc.internals import is_invalid_parameter
 from numpyro_npimcmc.leniency import allowing_nan
 from numpyro_npimcmc.limits import Meter, Overrun, Overruns
 from numpyro_npimcmc.model import enumeration
@@ -230,7 +231,3 @@ def _recursing_line(error: RecursionError) -> str | None:
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
     own = [frame for frame in frames if not stack.is_library(frame)]
     return stack.line_of(own[-1]) if 10 * len(own) > len(frames) else None
-
-
-def is_invalid_parameter(error: BaseException) -> bool:
-    return isinstance(error, ValueError) and "distribution got invalid" in str(error)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 
+from numpyro_npimcmc import internals
 from numpyro_npimcmc.alerts import CompilerWarning, SamplerWarning, emit
 from numpyro_npimcmc.leniency import allowing_nan
 from numpyro_npimcmc.model import control_flow, enumeration, make_target, sites
@@ -216,6 +217,6 @@ class Substituting(handlers.substitute):
         super().__init__(fn, substitute_fn=stored)
 
     def process_message(self, msg: Any) -> None:
-        if msg["type"] == "control_flow" and control_flow.is_cond(msg):
+        if msg["type"] == "control_flow" and internals.is_cond(msg):
             msg["fn"] = control_flow.branch
         super().process_message(msg)

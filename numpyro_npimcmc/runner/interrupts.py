@@ -12,6 +12,7 @@ import socket
 import threading
 from types import FrameType
 
+from numpyro_npimcmc.internals import CALLBACK_WRAPPER
 from numpyro_npimcmc.runner.archive import Archive
 
 
@@ -54,7 +55,7 @@ class _Handler:
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
         release()
-        while frame is not None and frame.f_code.co_name not in ("_advance", "wrapped_callback"):
+        while frame is not None and frame.f_code.co_name not in ("_advance", CALLBACK_WRAPPER):
             frame = frame.f_back
         if frame is None or frame.f_code.co_name == "_advance":  # there it is safe to raise
             raise KeyboardInterrupt

@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
-from numpyro.infer.mcmc import MCMC, MCMCKernel
+from numpyro.infer.mcmc import MCMCKernel
 
-from numpyro_npimcmc import alerts, arguments, data, stack
+from numpyro_npimcmc import alerts, arguments, data, internals
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model import make_target
 from numpyro_npimcmc.moves.core import Move
 from numpyro_npimcmc.moves.tempering import Tempering
-from numpyro_npimcmc.runner import interrupts, storage
+from numpyro_npimcmc.runner import assumptions, interrupts, storage
 from numpyro_npimcmc.runner.archive import Archive, Snapshot
 from numpyro_npimcmc.runner.chain import Chain
 from numpyro_npimcmc.runner.host import FAILED, Host
@@ -66,8 +66,8 @@ class Kernel(MCMCKernel):
 
     @property
     def model(self) -> Callable[..., Any]:
-        model, caller = self._arguments["model"], sys._getframe(1).f_globals.get("__name__", "")
-        return _pointing_to_export(model) if caller.startswith("arviz") else model
+        model = self._arguments["model"]
+        return _pointing_to_export(model) if internals.is_arviz(sys._getframe(1)) else model
 
     @property
     def sample_field(self) -> str:
@@ -100,10 +100,11 @@ class Kernel(MCMCKernel):
 
         :param init_params: unconstrained values, or the ``z`` of a state.
         """
-        mcmc, fields = _caller()
+        assumptions.check()
+        mcmc, fields = internals.calling_mcmc()
         _refuse_postprocessing(mcmc)
         check_fields(fields)
-        self._bind(rng_key, model_args, model_kwargs, _collected(mcmc))
+        self._bind(rng_key, model_args, model_kwargs, internals.collected(mcmc))
         batch = _key_data(rng_key).shape[:-1]
         if not isinstance(init_params, Mapping | None):
             raise TypeError("`init_params` must be a dict from site names to unconstrained values.")
@@ -228,13 +229,6 @@ def _require_cpu(key: Any) -> None:
         )
 
 
-def _caller() -> tuple[Any, tuple[str, ...]]:
-    """The calling `MCMC` and the fields that it collects, of which it does not tell its kernel."""
-    frames = (f for f in stack.frames() if f.f_code is MCMC._single_chain_mcmc.__code__)
-    variables = next((frame.f_locals for frame in frames), {})
-    return variables.get("self"), variables.get("collect_fields", ())
-
-
 def _pointing_to_export(model: Callable[..., Any]) -> Callable[..., Any]:
     """ArviZ traces the model over all draws at once, which a dynamic one does not survive."""
 
@@ -258,15 +252,6 @@ def _refuse_postprocessing(mcmc: Any) -> None:
             "The sites of a dynamic model are not known while `MCMC` runs, so it cannot have a "
             "`postprocess_fn`. Apply that function to `mcmc.get_samples()` instead."
         )
-
-
-def _collected(mcmc: Any) -> range | None:
-    """The last transition is among them, even if it is not collected, for it is the state."""
-    bounds = getattr(mcmc, "_collection_params", {})
-    if not bounds.keys() >= {"lower", "upper"}:
-        return None
-    last = bounds["upper"] - 1
-    return range(last, min(bounds["lower"], last) - 1, -mcmc.thinning)
 
 
 def _key_data(key: Any) -> Any:

@@ -1,6 +1,5 @@
 """The state that `MCMC` carries, collects and pickles."""
 
-import itertools
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_npimcmc import stack
+from numpyro_npimcmc import internals
 from numpyro_npimcmc.runner import health, interrupts, padding, storage
 from numpyro_npimcmc.runner.archive import Archive, Snapshot, Values
 
@@ -124,12 +123,16 @@ class Draws(dict[str, Any]):
         cls, static: tuple[Archive, frozenset[str] | None], leaves: Iterable[Any]
     ) -> Values:
         (archive, omitted), (handles,) = static, leaves
-        if omitted is not None and isinstance(handles, jax.core.Tracer) and _is_users_map():
+        if (
+            omitted is not None
+            and isinstance(handles, jax.core.Tracer)
+            and internals.is_users_map()
+        ):
             raise TypeError(_UNKNOWN)
         if isinstance(handles, jax.Array) and not isinstance(handles, jax.core.Tracer):
             _wait(archive, handles)
             if omitted is not None and archive.under_trace and np.all(handles):
-                if _is_noting_structure():
+                if internals.is_noting_structure():
                     return cls(archive, handles, omitted)
                 return _on_device(_unpack_any(archive, np.asarray(handles)), omitted)
             if handles.ndim == 2 and _is_finished_table(archive, table := np.asarray(handles)):
@@ -216,17 +219,6 @@ for _name in [
     "values",
 ]:
     setattr(Draws, _name, _filling(_name))
-
-
-def _is_users_map() -> bool:
-    """Whether `jax.tree.map` is at work for a user, whose function is meant for draws."""
-    frames = list(itertools.takewhile(stack.is_library, stack.frames()))
-    return frames[-1].f_code.co_name in ("map", "tree_map", "map_with_path", "tree_map_with_path")
-
-
-def _is_noting_structure() -> bool:
-    """`jit` rebuilds its results once more, to learn how its later calls are to build them."""
-    return any(f.f_code.co_name == "reflatten_outputs_for_dispatch" for f in stack.frames())
 
 
 def _wait(archive: Archive, handles: jax.Array) -> None:

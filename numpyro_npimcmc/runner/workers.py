@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 
-from numpyro_npimcmc import arguments
+from numpyro_npimcmc import arguments, internals
 from numpyro_npimcmc.alerts import HealthWarning
 from numpyro_npimcmc.runner import health, padding
 from numpyro_npimcmc.runner.kernel import Kernel
@@ -53,8 +53,8 @@ def in_workers(n_jobs: int, progress: bool, run_chain: Any) -> Callable[[Any], A
         import joblib  # takes a while, and most runs do without
 
         mcmc = copy.copy(run_chain.func.__self__)
-        mcmc._states = mcmc._states_flat = mcmc._last_state = mcmc._warmup_state = None
-        run = functools.partial(mcmc._single_chain_mcmc, **run_chain.keywords)
+        vars(mcmc).update(dict.fromkeys(internals.RESULTS))  # workers need no earlier draws
+        run = functools.partial(getattr(mcmc, internals.RUNS_A_CHAIN), **run_chain.keywords)
         count, model = mcmc.num_chains, _dumps((mcmc, run))
         x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
         options = progress, x64, numpyro.distributions.Distribution._validate_args
@@ -103,7 +103,7 @@ def _work(
 
 
 def _watch(number: int, mcmc: Any, done: threading.Event) -> None:
-    total = mcmc._collection_params["upper"]
+    total = getattr(mcmc, internals.BOUNDS)["upper"]
     while not done.wait(SECONDS_BETWEEN_REPORTS):
         _report(f"chain {number}: {mcmc.sampler._transitions} of {total} transitions")
 
