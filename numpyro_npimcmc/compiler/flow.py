@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_npimcmc.compiler.form import Form
+from numpyro_npimcmc.compiler.form_cache import FormCache
 from numpyro_npimcmc.compiler.recording import Piece, Recording, Register
 from numpyro_npimcmc.data import agree
 from numpyro_npimcmc.errors import RunTooLong
@@ -91,7 +92,12 @@ def _number(outcome: Any, index: float) -> float:
 class Flow(Graph):
     def __init__(self) -> None:
         super().__init__()
+        self._forms = FormCache()
         self.clear()
+
+    def inherit_code(self, earlier: "Flow") -> None:
+        """No stretch is taken over: each has to be recorded again before it gets its old code."""
+        self._forms.inherit(earlier._forms, [(s.structure, s.form) for s in earlier.stretches])
 
     def clear(self) -> None:
         """A walker that is under way keeps ``stretches`` alive, and a path keeps its own."""
@@ -102,7 +108,7 @@ class Flow(Graph):
         self.registers, self.cotangents = Floats(), Floats()
         self.joins: dict[Hashable, Join] = {None: self.root}
         self._offsets: dict[Register, int] = {}
-        self._forms: dict[Hashable, tuple[Hashable, Form]] = {}
+        self._forms.clear()
 
     def add(self, recording: Recording, strict: bool) -> list[Recorded]:
         """Returns the stretches that are new.
@@ -137,14 +143,7 @@ class Flow(Graph):
         return self.joins[key]
 
     def _insert(self, join: Join, piece: Piece, shares: bool) -> Recorded:
-        """:param shares: whether other stretches are likely to have the same structure."""
-        structure = piece.structure
-        structure, like = (
-            self._forms.get(structure, (structure, None)) if shares else (structure, None)
-        )
-        form = Form(piece, []) if like is None else like.generalised(piece)
-        if shares:
-            self._forms[structure] = structure, form
+        structure, form = self._forms.form_for(piece, shares)
         stretch, twin = Recorded(piece, structure, form), join.guess
         constants = [np.ravel(piece.tape.slots[slot]) for slot in form.varying]
         stretch.loads = self._spans(piece.loads, constants)

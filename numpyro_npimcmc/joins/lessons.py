@@ -49,6 +49,14 @@ class Lessons:
         self.listeners: list[Callable[[], None]] = []
         self._count = 0
 
+    def inherit(self, earlier: "Lessons") -> None:
+        """Lessons only say what to try, so they do no harm if the model has changed since."""
+        if earlier.active:
+            self.active, self.changing_arrays = True, earlier.changing_arrays
+            for name in ("joins", "varying", "widened", "hidden", "observed", "filled", "keyed"):
+                getattr(self, name).update(getattr(earlier, name))
+            self.keys += earlier.keys  # their numbers are constants of the inherited code
+
     def begin(self) -> None:
         self.active = True
         self.start_afresh()

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 from cachetools import LRUCache
@@ -120,10 +119,10 @@ class CompiledTarget(ReplayTarget):
     def audit_joins(self, x: Coordinates) -> bool:
         return self.scribe.audit(x)
 
-    def still_holds(self, x: Coordinates) -> bool:
-        with suppress(Exception):  # a new target will meet the error again
-            return self.make_backend is Recorder and self.scribe.agrees(x)
-        return False
+    def inherit(self, earlier: ReplayTarget) -> None:
+        if isinstance(earlier, CompiledTarget):
+            self.flow.inherit_code(earlier.flow)
+            self.scribe.lessons.inherit(earlier.scribe.lessons)
 
     def set_limit(self, max_dim: int | None) -> None:
         super().set_limit(max_dim)

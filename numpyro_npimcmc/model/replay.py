@@ -156,9 +156,8 @@ class ReplayTarget:
         """False if they gave wrong results at ``x``, in which case there are none from now on."""
         return True
 
-    def still_holds(self, x: Coordinates) -> bool:
-        """Whether it has recordings, and they agree at ``x`` with the model as it is now."""
-        return False
+    def inherit(self, earlier: "ReplayTarget") -> None:
+        """Takes from the target of an earlier run what saves time, whatever has changed since."""
 
     def is_undefined(self, x: Coordinates) -> bool:
         """Whether a NaN weight is known to be the model's fault. Replay cannot tell."""

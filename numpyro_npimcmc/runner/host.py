@@ -33,7 +33,7 @@ _AS_IT_IS = nullcontext()
 class Host:
     def __init__(
         self,
-        idle: list[ReplayTarget],
+        earlier: list[ReplayTarget],
         make_target: Callable[[], ReplayTarget],
         make_chain: Callable[[Snapshot, int, ReplayTarget], Chain],
         parallel: bool,
@@ -42,13 +42,13 @@ class Host:
         may_repeat: bool,
         alarm: interrupts.Alarm | None,
     ) -> None:
-        """:param idle: targets of earlier runs, which still hold.
+        """:param earlier: the targets of the run before, whose code continued chains may inherit.
         :param collected: the transitions of a chain that `MCMC` keeps, last first, if known.
         :param may_repeat: whether the run is traced, and so may be called again.
         """
         self._collected, self._alarm = None if may_repeat else collected, alarm
         self._length = collected[0] + 1 if collected else None
-        self._idle, self._make_target, self._make_chain = idle, make_target, make_chain
+        self._earlier, self._make_target, self._make_chain = earlier, make_target, make_chain
         self.targets: list[ReplayTarget] = []
         self._eager: Callable[[], Any] = nullcontext
         if parallel:
@@ -131,15 +131,15 @@ class Host:
 
     def _target_for(self, snapshot: Snapshot) -> ReplayTarget:
         """Warm-up plans by what has been recorded, so it must start from nothing."""
-        if (
-            self._idle
-            and snapshot.start_dim is not None
-            and snapshot.iteration >= snapshot.num_warmup
-        ):
-            target = self._idle.pop()
-            if target.still_holds(snapshot.x):
-                return target
-        return self._make_target()
+        target = self._make_target()
+        is_continued = snapshot.start_dim is not None and snapshot.iteration >= snapshot.num_warmup
+        if self._earlier and is_continued:
+            target.inherit(self._earlier.pop(0))
+        return target
+
+    def latest_targets(self) -> list[ReplayTarget]:
+        """For the next run. This one has none of its own if it failed before its first chain."""
+        return list(self.targets or self._earlier)
 
     def unpack(self, table: Sequence[Sequence[Snapshot]]) -> tuple[Values, list[str]]:
         with _lock, jax.default_device(host_device()), self._precision(), allowing_nan():

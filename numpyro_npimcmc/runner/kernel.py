@@ -21,7 +21,6 @@ from numpyro_npimcmc.runner import assumptions, interrupts, storage
 from numpyro_npimcmc.runner.archive import Archive, Snapshot
 from numpyro_npimcmc.runner.chain import Chain
 from numpyro_npimcmc.runner.host import FAILED, Host
-from numpyro_npimcmc.runner.reuse import Recordings
 from numpyro_npimcmc.runner.state import INTEGERS, REALS, Draws, NPState, check_fields
 
 
@@ -56,7 +55,6 @@ class Kernel(MCMCKernel):
             self._move = Tempering(self._move, int(temperatures))
         self._archive = Archive()
         self._host: Host | None = None
-        self._recordings: Recordings | None = None
         self._transitions = 0  # for reports of progress
         self._warnings: set[str] = set()
 
@@ -95,8 +93,8 @@ class Kernel(MCMCKernel):
     ) -> NPState:
         """Binds the model's arguments. The first transition searches for the start.
 
-        `MCMC` calls this before every run, even one that continues from a state. So nothing that
-        was recorded with other data survives.
+        `MCMC` calls this before every run, even one that continues from a state, and every run
+        records the model afresh.
 
         :param init_params: unconstrained values, or the ``z`` of a state.
         """
@@ -186,13 +184,9 @@ class Kernel(MCMCKernel):
         self._archive.under_trace = _is_traced((key, jnp.zeros(())))
         model = data.bind(self.model, args, kwargs)
         options = {name: self._arguments[name] for name in ("init_strategy", "max_dim", "jit")}
-        if self._recordings is None or not self._recordings.serve(model):
-            self._recordings = Recordings(model)
-        elif self._host is not None and self._host.targets:
-            self._recordings.idle[:] = self._host.targets
         parallel = _is_traced(key) and jax.local_device_count() > 1
         self._host = Host(
-            self._recordings.idle,
+            self._host.latest_targets() if self._host else [],
             functools.partial(make_target, model, options["jit"], self._warn_once),
             functools.partial(Chain, move=self._move, check=self._checks_moves, **options),
             parallel=parallel,

@@ -1,5 +1,6 @@
-"""A continued run keeps its recordings if nothing can have changed, and only what it collects."""
+"""A continued run samples the model as it is now, reuses code, and keeps only what it collects."""
 
+import sys
 import types
 
 import jax
@@ -7,57 +8,112 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from numpyro import handlers, sample
+from numpyro import deterministic, sample
 
-from numpyro_npimcmc import NPHMC
+from numpyro_npimcmc import NPHMC, NPMH
+from numpyro_npimcmc.compiler import form
 from numpyro_npimcmc.runner import archive
+from numpyro_npimcmc.target import address
 from tests import known
-from tests.checks import assert_same_draws, run
-
-CENTRE = 0.0
-
-
-def model_with(centre):
-    """It looks at its datum on one branch alone, which a check at one point could miss."""
-
-    def model(*args):
-        x = sample("x", dist.Normal())
-        if sample("rare", dist.Bernoulli(0.02)):
-            sample("y", dist.Normal(x, 1), obs=centre(*args))
-
-    return model
+from tests.checks import assert_same_draws, run, stock, target_of
+from tests.compiler.tiers import promote
+from tests.joins.models import JOIN
 
 
-def keeps_recordings(model, change, *args):
-    mcmc = run(kernel := NPHMC(model), *args, num_warmup=30, num_samples=10)
-    (before,), mcmc.post_warmup_state = kernel._host.targets, mcmc.last_state
+def in_a_submodule(monkeypatch):
+    study = types.ModuleType("study")
+    study.config = types.ModuleType("study.config")
+    study.config.LIMIT = 1.0
+    monkeypatch.setitem(sys.modules, "study", study)
+    return lambda: __import__("study").config.LIMIT, lambda: setattr(study.config, "LIMIT", 2.0)
+
+
+def in_reloaded_code(_):
+    def limit():
+        return 1.0
+
+    return limit, lambda: setattr(limit, "__code__", (lambda: 2.0).__code__)
+
+
+def in_an_array(_):
+    array = np.ones(2)
+    return lambda: array[0], lambda: array.fill(2.0)
+
+
+def in_a_table(_):
+    table = pd.DataFrame({"limit": [1.0]})
+    return lambda: table["limit"][0], lambda: table.replace(1.0, 2.0, inplace=True)
+
+
+def values_after_a_change(setting, monkeypatch):
+    """The setting matters on one branch alone, and there only for some values."""
+    limit, change = setting(monkeypatch)
+
+    def model():
+        x = sample("x", dist.Normal(0, 2))
+        if sample("branch", dist.Bernoulli(0.3)):
+            deterministic("clipped", jax.numpy.minimum(x, limit()))
+
+    mcmc = run(NPMH(model), num_warmup=20, num_samples=200)
     change()
-    mcmc.run(jax.random.key(1), *args)
-    return kernel._host.targets == [before]
+    mcmc.post_warmup_state = mcmc.last_state
+    mcmc.run(jax.random.key(1))
+    return mcmc.get_samples()
 
 
-def test_they_are_kept_if_nothing_has_changed():
-    data = {"values": np.zeros(2), "more": [1.0, jax.numpy.ones(2)]}
-    assert keeps_recordings(model_with(lambda y: y["values"][0] + CENTRE), lambda: None, data)
+@pytest.mark.parametrize("setting", [in_a_submodule, in_reloaded_code, in_an_array, in_a_table])
+def test_it_samples_the_model_as_it_is_now(setting, monkeypatch):
+    samples = values_after_a_change(setting, monkeypatch)
+    x, clipped = (samples[name][samples["branch"] == 1] for name in ("x", "clipped"))
+    assert x.max() > 1.5
+    np.testing.assert_allclose(clipped, np.minimum(x, 2.0), 1e-6)
 
 
-def test_they_are_not_after_any_change_within_reach(monkeypatch):
-    array, box, numbers = np.zeros(2), types.SimpleNamespace(y=0.0), [0.0] * 5000
-    assert not keeps_recordings(model_with(lambda y: y[0]), lambda: array.fill(1), array)
-    assert not keeps_recordings(model_with(lambda: box.y), lambda: setattr(box, "y", 1.0))
-    assert not keeps_recordings(model_with(lambda: numbers[-1]), lambda: numbers.append(1.0))
-    assert not keeps_recordings(
-        model_with(lambda: CENTRE), lambda: monkeypatch.setitem(globals(), "CENTRE", 1.0)
-    )
+def test_that_fails_if_code_is_reused_whatever_its_constants(monkeypatch):
+    monkeypatch.setattr(form, "_same", lambda *_: True)
+    with pytest.raises(AssertionError, match="Not equal to tolerance"):
+        test_it_samples_the_model_as_it_is_now(in_an_array, monkeypatch)
 
 
-def test_they_are_not_if_a_change_could_be_out_of_sight(tmp_path):
-    np.save(file := str(tmp_path / "y.npy"), 0.0)
-    frame = pd.DataFrame({"y": [0.0]})
-    assert not keeps_recordings(model_with(lambda: np.load(file)), lambda: None)
-    assert not keeps_recordings(model_with(lambda: frame["y"][0]), lambda: None)
-    with handlers.scale(scale=2.0):
-        assert not keeps_recordings(model_with(lambda: 0.0), lambda: None)
+@pytest.mark.parametrize("model", [known.random_length_loop, JOIN["enclosing_variables"]])
+def test_it_records_again_and_inherits_the_code(model):
+    earlier, target = target_of(model), target_of(model)
+    weights = [earlier.weight(stock(seed))[1] for seed in range(60)]
+    target.inherit(earlier)
+    assert not target.flow.stretches
+    assert [target.weight(stock(seed))[1] for seed in range(50, 60)] == pytest.approx(weights[50:])
+    forms = [{stretch.form for stretch in each.flow.stretches} for each in (target, earlier)]
+    assert forms[0] and forms[0] <= forms[1]
+
+
+def test_a_continued_chain_inherits_and_a_new_warm_up_does_not():
+    mcmc = run(kernel := NPHMC(known.random_length_loop), num_warmup=30, num_samples=10)
+    for state in (mcmc.last_state, None):
+        before = {stretch.form for stretch in kernel._host.targets[0].flow.stretches}
+        mcmc.post_warmup_state = state
+        mcmc.run(jax.random.key(1))
+        after = {stretch.form for stretch in kernel._host.targets[0].flow.stretches}
+        assert before.isdisjoint(after) == (state is None)
+
+
+def test_no_result_of_a_callback_is_inherited():
+    factor = [1.0]
+
+    def scaled(x):
+        return x * np.float32(factor[0])
+
+    def model():
+        x, y = sample("x", dist.Normal()), sample("y", dist.Normal())
+        deterministic("z", jax.pure_callback(scaled, jax.ShapeDtypeStruct((), x.dtype), x) + y)
+
+    earlier, target, x = target_of(model), target_of(model), {address("x"): 1.0, address("y"): 0.0}
+    for _ in range(2):
+        earlier.evaluate("values", x)
+    promote(earlier, "values", "use_machine_code")
+    assert earlier.evaluate("values", x)[1][-1] == 1.0
+    factor[0] = 2.0
+    target.inherit(earlier)
+    assert [target.evaluate("values", x)[1][-1] for _ in range(2)] == [2.0, 2.0]
 
 
 @pytest.mark.parametrize("name", ["polynomial_degree", "random_walk"])
