@@ -11,6 +11,7 @@ from types import FrameType
 from typing import Any
 
 import jax
+import numpyro
 from numpyro.infer.mcmc import MCMC
 
 from numpyro_npimcmc import stack
@@ -36,6 +37,7 @@ SIDES = {"left": ("le_to", "side=left"), "right": ("lt_to", "side=right")}
 RUNS_A_CHAIN, COLLECTED_FIELDS = "_single_chain_mcmc", "collect_fields"
 BOUNDS = "_collection_params"
 RESULTS = "_states", "_states_flat", "_last_state", "_warmup_state"
+VALIDATES, LOOPS_IN_PYTHON = "_validate_args", "_DISABLE_CONTROL_FLOW_PRIM"
 COND = "cond_wrapper"
 INVALID_PARAMETER = "distribution got invalid"
 UNHASHABLE_FIELD = "_expanded_sizes"
@@ -107,6 +109,14 @@ def collected(mcmc: Any) -> range | None:
         return None
     last = bounds["upper"] - 1
     return range(last, min(bounds["lower"], last) - 1, -mcmc.thinning)
+
+
+def validates() -> bool:
+    return bool(getattr(numpyro.distributions.Distribution, VALIDATES, True))
+
+
+def loops_in_python() -> bool:
+    return bool(getattr(numpyro.util, LOOPS_IN_PYTHON, False))
 
 
 def is_cond(msg: Any) -> bool:

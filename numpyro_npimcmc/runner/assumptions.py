@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
@@ -268,6 +269,12 @@ def _mcmc_keeps_its_arguments_and_results() -> bool:
         and (mcmc._args, mcmc._kwargs) == ((1,), {"name": 2})
         and vars(mcmc).keys() >= set(internals.RESULTS)
     )
+
+
+@_assume("numpyro", "the workers of `processes` may lose NumPyro's settings")
+def _numpyros_switches_can_be_read() -> bool:
+    with numpyro.validation_enabled(False), numpyro.util.control_flow_prims_disabled():
+        return not internals.validates() and internals.loops_in_python()
 
 
 @_assume("numpyro", "models with NumPyro's `cond` or `scan` may fail")

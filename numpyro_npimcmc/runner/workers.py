@@ -16,11 +16,11 @@ import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 
 from numpyro_npimcmc import arguments, internals
 from numpyro_npimcmc.alerts import HealthWarning
 from numpyro_npimcmc.runner import health, padding
+from numpyro_npimcmc.runner.inheritance import Settings
 from numpyro_npimcmc.runner.kernel import Kernel
 from numpyro_npimcmc.runner.state import Draws, stack_states
 from numpyro_npimcmc.target import Site
@@ -33,7 +33,8 @@ def processes(n_jobs: int = -1, progress: bool = True) -> Callable[..., Any]:
     sequential chains.
 
     The workers are local processes, or those of the active ``joblib.parallel_config``, such as a
-    Dask cluster. They need this package and whatever the model imports.
+    Dask cluster. They need this package and whatever the model imports. They take over the
+    caller's recursion limit, and its settings of JAX and NumPyro.
 
     :param n_jobs: the most chains to run at once, as in joblib. -1 uses every core.
     :param progress: whether to report progress. `MCMC` turns its own bar off for any callable
@@ -56,8 +57,7 @@ def in_workers(n_jobs: int, progress: bool, run_chain: Any) -> Callable[[Any], A
         vars(mcmc).update(dict.fromkeys(internals.RESULTS))  # workers need no earlier draws
         run = functools.partial(getattr(mcmc, internals.RUNS_A_CHAIN), **run_chain.keywords)
         count, model = mcmc.num_chains, _dumps((mcmc, run))
-        x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-        options = progress, x64, numpyro.distributions.Distribution._validate_args
+        options = progress, Settings.of_this_thread()
         jobs = [
             joblib.delayed(_work)(i, model, _dumps(_row(inputs, i)), *options) for i in range(count)
         ]
@@ -79,21 +79,16 @@ def in_workers(n_jobs: int, progress: bool, run_chain: Any) -> Callable[[Any], A
     return run_chains
 
 
-def _work(
-    number: int, model: bytes, inputs: bytes, progress: bool, x64: bool, validates: bool
-) -> bytes:
-    """Runs one chain. Arrays travel as bytes, lest unpickling outside 64-bit mode round them."""
-    with (
-        jax.enable_x64(x64),
-        numpyro.validation_enabled(validates),
-        warnings.catch_warnings(record=True) as caught,
-    ):
+def _work(number: int, model: bytes, inputs: bytes, progress: bool, settings: Settings) -> bytes:
+    """Runs one chain. Arrays travel as bytes, so that they are unpickled under the settings."""
+    with settings.applied(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore", HealthWarning)  # the chains are judged together
         (mcmc, run), done = cloudpickle.loads(model), threading.Event()
         if progress and isinstance(mcmc.sampler, Kernel):
             threading.Thread(target=_watch, args=(number, mcmc, done), daemon=True).start()
         try:
-            fields, state = run(cloudpickle.loads(inputs))
+            with settings.applied():  # again, for importing the model may have changed some
+                fields, state = run(cloudpickle.loads(inputs))
         finally:
             done.set()
         fields = jax.tree.map(lambda x: x[None], fields)  # a chain axis unpacks the draws
