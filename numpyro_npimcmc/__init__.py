@@ -13,6 +13,7 @@ from numpyro_npimcmc.alerts import (
     TrajectoryCapWarning,
     VersionWarning,
 )
+from numpyro_npimcmc.errors import ModelError, MoveError, RunTooLong
 from numpyro_npimcmc.kernels.custom import NPiMCMC
 from numpyro_npimcmc.kernels.hamiltonian import NPDHMC, NPHMC
 from numpyro_npimcmc.kernels.metropolis import NPMH
@@ -25,12 +26,15 @@ from numpyro_npimcmc.posterior.export import to_arviz
 from numpyro_npimcmc.posterior.plots import plot_dimension, plot_site
 from numpyro_npimcmc.posterior.predictive import Predictive, log_likelihood
 from numpyro_npimcmc.posterior.report import print_summary
+from numpyro_npimcmc.posterior.stored import MissingSite
 from numpyro_npimcmc.posterior.summary import summary
 from numpyro_npimcmc.runner.workers import processes
 from numpyro_npimcmc.toolkit.maps import Map
 from numpyro_npimcmc.toolkit.metropolis import Metropolis
 from numpyro_npimcmc.toolkit.mixture import Mixture
 from numpyro_npimcmc.toolkit.moves import Directed, Involutive, Persistent
+
+__version__ = "0.1.0"
 
 __all__ = [
     "NPDHMC",
@@ -46,13 +50,17 @@ __all__ = [
     "Jumps",
     "Map",
     "Metropolis",
+    "MissingSite",
     "MixingWarning",
     "Mixture",
+    "ModelError",
     "ModelWarning",
+    "MoveError",
     "NPiMCMC",
     "NaNWarning",
     "Persistent",
     "Predictive",
+    "RunTooLong",
     "SamplerWarning",
     "SlowModelWarning",
     "StuckSiteWarning",

@@ -8,7 +8,7 @@ class ModelError(ValueError):
 
 
 class RunTooLong(ModelError):
-    """A run of the model passed one of the ``limits``."""
+    """A run of the model passed a limit, such as ``max_dim`` or Python's recursion limit."""
 
     limit: Any
     what: str  # the limit, in words
