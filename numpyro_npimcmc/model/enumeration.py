@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
 from numpyro_npimcmc.errors import ModelError
-from numpyro_npimcmc.model import parts
+from numpyro_npimcmc.model import empty_plates, parts
 from numpyro_npimcmc.model.wrappers import unwrap
 
 MAX_PLATES = 4
@@ -76,7 +76,12 @@ class CountingFromZero(Messenger):
     """
 
     def process_message(self, msg: Any) -> None:
-        if msg["type"] == "sample" and msg["value"] is None and is_marked(msg):
+        if msg["type"] == "plate":  # funsor's plates do not check their size
+            empty_plates.check_size(msg["name"], msg["args"][0])
+        elif msg["type"] == "sample" and msg["value"] is None and is_marked(msg):
+            if empty_plates.is_empty(msg):
+                _leave_unenumerated(msg)
+                return
             base, shape, mask = unwrap(msg["fn"])
             numbered = isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits)
             bounded = hasattr(msg["fn"].support, "upper_bound")
@@ -87,6 +92,14 @@ class CountingFromZero(Messenger):
 
     def postprocess_message(self, msg: Any) -> None:
         msg["value"] = true_value(msg)
+
+
+def _leave_unenumerated(msg: Any) -> None:
+    """Funsor fails on an empty site. The value still gets the axes that mark it as enumerated."""
+    value = empty_plates.empty_value(msg)
+    missing = max(MAX_PLATES + 1 - len(msg["fn"].batch_shape), 0)
+    msg["value"] = value.reshape((1,) * missing + value.shape)
+    msg["infer"] = msg["infer"] | {"enumerate": None}
 
 
 def true_value(msg: Any) -> Any:

@@ -17,7 +17,7 @@ from numpyro.primitives import Messenger
 from numpyro_npimcmc import cancellation, data, stack
 from numpyro_npimcmc.errors import ModelError, RunTooLong
 from numpyro_npimcmc.limits import Meter
-from numpyro_npimcmc.model import control_flow, discrete, enumeration, parts, sites
+from numpyro_npimcmc.model import control_flow, discrete, empty_plates, enumeration, parts, sites
 from numpyro_npimcmc.model.counts import Count
 from numpyro_npimcmc.model.sites import Static
 from numpyro_npimcmc.model.wrappers import unwrap
@@ -125,13 +125,17 @@ class Run(Messenger):
             msg["value"] = jax.random.key(0)  # initialises parameters, the same on every run
 
     def _sample(self, msg: Any) -> None:
-        for_funsor = self.mode.sums_out and enumeration.concerns(msg)
+        is_empty = empty_plates.is_empty(msg)
+        for_funsor = self.mode.sums_out and not is_empty and enumeration.concerns(msg)
         latent = msg["value"] is None or control_flow.was_supplied(msg)
         if msg["value"] is None:
             msg["value"] = self.draw(msg, scored_later=for_funsor)
         elif not for_funsor:
             value = data.observation(msg["name"], msg["value"])
-            self.observe(msg["name"], msg["fn"], value, msg["scale"])
+            if is_empty:
+                empty_plates.empty_log_prob(msg, value)
+            else:
+                self.observe(msg["name"], msg["fn"], value, msg["scale"])
         elif msg["is_observed"]:
             msg["value"] = data.observation(msg["name"], msg["value"])
         if latent:
@@ -157,6 +161,8 @@ class Run(Messenger):
         """
         if enumeration.is_marked(msg):
             raise enumeration.Needed
+        if empty_plates.is_empty(msg):
+            return self.draw_empty(msg)
         base, shape, mask = unwrap(enumeration.stand_in(msg) if self.mode.sums_out else msg["fn"])
         shape = (*map(int, msg["kwargs"].get("sample_shape", ())), *shape)
         fn = sites.simplified(parts.strict(base))
@@ -172,6 +178,10 @@ class Run(Messenger):
             args = fn, value, Static(shape), None, due - 1.0 - (power if scored_later else 0.0)
             self.log_weight = call(sites.observe, self.log_weight, *args)
         return value
+
+    def draw_empty(self, msg: Any) -> Any:
+        fn = enumeration.stand_in(msg) if self.mode.sums_out else None
+        return empty_plates.empty_value(msg, fn)
 
     def draw_from(self, msg: Any, fn: Any, shape: tuple[int, ...], call: Any) -> Any:
         """:param call: the backend's, as it suits ``fn``."""

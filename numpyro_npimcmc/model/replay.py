@@ -20,7 +20,7 @@ from numpyro_npimcmc.limits import Meter, Overrun, Overruns
 from numpyro_npimcmc.model import enumeration
 from numpyro_npimcmc.model.eager import Differentiable, Eager
 from numpyro_npimcmc.model.handler import Backend, Mode, Run, ZeroWeight
-from numpyro_npimcmc.model.validation import validating_once
+from numpyro_npimcmc.model.libraries import adapted_libraries
 from numpyro_npimcmc.target import Address, Coordinates, Path, Shortcut, Supply
 from numpyro_npimcmc.walk.graph import NO_GRAPH
 
@@ -209,7 +209,7 @@ def perform(run: Run, model: Callable[[], Any]) -> None:
     """Once the weight is zero, nothing that follows can be an error."""
     meter = run.backend.meter
     try:
-        with meter.running(), run.backend.running(), validating_once():
+        with meter.running(), run.backend.running(), adapted_libraries():
             run.perform(model)
     except (Exception, Overrun, ZeroWeight) as error:
         if run.has_zero_weight:

@@ -183,6 +183,10 @@ class _Choosing(Run):
         self._x, self._rng, self._strategy, self._init_params = x, rng, strategy, init_params
         self.chosen: set[str] = set()
 
+    def draw_empty(self, msg: Any) -> Any:
+        self.chosen.add(msg["name"])
+        return super().draw_empty(msg)
+
     def read_site(self, msg: Any, fn: Any, shape: tuple[int, ...]) -> Any:
         value = self._choose(msg)
         if value is not None:

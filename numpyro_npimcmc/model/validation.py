@@ -1,25 +1,22 @@
 """Keeps NumPyro from validating the same constants on every run, and traced values on any."""
 
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 import numpy as np
-from numpyro.distributions.distribution import COERCIONS, Distribution
+from numpyro.distributions.distribution import Distribution
+
+from numpyro_npimcmc.model.overrides import constructing_with
 
 MAX_KNOWN, MAX_SIZE = 100_000, 1000
 
 _valid: set[Hashable] = set()
 
 
-@contextmanager
-def validating_once() -> Iterator[None]:
-    COERCIONS.append(_construct)
-    try:
-        yield
-    finally:
-        COERCIONS.remove(_construct)
+def validating_once() -> AbstractContextManager[None]:
+    return constructing_with(_construct)
 
 
 def _construct(cls: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -27,17 +24,24 @@ def _construct(cls: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     if not (Distribution._validate_args and cls.__module__.startswith("numpyro.")):
         return None
     key = cls, *map(_fingerprint, args), *kwargs, *map(_fingerprint, kwargs.values())
-    if NotImplemented in key:
+    # NumPyro's checks of vectors fail on an empty batch, such as a site of an empty plate gives.
+    is_empty = any(map(_has_empty_batch, (*args, *kwargs.values())))
+    if NotImplemented in key and not is_empty:
         return None
-    Distribution._validate_args = key not in _valid
+    Distribution._validate_args = not (is_empty or key in _valid)
     try:
         result = type.__call__(cls, *args, **kwargs)
     finally:
         Distribution._validate_args = True
     if len(_valid) > MAX_KNOWN:
         _valid.clear()
-    _valid.add(key)
+    if not is_empty:
+        _valid.add(key)
     return result
+
+
+def _has_empty_batch(x: Any) -> bool:
+    return isinstance(x, np.ndarray | jax.Array) and 0 in x.shape[:-1]
 
 
 def _fingerprint(x: Any) -> Hashable:

@@ -8,6 +8,7 @@ from numpyro import handlers
 
 from numpyro_npimcmc import data
 from numpyro_npimcmc.model.counts import as_count
+from numpyro_npimcmc.model.libraries import adapted_libraries
 from numpyro_npimcmc.posterior.forward import Substituting, fit_to_site
 from numpyro_npimcmc.posterior.stored import model_of, read_padded
 
@@ -51,7 +52,12 @@ class _Draws(Sequence[Draw]):
             value = None if site is None else site[number]
             return as_count(fit_to_site(None if value is None else jnp.asarray(value), msg))
 
-        with handlers.block(), handlers.trace() as trace, handlers.seed(rng_seed=number):
+        with (
+            adapted_libraries(),
+            handlers.block(),
+            handlers.trace() as trace,
+            handlers.seed(rng_seed=number),
+        ):
             returned = Substituting(self._model, look_up)()
         sites, observed = {}, {}
         for name, site in trace.items():

@@ -45,15 +45,11 @@ def to_arviz(
             pointwise = predictive.log_likelihood(model, samples, *args, batch_ndims=2, **kwargs)
         except MissingSite as error:
             emit(ModelWarning(f"The log likelihood is left out. {error}"))
-    # Some observations may be made on some paths only.
-    there = [np.isnan(x).all(tuple(range(2, x.ndim))).argmin() for x in pointwise.values()]
-    draws = get_draws(mcmc)
-    observed = {name: x for i in {0, *map(int, there)} for name, x in draws[i].observed.items()}
     groups = {
         "posterior": samples,
         "sample_stats": statistics,
         "log_likelihood": pointwise,
-        "observed_data": observed,
+        "observed_data": _observed(mcmc, pointwise),
     }
     data = {
         group: {k: np.asarray(v) for k, v in sites.items()}
@@ -63,3 +59,14 @@ def to_arviz(
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**data, coords=coords, dims=dims)
     return arviz.from_dict(data, coords=coords, dims=dims)
+
+
+def _observed(mcmc: Any, pointwise: dict[str, Any]) -> dict[str, Any]:
+    """An observation may be absent or empty in some draws, so each comes from its fullest draw."""
+    fullest = {
+        name: int(np.isnan(x).sum(tuple(range(2, x.ndim))).argmin())
+        for name, x in pointwise.items()
+    }
+    draws = get_draws(mcmc)
+    found = {i: draws[i].observed for i in sorted({0, *fullest.values()})}
+    return found[0] | {name: found[i][name] for name, i in fullest.items() if name in found[i]}

@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
+from numpyro.primitives import Messenger
 
 from numpyro_npimcmc import internals
 from numpyro_npimcmc.alerts import CompilerWarning, SamplerWarning, emit
 from numpyro_npimcmc.leniency import allowing_nan
-from numpyro_npimcmc.model import control_flow, enumeration, make_target, sites
+from numpyro_npimcmc.model import control_flow, empty_plates, enumeration, make_target, sites
 from numpyro_npimcmc.model.handler import Run
 from numpyro_npimcmc.model.replay import Draw
 from numpyro_npimcmc.posterior.stored import MissingSite, Padded
@@ -109,9 +110,8 @@ class _Forward(Run):
         if self._infer_discrete:
             from numpyro.contrib import funsor
 
-            model = enumeration.CountingFromZero(
-                funsor.config_enumerate(handlers.seed(model, self._key_for("\0seed")))
-            )
+            model = _HidingEmptySites(handlers.seed(model, self._key_for("\0seed")))
+            model = enumeration.CountingFromZero(funsor.config_enumerate(model))
             model = funsor.infer_discrete(
                 model, -1 - enumeration.MAX_PLATES, rng_key=self._key_for("\0discrete")
             )
@@ -125,6 +125,8 @@ class _Forward(Run):
         return self.backend.call(_key_for, self._key, number, words)
 
     def process_message(self, msg: Any) -> None:
+        if msg["type"] == _HidingEmptySites.TYPE:
+            msg["type"] = "sample"
         needs_key = (
             msg["type"] in ("sample", "prng_key", "plate", "control_flow") and msg["value"] is None
         )
@@ -141,9 +143,7 @@ class _Forward(Run):
                     "`mcmc.get_samples()`. If the site is enumerated, first add its values from "
                     "`Predictive(..., infer_discrete=True)`."
                 )
-            msg["value"] = jnp.zeros(
-                msg["fn"].shape(), int if msg["fn"].support.is_discrete else float
-            )
+            msg["value"] = empty_plates.empty_value(msg)  # its events have no elements
 
     def postprocess_message(self, msg: Any) -> None:
         if msg["type"] in ("sample", "deterministic"):
@@ -168,6 +168,16 @@ class _Forward(Run):
             shape = tuple(int(read([address(_SHAPE + name, (i,))], ())) for i in range(len(shape)))
         value = read(site_addresses(name, shape, False), shape)
         return value if site.values.dtype.kind == "f" else self.backend.call(_to_integers, value)
+
+
+class _HidingEmptySites(Messenger):
+    """Funsor fails on empty sites, so they pass its handlers under another type of message."""
+
+    TYPE = "empty"
+
+    def process_message(self, msg: Any) -> None:
+        if empty_plates.is_empty(msg):
+            msg["type"] = self.TYPE
 
 
 def fit_to_site(value: Any, msg: Any) -> Any:
@@ -206,6 +216,8 @@ class Substituting(handlers.substitute):
 
     def __init__(self, fn: Any, look_up: Callable[[Any], Any], as_observed: bool = False) -> None:
         def stored(msg: Any) -> Any:
+            if empty_plates.is_empty(msg):  # padding does not keep the shape of an empty array
+                return empty_plates.empty_value(msg) if msg["value"] is None else None
             value = look_up(msg) if msg["type"] in ("sample", "deterministic") else None
             if as_observed and value is None:
                 value = _only_value(msg)  # funsor cannot sample such a site

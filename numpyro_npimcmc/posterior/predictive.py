@@ -9,7 +9,7 @@ import numpyro.infer
 from numpyro import handlers
 
 from numpyro_npimcmc import data
-from numpyro_npimcmc.model import parts
+from numpyro_npimcmc.model import empty_plates, parts
 from numpyro_npimcmc.posterior.forward import run_forward
 from numpyro_npimcmc.posterior.stored import read_padded
 
@@ -60,6 +60,8 @@ def log_likelihood(
             return None
         # With a NumPy array, a check of the support would ask for the value of a latent bound.
         value = jnp.asarray(data.observation(msg["name"], msg["value"]))
+        if empty_plates.is_empty(msg):
+            return empty_plates.empty_log_prob(msg, value)
         return parts.strict(msg["fn"]).log_prob(value)
 
     stored, batch_shape = read_padded(posterior_samples, batch_ndims)
