@@ -140,13 +140,17 @@ class Refit(Dispatching):
         for i, coordinate in enumerate(self.block):
             coordinate.x = self.vector[i]
         layout, back = proposal.start.layout, self.kept if self.from_zero else self.back
+        needs_fit = len(self.block) > 0 and not (self.from_zero and self.has_kept)
         if self.from_zero and not proposal.noticed and proposal.route.layout == layout:
-            back = self.there
-        elif len(self.block) and not (self.from_zero and self.has_kept):
-            if not (proposal.probe(layout) and self._fit(proposal, layout, back)):
+            back, needs_fit = self.there, False
+        if needs_fit and not proposal.probe(layout):
+            return False
+        # The way back draws its new discrete values here, before Newton's method moves the block.
+        proposal.score_dropped_values(AT_ZERO if self.from_zero else UNKNOWN)
+        if needs_fit:
+            if not self._fit(proposal, layout, back):
                 return False
             self.has_kept = self.has_kept | self.from_zero
-        proposal.score_dropped_values(AT_ZERO if self.from_zero else UNKNOWN)
         for coordinate in self.block:
             coordinate.x = coordinate.old
         if len(self.block):
@@ -155,7 +159,7 @@ class Refit(Dispatching):
 
     @dispatched
     def _fit(self, proposal: JumpProposal, layout: int, gaussian: Gaussian) -> bool:
-        """Starts from the block's values, and the slopes there."""
+        """Starts from the block's values and the slopes there. It may leave the block elsewhere."""
         size, factor, mean = len(self.block), gaussian.factor, gaussian.mean
         if size > MAX_DENSE and not self.diagonal:
             return False
