@@ -156,6 +156,18 @@ class JumpProposal(HoldingProposal[JumpCoordinate]):
         for i, coordinate in enumerate(self.start.coordinates):
             coordinate.x = self.set_aside[i]
 
+    def hold_drawn_values(self) -> bool:
+        """Holds the discrete values that this attempt has drawn. Returns False if there are none.
+
+        The weight gains the mass of their cells. That is the chance with which they were drawn, so
+        the log ratio loses as much.
+        """
+        unheld_weight = self.log_weight
+        if not self.hold_new_values():
+            return False
+        self.log_ratio -= self.log_weight - unheld_weight
+        return True
+
     @dispatched
     def score_dropped_values(self, where: int) -> None:
         """Adds the chance that the way back draws them again. Call it while visiting the start."""

@@ -79,11 +79,10 @@ class Refit(Dispatching):
     @dispatched
     def complete(self, proposal: JumpProposal) -> bool:
         """Draws the block, weighs the result, and adds both densities to the ratio."""
-        unheld_weight, layout = proposal.log_weight, proposal.route.layout
-        if proposal.hold_new_values():  # they must not change with the block
-            proposal.log_ratio -= proposal.log_weight - unheld_weight
-            if not (math.isfinite(proposal.log_weight) and proposal.probe(layout)):
-                return False
+        layout = proposal.route.layout
+        has_new_values = proposal.hold_drawn_values()  # they must not change with the block
+        if has_new_values and not (math.isfinite(proposal.log_weight) and proposal.probe(layout)):
+            return False
         self._clear()
         for i, coordinate in enumerate(proposal.route.coordinates):
             if _is_redrawn(proposal, coordinate, coordinate.born == proposal.attempt):

@@ -182,7 +182,7 @@ class Sweep(JumpProposal):
             if self.watched and self.changes_to_report and self.has_subject and not self.rearranged:
                 self.changes_to_report -= 1
                 self._report(False)
-        if not (self.option.jump.can_return(self) and self._keeps_orientation()):
+        if not self.option.jump.can_return(self):
             return -math.inf
         if self.form >= LOCAL and not self.refit.complete(self):
             return -math.inf
@@ -190,11 +190,15 @@ class Sweep(JumpProposal):
             self._score_dropped()
             if self.has_subject:
                 self.log_ratio += math.log(self.start_rate / self._total_rate(self.route))
+        if self.tilted and self.is_directed and not self._keeps_orientation():
+            return -math.inf
         return self.log_ratio
 
+    @dispatched
     def _keeps_orientation(self) -> bool:
-        if not (self.tilted and self.is_directed):
-            return True
+        """Looks at the finished proposal, with all its values held, just as the way back will."""
+        if self.holding and self.hold_drawn_values() and not math.isfinite(self.log_weight):
+            return False
         rose = self.rising
         self.orient()
         return self.rising == rose
