@@ -1,24 +1,29 @@
-"""The checks at the end of a run. To cost little, they look at a few thousand draws at most."""
+"""The checks at the end of a run."""
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpyro import diagnostics
 
 from numpyro_npimcmc import alerts
+from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.moves.cells import log_mass
 from numpyro_npimcmc.moves.ledger import Ledger
+from numpyro_npimcmc.runner import convergence
+from numpyro_npimcmc.runner.alternatives import Alternatives
 from numpyro_npimcmc.runner.archive import Snapshot, Values
 from numpyro_npimcmc.target import Coordinates, site_family
 
 MIN_TRANSITIONS, MIN_DRAWS = 300, 30  # in each chain; any fewer make a trial run
-MAX_DRAWS, MAX_SERIES = 2000, 20  # that it looks at
-MIN_EFFECTIVE, MAX_R_HAT = 50.0, 1.1
 MAX_SHARE = 0.02  # of transitions that diverge, or that meet a NaN
 MIN_MOVES = 20.0  # that draws from its prior would have given a discrete site
+# Other values of a discrete site are negligible below this share of the posterior, or if even
+# independent draws would have shown them fewer than this many times.
+NEGLIGIBLE_SHARE, NEGLIGIBLE_VISITS = 0.001, 3.0
+# The search for them may take these microseconds, judged by size, and this share of the run's work.
+SEARCH_TIME, SEARCH_SHARE = 2e6, 0.25
 
 DIMENSION, LOG_WEIGHT = "the dimension", "the log weight"
 
@@ -28,13 +33,12 @@ class Findings(NamedTuple):
 
     ledger: Ledger
     series: dict[str, np.ndarray]  # of the dimension and the log weight
-    latents: dict[str, bool]  # the last draw's sites, and whether each is discrete
-    stuck: list[str]
+    # The sites that never moved, and the posterior's share that their other values seem to hold.
+    # It is 1 for a continuous site, and None if the search could not tell.
+    stuck: dict[str, float | None]
 
 
-def examine(
-    draws: Sequence[Snapshot], values: Values, cells: Callable[[Coordinates], list[float]]
-) -> Findings | None:
+def examine(draws: Sequence[Snapshot], values: Values, cells: Any) -> Findings | None:
     """None for a trial run.
 
     :param values: the padded sites of these draws.
@@ -42,9 +46,10 @@ def examine(
     ledger, last = draws[-1].ledger, draws[-1].x
     if ledger is None or ledger.transitions < MIN_TRANSITIONS or len(draws) < MIN_DRAWS:
         return None
+    target, few = cells.__self__, convergence.thinned(draws)
     series = {
-        DIMENSION: np.array([len(draw.addresses) for draw in _few(draws)], float),
-        LOG_WEIGHT: np.array([draw.log_weight for draw in _few(draws)]),
+        DIMENSION: np.array([len(draw.addresses) for draw in few], float),
+        LOG_WEIGHT: np.array([draw.log_weight for draw in few]),
     }
     latents = {address.site: address.discrete for address in last if address.site in values}
     first = draws[0].x
@@ -55,15 +60,34 @@ def examine(
         for site, discrete in latents.items()
         if discrete and not _is_constant(values[site])
     }
-    stuck = [
-        site
-        for site, discrete in latents.items()
-        if (site_family(site) not in families if discrete else site not in moved)
-    ]
-    if any(latents[site] for site in stuck):
-        free = _free_sites(last, cells(last), ledger.transitions)
-        stuck = [site for site in stuck if site in free or not latents[site]]
-    return Findings(ledger, series, latents, stuck)
+    stuck: dict[str, float | None] = {
+        site: 1.0 for site, discrete in latents.items() if not (discrete or site in moved)
+    }
+    constant = {s for s, discrete in latents.items() if discrete and site_family(s) not in families}
+    if constant:
+        constant &= _free_sites(last, target.cells(last), ledger.transitions)
+        stuck |= _undecided(target, last, constant, ledger)
+    return Findings(ledger, series, stuck)
+
+
+def _undecided(
+    target: ReplayTarget, x: Coordinates, sites: set[str], ledger: Ledger
+) -> dict[str, float | None]:
+    """Those of these discrete sites that the data do not clearly decide."""
+    addresses = [address for address in x if address.site in sites]
+    if not addresses:
+        return {}
+    cost = target.weight(x)[0].cost + 30 + len(x)  # with Python's part
+    evaluations = sum(sums[2] for sums in ledger.uses.values())
+    search = Alternatives(target, x, addresses, SEARCH_TIME / cost + SEARCH_SHARE * evaluations)
+    negligible = max(NEGLIGIBLE_SHARE, NEGLIGIBLE_VISITS / ledger.transitions)
+    undecided: dict[str, float | None] = {}
+    for family in dict.fromkeys(address.family for address in addresses):
+        group = [address for address in addresses if address.family == family]
+        share = search.share(group, negligible)
+        if share is None or share >= negligible / (1 + negligible):
+            undecided |= {address.site: share for address in group}
+    return undecided
 
 
 def _is_constant(values: np.ndarray) -> bool:
@@ -96,61 +120,46 @@ def report(chains: Sequence[Findings | None], values: Values) -> None:
 
 
 def _stuck(chains: Sequence[Findings]) -> Iterator[alerts.HealthWarning]:
-    sites = list(dict.fromkeys(site for chain in chains for site in chain.stuck))
-    if sites:
-        names = ", ".join(map(repr, sites[:5])) + f" and {len(sites) - 5} more" * (len(sites) > 5)
-        numbers = ", ".join(str(i) for i, chain in enumerate(chains) if chain.stuck)
+    sure = [{s: share for s, share in chain.stuck.items() if share} for chain in chains]
+    if any(sure):
+        most = max(share for chain in sure for share in chain.values())
+        held = "nearly all" if most > 0.99 else f"very roughly {100 * most:.2g}%"
         yield alerts.StuckSiteWarning(
-            f"Site {names} never moved{f' in chain {numbers}' * (len(chains) > 1)}, although the "
-            "prior allows it. Either the data decide it, or the chain is stuck. Try "
-            "`temperatures=4`, and see whether several chains (`num_chains`) agree."
+            f"{_never_moved(sure)}, although other values hold {held} of the posterior. So the "
+            "chain is stuck. Try `temperatures=4`, and see whether several chains (`num_chains`) "
+            "agree."
+        )
+    elif any(chain.stuck for chain in chains):
+        yield alerts.StuckSiteWarning(
+            f"{_never_moved([chain.stuck for chain in chains])}. A search found no other value "
+            "that fits, but could not rule one out. So either the data decide it, or the chain is "
+            "stuck. Try `temperatures=4`, and see whether several chains (`num_chains`) agree."
         )
 
 
+def _never_moved(chains: Sequence[Mapping[str, Any]]) -> str:
+    sites = list(dict.fromkeys(site for chain in chains for site in chain))
+    names = ", ".join(map(repr, sites[:5])) + f" and {len(sites) - 5} more" * (len(sites) > 5)
+    numbers = ", ".join(str(i) for i, chain in enumerate(chains) if chain)
+    return f"Site {names} never moved{f' in chain {numbers}' * (len(chains) > 1)}"
+
+
 def _mixing(chains: Sequence[Findings], values: Values) -> Iterator[alerts.HealthWarning]:
-    latents = {site: kind for site, kind in chains[0].latents.items() if site in values}
-    sizes = Counter(map(site_family, latents))  # labels and coins come in families, unlike counts
-    counts = [
-        site
-        for site, discrete in latents.items()
-        if discrete and values[site].ndim == 2 and sizes[site_family(site)] == 1
-    ]
-    series = {f"site {site!r}": _few(values[site].T).T for site in counts[:MAX_SERIES]}
-    series |= {name: np.array([c.series[name] for c in chains]) for name in chains[0].series}
-    scores = _scores(series)
-    least = min(MIN_EFFECTIVE, series[DIMENSION].size / 10)
-    bad = [name for name, (n, r_hat) in scores.items() if n < least or r_hat > MAX_R_HAT]
-    if not bad:
-        return
-    (effective, r_hat), culprit = scores[bad[0]], ""
-    if bad[0] in (DIMENSION, LOG_WEIGHT) and (site := _slowest(values, latents)):
-        culprit = f" The slowest site is {site!r}."
-    yield alerts.MixingWarning(
-        f"The run has not mixed: {bad[0]} has about {max(effective, 1):.0f} effective draws, and "
-        f"an R-hat of {r_hat:.2f}.{culprit} Raise `num_warmup` and `num_samples`. If the posterior "
-        "may have separate modes, try `temperatures=4`."
-    )
-
-
-@np.errstate(all="ignore")
-def _scores(series: Mapping[Any, Any]) -> dict[Any, tuple[float, float]]:
-    """The effective draws and the R-hat of those that are complete, and that vary."""
-    tables = {name: np.asarray(x, float) for name, x in series.items()}
-    return {
-        name: (abs(diagnostics.effective_sample_size(x)), diagnostics.split_gelman_rubin(x))
-        for name, x in tables.items()
-        if np.ptp(x) > 1e-6
-    }
-
-
-def _slowest(values: Values, sites: Mapping[str, bool]) -> str | None:
-    series = {}
-    for site in list(sites)[: 5 * MAX_SERIES]:
-        table = np.real(_few(values[site].swapaxes(0, 1)))
-        for i, column in enumerate(table.reshape(*table.shape[:2], -1).T[:3]):
-            series[site, i] = column
-    scores = _scores(series)
-    return min(scores, key=scores.__getitem__)[0] if scores else None
+    """Names the worst site, or else the dimension or the log weight."""
+    sites = convergence.score_sites(values)
+    worst = max(sites, key=lambda score: score.severity, default=None)
+    scores = [worst._replace(name=f"site {worst.name!r}")] if worst else []
+    for name in chains[0].series:
+        scores.append(convergence.score_series(name, np.array([c.series[name] for c in chains])))
+    if bad := next((score for score in scores if score.severity > 1), None):
+        if bad.r_hat > convergence.MAX_R_HAT:
+            sign = f"an R-hat of {bad.r_hat:.2f}"
+        else:
+            sign = f"about {max(bad.effective, 1):.0f} effective draws"
+        yield alerts.MixingWarning(
+            f"The run has not mixed: {bad.name} has {sign}. Raise `num_warmup` and `num_samples`. "
+            "If the posterior may have separate modes, try `temperatures=4`."
+        )
 
 
 def _incidents(ledgers: Sequence[Ledger]) -> Iterator[alerts.HealthWarning]:
@@ -181,7 +190,3 @@ def _incidents(ledgers: Sequence[Ledger]) -> Iterator[alerts.HealthWarning]:
             "tails. The usual cure is `numpyro.enable_x64()`; a covariance may also need jitter on "
             "its diagonal."
         )
-
-
-def _few(draws: Any) -> Any:
-    return draws[:: math.ceil(len(draws) / MAX_DRAWS)]

@@ -11,8 +11,10 @@ from numpyro import factor, sample
 from numpyro.infer import MCMC
 
 import numpyro_npimcmc as npi
+from numpyro_npimcmc.moves.ledger import Ledger
+from numpyro_npimcmc.runner import health
 from tests import known
-from tests.checks import run
+from tests.checks import mostly_slow, run, run_script
 from tests.kernels.test_drop_in import eight_schools
 
 
@@ -70,7 +72,24 @@ def test_a_trial_run_is_silent(model):
 
 
 def test_a_discrete_site_that_never_moved():
-    assert "'side' never moved" in caught(npi.NPDHMC(locked))[npi.StuckSiteWarning]
+    message = caught(npi.NPDHMC(locked))[npi.StuckSiteWarning]
+    assert "'side' never moved" in message and "roughly 50%" in message
+
+
+def test_a_coin_that_the_data_decide_is_silent():
+    def model():
+        mean = sample("slope", dist.Normal(0, 3)) if sample("use", dist.Bernoulli(0.5)) else 0.0
+        sample("y", dist.Normal(mean, 1), obs=np.full(20, 2.0))
+
+    assert not caught(npi.NPHMC(model))
+
+
+def test_a_site_that_the_search_cannot_judge_is_said_to_be_so():
+    def model():
+        sample("x", dist.Normal())
+        factor("rule", jnp.where(sample("coin", dist.Bernoulli(0.5)), 0.0, -jnp.inf))
+
+    assert "either the data decide it" in caught(npi.NPMH(model))[npi.StuckSiteWarning]
 
 
 def test_a_chain_that_never_moved():
@@ -78,10 +97,58 @@ def test_a_chain_that_never_moved():
     assert "'narrow', 'wide' never moved" in found[npi.StuckSiteWarning]
 
 
-def test_few_effective_draws_in_the_log_weight_name_the_slowest_site():
+def test_few_effective_draws_name_the_slowest_site():
     kernel = npi.NPHMC(eight_schools, step_size=0.003, num_steps=1, jumps=False)
-    message = caught(kernel)[npi.MixingWarning]
-    assert "the log weight has about" in message and "The slowest site is" in message
+    assert "has not mixed: site '" in caught(kernel)[npi.MixingWarning]
+
+
+def two_wells():
+    """The log weight is the same in both."""
+    sample("y", dist.Normal(sample("x", dist.Normal()) ** 2, 0.005), obs=1.0)
+
+
+@pytest.mark.parametrize(
+    "method", mostly_slow(["sequential", "vectorized", npi.processes(1, progress=False)])
+)
+def test_chains_that_disagree_on_a_continuous_site(method):
+    kernel = npi.NPHMC(two_wells, jumps=False)
+    mcmc = MCMC(kernel, num_warmup=100, num_samples=300, num_chains=2, chain_method=method)
+    mcmc.progress_bar = False
+    with pytest.warns(npi.MixingWarning, match=r"site 'x' has an R-hat of \d{3}"):
+        mcmc.run(jax.random.key(0), init_params={"x": np.array([-1.0, 1.0])})
+
+
+@pytest.mark.slow
+def test_parallel_chains_that_disagree_on_a_continuous_site():
+    run_script("""
+import numpyro
+numpyro.set_host_device_count(2)
+from tests.runner.test_health import test_chains_that_disagree_on_a_continuous_site as check
+check("parallel")
+""")
+
+
+@pytest.mark.slow
+def test_a_mixture_whose_chains_label_it_differently_is_silent():
+    y = np.repeat([-3.0, 3.0], [4, 8]) + np.linspace(-0.2, 0.2, 12)
+
+    def model():
+        mu = sample("mu", dist.Normal(0, 3).expand([2]))
+        sample("y", dist.Normal(mu[sample("z", dist.Bernoulli(0.5).expand([12]))], 0.3), obs=y)
+
+    kernel = npi.NPHMC(model, jumps=False)
+    mcmc = MCMC(kernel, num_warmup=300, num_samples=600, num_chains=2, chain_method="sequential")
+    start = {"mu": np.array([[-3.0, 3], [3, -3]]), "z": 1 * np.array([y > 0, y < 0])}
+    with warnings.catch_warnings(action="error", category=npi.HealthWarning):
+        mcmc.run(jax.random.key(0), init_params=start)
+    assert np.ptp(np.mean(mcmc.get_samples(True)["mu"][..., 0], 1)) > 5
+
+
+def test_few_effective_draws_in_the_log_weight_alone():
+    rng = np.random.default_rng(0)
+    series = {health.LOG_WEIGHT: np.sin(np.arange(600) * np.pi / 75)}
+    with pytest.warns(npi.MixingWarning, match="the log weight has about"):
+        health.report([health.Findings(Ledger(600), series, {})], {"x": rng.normal(size=(1, 600))})
 
 
 @pytest.mark.parametrize("method", ["sequential", "vectorized", npi.processes(1, progress=False)])
