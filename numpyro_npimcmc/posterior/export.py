@@ -1,5 +1,6 @@
 """A run as ArviZ data."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from numpyro_npimcmc.alerts import ModelWarning, emit
 from numpyro_npimcmc.posterior import predictive
 from numpyro_npimcmc.posterior.draws import get_draws
+from numpyro_npimcmc.posterior.names import without_slashes
 from numpyro_npimcmc.posterior.stored import MissingSite, model_of, optional_import
 
 _ARVIZ_NAMES = {
@@ -28,9 +30,12 @@ def to_arviz(
     It returns an ``InferenceData`` with ArviZ 0.x and a ``DataTree`` with 1.x. Absent values are
     NaN. The sample statistics are the extra fields that the run collected.
 
+    Files and a ``DataTree`` cannot have a slash in a name, so there the site ``a/x`` is ``a.x``. An
+    ``InferenceData`` keeps ``a/x`` until it is saved.
+
     :param log_likelihood: whether to compute it, which takes a number for each draw and
         observation.
-    :param coords: as in ArviZ, and so is ``dims``.
+    :param coords: as in ArviZ, and so is ``dims``, whose keys are the sites' own names.
     """
     arviz = optional_import("arviz", "to_arviz")
     model, args, kwargs = model_of(mcmc)
@@ -56,9 +61,24 @@ def to_arviz(
         for group, sites in groups.items()
         if sites
     }
+    coords, dims = coords or {}, dims or {}
+    new = without_slashes(itertools.chain(*data.values(), coords, *dims.values()))
     if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**data, coords=coords, dims=dims)
-    return arviz.from_dict(data, coords=coords, dims=dims)
+        result = arviz.from_dict(**data, coords=coords, dims=dims)
+        if not new:
+            return result
+        from numpyro_npimcmc.posterior.inference_data import ScopedInferenceData
+
+        return ScopedInferenceData(attrs=result.attrs, **result)
+
+    def renamed(by_name: dict[str, Any]) -> dict[str, Any]:
+        return {new.get(name, name): value for name, value in by_name.items()}
+
+    return arviz.from_dict(
+        {group: renamed(sites) for group, sites in data.items()},
+        coords=renamed(coords),
+        dims=renamed({site: [new.get(x, x) for x in axes] for site, axes in dims.items()}),
+    )
 
 
 def _observed(mcmc: Any, pointwise: dict[str, Any]) -> dict[str, Any]:
