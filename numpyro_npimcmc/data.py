@@ -1,13 +1,17 @@
 """Users' data, in the form that JAX takes."""
 
 import functools
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from decimal import Decimal
 from typing import Any
 
 import jax
 import numpy as np
 
 from numpyro_npimcmc.errors import ModelError
+
+PANDAS_PRIORITY = 5000  # above a DataFrame's, so that pandas leaves `column * x` to x
 
 
 def bind(model: Callable[..., Any], args: Any, kwargs: Any) -> functools.partial[Any]:
@@ -37,26 +41,62 @@ def plain(x: Any, what: str = "An array that meets a draw") -> Any:
             "`numpyro.handlers.mask(mask=~data.mask)`, or `data.compressed()`."
         )
     array = _native(np.asarray(x))
-    if array.dtype == object and array.size:  # numbers, if it is a column of a mixed table
-        array = np.array(array.tolist())
+    if array.dtype == object:  # as in a table with columns of several types
+        array = _from_objects(array)
+    if array.dtype.kind in "OSUMm":
+        raise ModelError(
+            f"{what} holds things that are not numbers. Encode text with `pandas.factorize` or "
+            "`column.cat.codes`, and dates as the time since an origin."
+        )
     return array.astype(float) if array.dtype == np.longdouble else array
 
 
-def site_value(name: str, value: Any) -> Any:
-    if isinstance(value, jax.Array | int | float):
-        return value
+def column_classes() -> tuple[type, ...]:
+    """Those of pandas and xarray, if the program has imported them."""
+    return _column_classes(sys.modules.get("pandas"), sys.modules.get("xarray"))
+
+
+@functools.cache
+def _column_classes(pandas: Any, xarray: Any) -> tuple[type, ...]:
+    classes = [] if xarray is None else [xarray.DataArray]
+    if pandas is not None:
+        extension = pandas.api.extensions.ExtensionArray
+        classes += pandas.Series, pandas.DataFrame, pandas.Index, extension
+    return tuple(classes)
+
+
+def _from_objects(array: np.ndarray) -> np.ndarray:
+    """None and the NA of pandas become NaN, so that a mask can hide them."""
+    missing = getattr(sys.modules.get("pandas"), "NA", None)
+    items = [
+        np.nan if x is None or x is missing else float(x) if isinstance(x, Decimal) else x
+        for x in array.flat
+    ]
+    numbers = np.array(items)  # the items may be rows
+    return numbers.reshape(array.shape + numbers.shape[1:])
+
+
+def as_array(value: Any, what: str) -> Any:
+    """An array from a column, or from nested lists, which may hold draws."""
     if isinstance(value, list | tuple) and any(
         isinstance(x, jax.Array) for x in jax.tree.leaves(value)
     ):
         return jax.numpy.asarray(value)
     rows = value if hasattr(value, "__array__") else np.ma.array(value)  # a list keeps its masks
-    array = np.asarray(plain(rows, f"The value of site {name!r}"))
-    if array.dtype.kind not in "biufc":
-        raise ModelError(
-            f"The value of site {name!r} is a {type(value).__name__} that is not an array of "
-            "numbers. Give the site an array, or return the value from the model instead."
-        )
-    return array
+    return np.asarray(plain(rows, what))
+
+
+def site_value(name: str, value: Any) -> Any:
+    if isinstance(value, jax.Array | int | float):
+        return value
+    if not isinstance(value, str | bytes | Mapping | None):
+        array = as_array(value, f"The value of site {name!r}")
+        if array.dtype.kind in "biufc":
+            return array
+    raise ModelError(
+        f"The value of site {name!r} is a {type(value).__name__} that is not an array of "
+        "numbers. Give the site an array, or return the value from the model instead."
+    )
 
 
 def observation(name: str, value: Any) -> Any:

@@ -8,11 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_npimcmc import data
+
 
 class Count(int):
     """A Python integer that has the arithmetic and the methods of a JAX array."""
 
     __array_priority__ = 100
+    __pandas_priority__ = data.PANDAS_PRIORITY  # or a nullable column would never equal a count
+    converts_columns = False  # see `columns.columns_as_arrays`
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "aval":  # protocols would take it for an array
@@ -38,8 +42,18 @@ def _as_array(x: Any) -> Any:
     return jnp.asarray(int(x), int) if isinstance(x, Count) else x
 
 
+def _with_column(function: Callable[..., Any], count: Count, column: Any) -> Any:
+    if not count.converts_columns:
+        return function(int(count), column)
+    result = function(_as_array(count), data.plain(column))
+    is_mask = result.dtype == bool and not isinstance(result, jax.core.Tracer)
+    return np.asarray(result) if is_mask else result  # pandas cannot select rows by a JAX array
+
+
 def _add_operator(name: str, function: Callable[..., Any]) -> None:
     def method(self: Count, *others: Any) -> Any:
+        if others and isinstance(others[0], data.column_classes()):
+            return _with_column(function, self, others[0])
         if not all(isinstance(x, int | float | np.generic | np.ndarray) for x in others):
             return NotImplemented
         return as_count(function(_as_array(self), *map(_as_array, others)))

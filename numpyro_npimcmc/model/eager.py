@@ -1,7 +1,7 @@
 """The backends that are plain JAX."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from numpyro_npimcmc import data
 from numpyro_npimcmc.leniency import leniency
 from numpyro_npimcmc.limits import Meter
-from numpyro_npimcmc.model import discrete, sites
+from numpyro_npimcmc.model import columns, discrete, sites
 from numpyro_npimcmc.target import Address, Coordinates
 
 _ON_CELLS = discrete.draw, discrete.edges, discrete.halves, sites.weigh_discrete
@@ -24,7 +24,7 @@ class Eager:
         self.x, self.meter, self._lenient = x, meter, leniency()
 
     def running(self) -> AbstractContextManager[Any]:
-        return nullcontext()
+        return columns.converting_operands()
 
     def read(self, keys: Sequence[Address], shape: tuple[int, ...]) -> Any:
         z = np.reshape([self.x[key] for key in keys], shape)

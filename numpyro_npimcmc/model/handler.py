@@ -17,7 +17,16 @@ from numpyro.primitives import Messenger
 from numpyro_npimcmc import cancellation, data, stack
 from numpyro_npimcmc.errors import ModelError, RunTooLong
 from numpyro_npimcmc.limits import Meter
-from numpyro_npimcmc.model import control_flow, discrete, empty_plates, enumeration, parts, sites
+from numpyro_npimcmc.model import (
+    bad_data,
+    columns,
+    control_flow,
+    discrete,
+    empty_plates,
+    enumeration,
+    parts,
+    sites,
+)
 from numpyro_npimcmc.model.counts import Count
 from numpyro_npimcmc.model.sites import Static
 from numpyro_npimcmc.model.wrappers import unwrap
@@ -53,6 +62,7 @@ class ZeroWeight(BaseException):
 class Mode(NamedTuple):
     sums_out: bool = False  # whether to bring in funsor for the sites marked for enumeration
     untraced: frozenset[str] = frozenset()  # families of counts that must be Python integers
+    keeps_columns: bool = False  # whether the model needs `draw * column` to be a column
 
 
 class Run(Messenger):
@@ -109,7 +119,8 @@ class Run(Messenger):
         if msg["type"] == "sample":
             self._claim(msg["name"])
             self._sample(msg)
-            self._watch_weight(msg["name"])
+            if self._watch_weight(msg["name"]) and not self.has_zero_weight:
+                bad_data.refuse_missing_observations(msg, self.backend.peek)
         elif msg["type"] == "deterministic":
             self._claim(msg["name"])
             if not (self.mode.sums_out and np.ndim(msg["value"]) > enumeration.MAX_PLATES):
@@ -125,6 +136,7 @@ class Run(Messenger):
             msg["value"] = jax.random.key(0)  # initialises parameters, the same on every run
 
     def _sample(self, msg: Any) -> None:
+        columns.convert_partly_observed(msg)
         is_empty = empty_plates.is_empty(msg)
         for_funsor = self.mode.sums_out and not is_empty and enumeration.concerns(msg)
         latent = msg["value"] is None or control_flow.was_supplied(msg)
@@ -253,9 +265,12 @@ class Run(Messenger):
             opaque = not parts.is_all_stock(fn)
             self.log_weight = self.backend.call(sites.observe, *args, opaque=opaque)
 
-    def _watch_weight(self, name: str) -> None:
+    def _watch_weight(self, name: str) -> bool:
+        """Whether this is the site at which the log weight stopped being finite."""
         if self.bad_site is None and not math.isfinite(self.backend.peek(self.log_weight)):
             self.bad_site = name
+            return True
+        return False
 
     def report(self, name: str, value: Any, latent: bool) -> None:
         value = data.site_value(name, value)

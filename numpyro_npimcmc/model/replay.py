@@ -209,7 +209,7 @@ def perform(run: Run, model: Callable[[], Any]) -> None:
     """Once the weight is zero, nothing that follows can be an error."""
     meter = run.backend.meter
     try:
-        with meter.running(), run.backend.running(), adapted_libraries():
+        with meter.running(), run.backend.running(), adapted_libraries(run.mode):
             run.perform(model)
     except (Exception, Overrun, ZeroWeight) as error:
         if run.has_zero_weight:

@@ -3,7 +3,8 @@
 import functools
 import math
 import random
-from collections.abc import Callable, Mapping
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 from weakref import WeakSet
@@ -11,18 +12,20 @@ from weakref import WeakSet
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from numpyro.distributions import biject_to
 from numpyro.distributions.transforms import ComposeTransform
 from numpyro.infer import init_to_sample, init_to_value
 
 from numpyro_npimcmc.alerts import ModelWarning
 from numpyro_npimcmc.errors import ModelError, RunTooLong
+from numpyro_npimcmc.leniency import allowing_nan
 from numpyro_npimcmc.limits import Limit
-from numpyro_npimcmc.model import sites
+from numpyro_npimcmc.model import bad_data, sites
 from numpyro_npimcmc.model.eager import Eager
-from numpyro_npimcmc.model.handler import Run
+from numpyro_npimcmc.model.handler import Run, ZeroWeight
 from numpyro_npimcmc.model.replay import ReplayTarget
-from numpyro_npimcmc.model.search import BLIND_ATTEMPTS, Search
+from numpyro_npimcmc.model.search import BLIND_ATTEMPTS, PRIOR_ATTEMPTS, Search
 from numpyro_npimcmc.model.wrappers import unwrap
 from numpyro_npimcmc.target import Address, Path, Supply, site_addresses
 
@@ -32,6 +35,9 @@ SMALL, SMALL_OVERRUNS = 500, 4
 
 # Work is counted in sites of a real run, each some 250 µs. A clock would make the start random.
 MAX_WORK_WITHOUT_PROGRESS, MAX_WORK = 25_000, 400_000
+
+# Infinite data may suit some paths, as a censoring time does, so the search first tries rare ones.
+ATTEMPTS_BEFORE_BLAMING_DATA = 2 * PRIOR_ATTEMPTS
 
 Strategy = Callable[..., Any]
 
@@ -44,6 +50,7 @@ def find_start(
     search, work, max_dim = Search(target, rng), _Work(), target.max_dim
     overruns, too_small = list[RunTooLong](), 0
     failed: dict[bool, Supply] = {}  # the last attempt that had zero weight, and one that had NaN
+    latest: deque[Supply] = deque(maxlen=4)  # the last attempts that failed in either way
     target.set_limit(min(SMALL, max_dim or SMALL))
     while work.may_go_on(search, patient=not overruns):
         x, unused = search.propose(), set[str]()
@@ -58,13 +65,21 @@ def find_start(
                 break
             failed[log_weight == -math.inf] = x
             work.add_evaluations(path, search.learn(x))
+            latest.append(x)
+            if search.attempts == ATTEMPTS_BEFORE_BLAMING_DATA:
+                _blame_data(target, latest)
         except RunTooLong as error:
             work.add_run(error.steps)
             if error.limit is not Limit.DIMENSION or target.max_dim == max_dim:
                 overruns.append(error)
             elif (too_small := too_small + 1) == SMALL_OVERRUNS:
                 target.set_limit(max_dim)
+        except ValueError as error:  # such as a NaN weight, or a parameter that NumPyro refused
+            if not isinstance(error, bad_data.BadData):
+                _blame_data(target, [x])
+            raise
     else:
+        _blame_data(target, latest)
         raise _explain(target, failed, overruns, search.attempts)
     if from_prior:
         target.set_limit(min(max(SMALL, 2 * len(path.addresses)), max_dim or 2**62))
@@ -129,6 +144,40 @@ class _Work:
         return (patient and search.attempts < BLIND_ATTEMPTS) or not (
             stalled or self._total > MAX_WORK
         )
+
+
+def _blame_data(target: ReplayTarget, attempts: Iterable[Supply]) -> None:
+    """Raises an error if the same elements of a site fail in all the attempts, and look like data.
+
+    The continuous coordinates are shrunk to both sides of zero, which rules out overflow in the
+    tails of a vague prior.
+    """
+    failures = []
+    for x in attempts:
+        for scale in (0.01, -0.01):
+            near = {key: z if key.discrete else scale * z for key, z in x.items()}
+            try:
+                with numpyro.validation_enabled(False), allowing_nan():
+                    run: Any = target.execute(Supply(lambda _: 0.0, near), _Inspecting, Eager)
+            except bad_data.BadData:
+                raise
+            except Exception:  # the caller has a better error
+                return
+            failures.append(run.failure)
+    bad_data.refuse_common_cause(failures)
+
+
+class _Inspecting(Run):
+    """Describes the first site at which the log weight is not finite."""
+
+    failure: bad_data.Failure | None = None
+
+    def process_message(self, msg: Any) -> None:
+        super().process_message(msg)
+        if self.bad_site is not None:
+            self.failure = bad_data.describe(msg)
+            self.log_weight = -math.inf
+            raise ZeroWeight  # nothing that follows matters
 
 
 def _explain(

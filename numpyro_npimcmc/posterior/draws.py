@@ -1,13 +1,16 @@
 """Single draws, as the model saw them."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from numpyro import handlers
 
 from numpyro_npimcmc import data
+from numpyro_npimcmc.model.columns import converting_operands
 from numpyro_npimcmc.model.counts import as_count
+from numpyro_npimcmc.model.handler import Mode
 from numpyro_npimcmc.model.libraries import adapted_libraries
 from numpyro_npimcmc.posterior.forward import Substituting, fit_to_site
 from numpyro_npimcmc.posterior.stored import model_of, read_padded
@@ -46,14 +49,22 @@ class _Draws(Sequence[Draw]):
         number = range(self._length)[index]
         if isinstance(number, range):
             return [self[i] for i in number]
+        try:
+            return self._replay(number, Mode())
+        except Exception:
+            with suppress(Exception):  # the model may call methods of pandas on `draw * column`
+                return self._replay(number, Mode(keeps_columns=True))
+            raise
 
+    def _replay(self, number: int, mode: Mode) -> Draw:
         def look_up(msg: Any) -> Any:
             site = self._stored.get(msg["name"]) if msg["type"] == "sample" else None
             value = None if site is None else site[number]
             return as_count(fit_to_site(None if value is None else jnp.asarray(value), msg))
 
         with (
-            adapted_libraries(),
+            adapted_libraries(mode),
+            converting_operands(),
             handlers.block(),
             handlers.trace() as trace,
             handlers.seed(rng_seed=number),

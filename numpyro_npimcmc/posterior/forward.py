@@ -16,7 +16,14 @@ from numpyro.primitives import Messenger
 from numpyro_npimcmc import internals
 from numpyro_npimcmc.alerts import CompilerWarning, SamplerWarning, emit
 from numpyro_npimcmc.leniency import allowing_nan
-from numpyro_npimcmc.model import control_flow, empty_plates, enumeration, make_target, sites
+from numpyro_npimcmc.model import (
+    columns,
+    control_flow,
+    empty_plates,
+    enumeration,
+    make_target,
+    sites,
+)
 from numpyro_npimcmc.model.handler import Run
 from numpyro_npimcmc.model.replay import Draw
 from numpyro_npimcmc.posterior.stored import MissingSite, Padded
@@ -67,8 +74,8 @@ class _Inputs:
                 key for name, x in asked.items() for key in site_addresses(name, x.shape[1:], False)
             )
             size = min(count - draw, 1 + draw, 1 + _DOUBLES_PER_BLOCK // (1 + len(addresses)))
-            columns = [x[draw : draw + size].reshape(size, -1) for x in asked.values()]
-            for row in np.hstack([np.empty((size, 0)), *columns], dtype=float):
+            blocks = [x[draw : draw + size].reshape(size, -1) for x in asked.values()]
+            for row in np.hstack([np.empty((size, 0)), *blocks], dtype=float):
                 yield Draw(
                     addresses, row.tobytes(), Supply(functools.partial(self._ask, draw, count))
                 )
@@ -231,4 +238,5 @@ class Substituting(handlers.substitute):
     def process_message(self, msg: Any) -> None:
         if msg["type"] == "control_flow" and internals.is_cond(msg):
             msg["fn"] = control_flow.branch
+        columns.convert_partly_observed(msg)
         super().process_message(msg)

@@ -19,6 +19,7 @@ from scipy import special, stats
 import numpyro_npimcmc as npi
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model import libraries
+from numpyro_npimcmc.model.handler import Mode
 from numpyro_npimcmc.target import Supply
 from tests.checks import assert_mean, mostly_slow, run, stock, target_of
 
@@ -230,7 +231,7 @@ def test_numpyro_is_unchanged_on_other_threads_and_afterwards(fails):
 
 
 def test_threads_may_leave_in_any_order():
-    first, second = libraries.adapted_libraries(), libraries.adapted_libraries()
+    first, second = libraries.adapted_libraries(Mode()), libraries.adapted_libraries(Mode())
     before = dict(vars(plate))
     with ThreadPoolExecutor(1) as pool:
         first.__enter__()

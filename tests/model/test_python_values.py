@@ -106,7 +106,7 @@ def test_data_in_any_form_weigh_as_a_plain_array_does(form):
         def model():
             x = sample("x", dist.Normal())
             sample("y", dist.Poisson(50 * jnp.exp(x)), obs=data)
-            if jit and form != "list":  # plain JAX takes few of these
+            if form != "list" and (jit or form != "nothing masked"):  # JAX refuses these
                 factor("f", (x * data).sum() + (data * x).sum())
                 sample("z", dist.Normal(data, 100.0), obs=x)
 
