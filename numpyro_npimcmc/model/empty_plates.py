@@ -28,8 +28,8 @@ def is_empty(msg: Any) -> bool:
     """Whether a message is that of a sample site with no elements."""
     if msg["type"] != "sample":
         return False
-    base, shape, _ = unwrap(msg["fn"])
-    return 0 in _sample_shape(msg) + shape[: len(shape) - base.event_dim]
+    shape = _sample_shape(msg) + tuple(map(operator.index, msg["fn"].shape()))
+    return 0 in shape and 0 in shape[: len(shape) - unwrap(msg["fn"]).base.event_dim]
 
 
 def empty_value(msg: Any, fn: Any = None) -> Any:

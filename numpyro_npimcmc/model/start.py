@@ -3,6 +3,7 @@
 import functools
 import math
 import random
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -157,7 +158,11 @@ def _blame_data(target: ReplayTarget, attempts: Iterable[Supply]) -> None:
         for scale in (0.01, -0.01):
             near = {key: z if key.discrete else scale * z for key, z in x.items()}
             try:
-                with numpyro.validation_enabled(False), allowing_nan():
+                with (
+                    numpyro.validation_enabled(False),
+                    allowing_nan(),
+                    warnings.catch_warnings(action="ignore"),  # of values outside the support
+                ):
                     run: Any = target.execute(Supply(lambda _: 0.0, near), _Inspecting, Eager)
             except bad_data.BadData:
                 raise

@@ -21,7 +21,7 @@ from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model import libraries
 from numpyro_npimcmc.model.handler import Mode
 from numpyro_npimcmc.target import Supply
-from tests.checks import assert_mean, mostly_slow, run, stock, target_of
+from tests.checks import assert_mean, mostly_slow, run, run_script, stock, target_of
 
 KEY = jax.random.key(0)
 ENUMERATE = {"enumerate": "parallel"}
@@ -46,6 +46,24 @@ def test_the_posterior_has_its_mass_at_zero(kernel):
     k = run(kernel(sources), num_samples=8000).get_samples()["k"]
     assert_mean(k, COUNTS @ POSTERIOR)
     assert_mean(k == 0, POSTERIOR[0])
+
+
+PARALLEL = """
+import numpyro
+numpyro.set_host_device_count(2)
+from numpyro_npimcmc import NPMH
+from tests.checks import run
+from tests.model.test_empty_plates import refuses_an_empty_plate, sources
+
+mcmc = run(NPMH(sources), num_warmup=0, num_samples=200, num_chains=2, chain_method="parallel")
+assert not mcmc.get_samples(group_by_chain=True)["k"].min(1).any()
+assert refuses_an_empty_plate()
+"""
+
+
+@slow
+def test_parallel_chains_visit_zero():
+    run_script(PARALLEL)
 
 
 def all_kinds_of_site(k):
