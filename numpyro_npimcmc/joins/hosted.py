@@ -17,6 +17,7 @@ from numpyro_npimcmc.compiler.ops import BOOL, FLOAT, INT, PLAIN, widened
 from numpyro_npimcmc.compiler.recorder import Recorder, shared
 from numpyro_npimcmc.compiler.tape import scalar_or_array
 from numpyro_npimcmc.compiler.traced import Traced
+from numpyro_npimcmc.data import PANDAS_PRIORITY
 from numpyro_npimcmc.joins.lessons import Number
 
 MAX_INTEGER = 2**40  # machine code holds integers as doubles
@@ -30,6 +31,7 @@ KINDS = {*_PYTHONS, np.bool_, np.int64, np.float64, np.ndarray}
 class Hosted:
     __slots__ = ("_shown", "is_shared", "kind", "traced")
     __array_priority__ = 2000
+    __pandas_priority__ = PANDAS_PRIORITY  # or a nullable column would never equal a hosted number
 
     def __init__(self, kind: Any, traced: Traced) -> None:
         self.kind = kind

@@ -140,6 +140,25 @@ def test_without_the_overrides_plain_jax_fails(monkeypatch):
         target_of(model_with(arithmetic, series("Int64")), jit=False).weight(stock(0))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["Int64", "category"])
+def test_paths_join_where_a_column_meets_a_python_number(dtype):
+    def model(column):
+        heads = 0
+        for i in range(8):
+            if sample(f"coin_{i}", dist.Bernoulli(0.2)):
+                heads += 1
+        observe("y", np.asarray(column == heads, float))
+
+    joined, replay = (
+        target_of(lambda: model(series(dtype))),
+        target_of(lambda: model(VALUES), False),
+    )
+    for seed in range(80):
+        assert joined.weight(stock(seed))[1] == pytest.approx(replay.weight(stock(seed))[1], 1e-5)
+    assert joined.has_joins
+
+
 def test_a_count_can_select_the_rows_of_a_table():
     def use(b, k, table):
         observe("y", table[table["dose"] == k - 1]["y"].sum() + jnp.exp(b * table["dose"]))
