@@ -218,6 +218,18 @@ def _copy_floats(b: Builder, to: Value, i: Value, source: Value, j: Value, count
     return b.call(NoneType, "@llvm.memcpy.p0.p0.i64", [*places, size, constant(False)])
 
 
+def _call_python(b: Builder, function: Value, memory: Value) -> Value:
+    b.declarations.add("declare ptr @PyObject_CallFunction(ptr, ptr, ...)")
+    b.declarations.add("declare void @Py_DecRef(ptr)")
+    b.declarations.add('@one_integer = private constant [2 x i8] c"L\\00"')
+    callee = b.compute(object, f"inttoptr {function} to ptr")
+    address = b.compute(int, f"ptrtoint {memory} to i64")
+    call = f"@PyObject_CallFunction({callee}, ptr @one_integer, {address})"
+    result = b.compute(object, f"call ptr (ptr, ptr, ...) {call}")
+    b.call(NoneType, "@Py_DecRef", [result])
+    return b.compare(ast.Eq, b.compute(int, f"ptrtoint {result} to i64"), constant(id(True)))
+
+
 def _double_at(b: Builder, address: Value, index: Value) -> Value:
     return b.load(b.element(b.compute(Memory, f"inttoptr {address} to ptr"), index))
 
@@ -244,6 +256,7 @@ BUILT_INS: dict[Any, Callable[..., Value]] = {
         getattr(math, name): _library(f"llvm.{name}.f64")
         for name in ("copysign", "sqrt", "ceil", "floor", "trunc")
     },
+    primitives.call_python: _call_python,
     primitives.copy_floats: _copy_floats,
     primitives.double_at: _double_at,
     primitives.from_bits: lambda b, x: b.compute(float, f"bitcast {x} to double"),

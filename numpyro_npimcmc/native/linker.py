@@ -1,9 +1,9 @@
 """Puts compiled code into this process.
 
-LLVM aborts the process when code cannot reach its constants, or when it misses a symbol. So this
-keeps to the settings that Numba ships on Linux, macOS and Windows: MCJIT, the large code model, and
-llvmlite's memory manager, which gives all sections of an object one block. llvmlite's ORC interface
-has no such manager, and its JITLink does not exist on Windows.
+LLVM aborts the process when code cannot reach its constants, or when it misses a symbol. Like
+Numba, this uses MCJIT and the large code model. It also forces llvmlite's memory manager, which
+gives all sections of an object one block, on every processor. Numba uses that manager only on
+64-bit Arm. llvmlite's ORC interface has no such manager, and its JITLink does not exist on Windows.
 """
 
 import itertools

@@ -31,10 +31,12 @@ ENTRY = "entry"
 MAX_INLINED = 150  # instructions. Up to here, inlining makes both the code and its compile faster.
 
 _FAILED = Value("@failed", bool)
-_PYTHON_API = """@failed = internal global i1 false
-declare ptr @PyObject_CallMethod(ptr, ptr, ptr, ...)
-declare ptr @PyErr_Occurred()
-declare void @Py_DecRef(ptr)"""
+_PYTHON_API = (
+    "@failed = internal global i1 false",
+    "declare ptr @PyObject_CallMethod(ptr, ptr, ptr, ...)",
+    "declare ptr @PyErr_Occurred()",
+    "declare void @Py_DecRef(ptr)",
+)
 
 
 class Definition(NamedTuple):
@@ -362,7 +364,10 @@ class _Function(ast.NodeVisitor):
             for x, hint in zip(args, declared, strict=True)
         ]
         if hasattr(function, "by_address"):
-            return b.call_address(hints["return"], args[0], args[1:])
+            result = b.call_address(hints["return"], args[0], args[1:])
+            if not hasattr(function, "never_raises"):
+                self._leave_if_pending()
+            return result
         if hasattr(function, "in_python"):
             return self._call_python(function.__name__, args)
         if index is not None:
@@ -380,15 +385,19 @@ class _Function(ast.NodeVisitor):
         self._call_python("compile_method", [args[0], constant(index)])
         b.jump(ready, ready)
         result = b.call_address(hint, b.load(entry), args)
-        # The callee's module has a flag of its own.
-        pending = b.call(object, "@PyErr_Occurred", [])
-        b.store(_FAILED, b.compare(ast.IsNot, pending, constant(None)))
-        self._leave_on_failure()
+        self._leave_if_pending()
         return result
+
+    def _leave_if_pending(self) -> None:
+        """After a call into another module, which cannot set this module's flag."""
+        self._module.declarations.update(_PYTHON_API)
+        pending = self.b.call(object, "@PyErr_Occurred", [])
+        self.b.store(_FAILED, self.b.compare(ast.IsNot, pending, constant(None)))
+        self._leave_on_failure()
 
     def _call_python(self, method: str, args: Sequence[Value]) -> Value:
         b, module = self.b, self._module
-        module.declarations.add(_PYTHON_API)
+        module.declarations.update(_PYTHON_API)
         owner, *objects = (
             b.convert(x, float if x.type is float else int) if x.type in SCALARS else b.load(x)
             for x in args

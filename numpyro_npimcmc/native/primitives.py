@@ -36,7 +36,10 @@ def dispatched(method: F) -> F:
 
 
 def by_address(declaration: F) -> F:
-    """Declares the signature of C functions. The first argument is the address of one."""
+    """Declares the signature of C functions. The first argument is the address of one.
+
+    As in Python's C interface, such a function may leave an exception pending.
+    """
     _, *parameters, result = (
         ctypes.c_double if hint is float else ctypes.c_int64
         for hint in typing.get_type_hints(declaration).values()
@@ -49,6 +52,21 @@ def by_address(declaration: F) -> F:
 
     call.by_address = True  # type: ignore[attr-defined]
     return typing.cast(F, call)
+
+
+def never_raises(declaration: F) -> F:
+    """Marks a ``by_address`` declaration, so that its callers need not look for an exception."""
+    declaration.never_raises = True  # type: ignore[attr-defined]
+    return declaration
+
+
+def call_python(function: int, memory: Memory) -> bool:
+    """Calls the Python object with this ``id`` on the address of the memory, in machine code only.
+
+    The result is whether it returned True. If it raised, the exception stays pending, and the
+    caller must return at once. A callback made by ctypes would print the exception and go on.
+    """
+    raise NotImplementedError
 
 
 def copy_floats(to: Any, first: int, source: Any, source_first: int, count: int) -> None:

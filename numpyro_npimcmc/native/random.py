@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_npimcmc.native.primitives import by_address
+from numpyro_npimcmc.native.primitives import by_address, never_raises
 from numpyro_npimcmc.native.records import Record, record
 
 
+@never_raises
 @by_address
 def _next_double(address: int, state: int) -> float:
     raise NotImplementedError

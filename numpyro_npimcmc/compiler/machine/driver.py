@@ -128,7 +128,7 @@ class Driver(Writer):
         yield
         if counts and len(self.lines) > first:
             stamp, now = f"memory[{self.allocate(())}]", f"1.0 + {' + '.join(counts)}"
-            lines = [f"{stamp} = {now}", *self.lines[first:]]
+            lines = [*self.lines[first:], f"{stamp} = {now}"]  # last, since a callback may fail
             self.lines[first:] = [f"if {stamp} != {now}:", *(f" {line}" for line in lines)]
 
     def _count_changes(self, node: Node) -> int:
