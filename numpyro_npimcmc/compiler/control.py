@@ -9,7 +9,7 @@ import numpy as np
 
 from numpyro_npimcmc import internals
 from numpyro_npimcmc.compiler import cost, ops
-from numpyro_npimcmc.compiler.graph import RESULTS, Body, Graph, Node, ancestors
+from numpyro_npimcmc.compiler.graph import RESULTS, Atoms, Body, Graph, Node, ancestors
 from numpyro_npimcmc.compiler.indexing import cut
 from numpyro_npimcmc.compiler.machine.driver import compile_graph
 from numpyro_npimcmc.compiler.ops import BOOL, FLOAT, Kind, Op
@@ -134,12 +134,17 @@ def _loop(
     """
     operands, inner = [*consts, *carry, *xs], Graph(graph.rounds)
     varies = any(x.smooth for x in operands)
-    fixed = [Node(x.shape, x.dtype, smooth=x.smooth) for x in consts]
-    others = [Node(x.shape, x.dtype, smooth=varies and x.dtype == FLOAT) for x in carry]
-    others += [Node(x.shape[1:], x.dtype, smooth=x.smooth) for x in xs]
+    atoms = Atoms.ANYWHERE if graph.rounds else Atoms.NONE  # the sites' own loops make none
+    fixed = [Node(x.shape, x.dtype, smooth=x.smooth, atoms=x.atoms) for x in consts]
+    others = [
+        Node(x.shape, x.dtype, smooth=varies and x.dtype == FLOAT, atoms=atoms) for x in carry
+    ]
+    others += [Node(x.shape[1:], x.dtype, smooth=x.smooth, atoms=x.atoms) for x in xs]
     outputs = step(inner, fixed, others)
     assert length is not None or outputs[0].dtype == BOOL
-    body = Body((*fixed, *others), tuple(outputs), len(consts), len(carry), length, reverse)
+    body = Body(
+        (*fixed, *others), tuple(outputs), len(consts), len(carry), length, reverse, graph.rounds
+    )
     nodes = ancestors(outputs)
     if any(x.op and x.op.kind is Kind.OPAQUE for x in nodes) or not cost.suits_machine_code(nodes):
         raise _Unsuited

@@ -12,7 +12,7 @@ from numpyro_npimcmc.compiler.program import Program
 from numpyro_npimcmc.compiler.recording import Piece
 from numpyro_npimcmc.compiler.tape import Load, Tape
 from numpyro_npimcmc.native.records import Records
-from numpyro_npimcmc.walk.graph import ALL_HELD, GRADIENT, RESULTS, Code
+from numpyro_npimcmc.walk.graph import ALL_HELD, GRADIENT, RESULTS, VALUES, Code
 
 MANY_DISCRETE = 32  # coordinates, whose cells it pays to leave out while they are held
 
@@ -52,7 +52,9 @@ class Form:
         else:
             stores = [(slot, register.aval.size) for register, slot in piece.stores]
             results = piece.results.get(RESULTS[what], [])
-            program = Program(self.tape, results, stores, all_held=bool(all_held))
+            approximate = {slot for register, slot in piece.stores if register.name == "weight"}
+            approximate.update(slot for slot, _ in results if what != VALUES)
+            program = Program(self.tape, results, stores, True, bool(all_held), approximate)
         program.when_common = self._call_once
         self.programs[index], self.code[index] = program, program.code
 
@@ -76,9 +78,9 @@ class Form:
         self.blind = tape.sources(stops)
         sizes = [*(len(read.keys) for read in tape.reads), *(load.aval.size for load in smooth)]
         pairs, count = list(zip(gradient, sizes, strict=True)), len(tape.reads)
-        return Program(
-            tape, [*weight, *pairs[:count]], pairs[count:], piece.onward is None, all_held
-        )
+        results, checks = [*weight, *pairs[:count]], piece.onward is None
+        approximate = {slot for slot, _ in (*weight, *pairs)}
+        return Program(tape, results, pairs[count:], checks, all_held, approximate)
 
 
 def _aval(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """Expression graphs that share repeated terms and fold constants as they are built."""
 
+import enum
 import itertools
 import math
 from collections.abc import Iterable, Sequence
@@ -9,16 +10,31 @@ from typing import Any
 import numpy as np
 
 from numpyro_npimcmc.compiler import ops
-from numpyro_npimcmc.compiler.ops import BOOL, FLOAT, PLAIN, Kind, Op, Shape
+from numpyro_npimcmc.compiler.ops import BOOL, FLOAT, INT, PLAIN, Kind, Op, Shape
 
 RESULTS = np.dtype(object)
 """The type of a loop's or an opaque instruction's node, which stands for a list of arrays."""
 
 _STEPS = {"floor", "ceil", "sign", "round_even", "round_away"}
-_PREDICATES = {"eq", "ne", "lt", "le", "gt", "ge", "is_finite"}
+_PREDICATES = {"eq", "ne", "lt", "le", "gt", "ge", "is_finite", "is_single"}
+_KEEPING_ZERO = {
+    *("abs", "add", "expm1", "log1p", "max", "min", "neg", "sin", "sqrt", "square", "sub"),
+    *("tanh", "where"),
+}
 _IDENTITY = {"add": 0, "mul": 1, "and": True, "or": False}
 _RIGHT_IDENTITY = _IDENTITY | {"sub": 0, "div": 1}
 _serial = itertools.count()
+
+
+class Atoms(enum.IntEnum):
+    """The numbers that a smooth value may equal with positive probability, as a clipped one does.
+
+    For a value that is not smooth, ``NONE`` says only that it is never zero.
+    """
+
+    NONE = 0
+    AT_ZERO = 1
+    ANYWHERE = 2
 
 
 class Node:
@@ -27,7 +43,7 @@ class Node:
     A ``smooth`` node varies continuously with the inputs; any other takes countably many values.
     """
 
-    __slots__ = ("dtype", "inputs", "op", "serial", "shape", "smooth", "value")
+    __slots__ = ("atoms", "dtype", "inputs", "op", "serial", "shape", "smooth", "value")
 
     def __init__(
         self,
@@ -37,14 +53,20 @@ class Node:
         inputs: tuple["Node", ...] = (),
         value: Any = None,
         smooth: bool = False,
+        atoms: Atoms = Atoms.ANYWHERE,
     ) -> None:
         self.shape, self.dtype, self.op, self.inputs = shape, dtype, op, inputs
-        self.value, self.smooth = value, smooth
+        self.value, self.smooth, self.atoms = value, smooth, atoms
         self.serial = next(_serial)
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def is_diffuse(self) -> bool:
+        """Whether every tie with it has probability zero."""
+        return self.smooth and self.atoms is Atoms.NONE
 
     def made_by(self, name: str) -> bool:
         return self.op is not None and self.op.name == name
@@ -65,6 +87,7 @@ class Body:
     num_carry: int
     length: int | None
     reverse: bool
+    is_models_own: bool
     compiled: Any = None
 
 
@@ -84,7 +107,7 @@ def ancestors(roots: Iterable[Node], seen: set[Node] | None = None) -> list[Node
 class Graph:
     """Builds nodes. It makes only rewrites that keep every result, infinities and NaN included.
 
-    :param rounds: whether each result that is not smooth gets the precision that it declares.
+    :param rounds: whether each result that can be in a tie gets the precision that it declares.
     :param all_held: whether to take every discrete coordinate for held.
     """
 
@@ -143,7 +166,7 @@ class Graph:
         op = ops.broadcast(shape)
         if (op, x) not in self._nodes:
             value = None if x.value is None else np.broadcast_to(x.value, shape)
-            self._nodes[op, x] = Node(shape, x.dtype, op, (x,), value, x.smooth)
+            self._nodes[op, x] = Node(shape, x.dtype, op, (x,), value, x.smooth, x.atoms)
         return self._nodes[op, x]
 
     def inline(self, nodes: Iterable[Node], renamed: dict[Node, Node]) -> None:
@@ -173,9 +196,36 @@ class Graph:
         else:
             countable = (dtype in PLAIN and dtype != FLOAT) or op.name in _STEPS
             smooth = not countable and any(x.smooth for x in inputs)
-            node = Node(shape, dtype, op, inputs, smooth=smooth)
+            node = Node(shape, dtype, op, inputs, None, smooth, _atoms_of(op, inputs, smooth))
         self._nodes[key] = node
         return node
+
+
+def _atoms_of(op: Op, inputs: Sequence[Node], smooth: bool) -> Atoms:
+    """It takes diffuse values for independent, so it misses the atom of ``x - x``."""
+    if op.kind in (Kind.LOOP, Kind.OPAQUE):
+        return Atoms.ANYWHERE
+    if not smooth:
+        keeps_values = op.kind is Kind.REARRANGE or op.name in ("to_float", "to_single")
+        return max(map(_as_factor, inputs)) if keeps_values else Atoms.ANYWHERE
+    numbers = [x for x in inputs if x.dtype not in (INT, BOOL)]  # not indices or conditions
+    if op.name in ("add", "sub") and any(x.is_diffuse for x in numbers):
+        return Atoms.NONE
+    if op.name in ("mul", "div", "matmul", "pow"):
+        most, fewest = max(map(_as_factor, numbers)), min(x.atoms for x in numbers if x.smooth)
+        stays_zero = fewest < Atoms.ANYWHERE and op.name != "pow"
+        return min(most, Atoms.AT_ZERO) if stays_zero else most
+    most = max(
+        x.atoms if x.smooth else Atoms.AT_ZERO if x.equals(0) else Atoms.ANYWHERE for x in numbers
+    )
+    keeps_zero = op.kind is not Kind.ELEMENTWISE or op.name in _KEEPING_ZERO
+    return most if keeps_zero or most is Atoms.NONE else Atoms.ANYWHERE
+
+
+def _as_factor(x: Node) -> Atoms:
+    if x.value is None:
+        return x.atoms
+    return Atoms.NONE if x.value.all() else Atoms.ANYWHERE
 
 
 def _broadcast_shape(nodes: Sequence[Node]) -> Shape:

@@ -1,5 +1,6 @@
 """JAX functions, traced and compiled once for each signature and shared by all tapes."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,8 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from numpyro_npimcmc.compiler import control, cost  # noqa: F401 (it adds rules)
-from numpyro_npimcmc.compiler.graph import Graph, Node, ancestors
-from numpyro_npimcmc.compiler.ops import FLOAT, Kind, widened
+from numpyro_npimcmc.compiler.graph import Atoms, Graph, Node, ancestors
+from numpyro_npimcmc.compiler.ops import FLOAT, ROUND_WHERE, Kind, widened
 from numpyro_npimcmc.compiler.python import Source
 from numpyro_npimcmc.compiler.translate import translate
 from numpyro_npimcmc.leniency import leniency
@@ -25,10 +26,15 @@ class Operation:
 
     :param rounds: as for :class:`Graph`. A model's own arithmetic on discrete draws needs it, for
         ``1 - 10 * 0.1`` is zero in 32 bits and in 64, but not with a 32-bit constant in 64.
+    :param atoms: for each argument, :attr:`Node.atoms`. By default there are none.
     """
 
     def __init__(
-        self, function: Callable[..., Any], signature: Signature, rounds: bool = False
+        self,
+        function: Callable[..., Any],
+        signature: Signature,
+        rounds: bool = False,
+        atoms: tuple[Atoms, ...] = (),
     ) -> None:
         self.signature, self._rounds = signature, rounds
         self._x64 = jax.dtypes.canonicalize_dtype(float) == FLOAT
@@ -41,14 +47,43 @@ class Operation:
         if any(isinstance(const, jax.core.Tracer) for const in self.jaxpr.consts):
             raise TypeError("an operation must receive all its tracers as arguments")
         self.structure: Any = jax.tree.structure(results)
-        self.inputs = [Node(aval.shape, widened(aval.dtype), smooth=s) for aval, s in signature]
-        self.outputs = translate(Graph(rounds), self.jaxpr, self.inputs)
-        self.nodes = ancestors(self.outputs)
+        self._translate(atoms or (Atoms.NONE,) * len(signature))
         pairs = zip(self.jaxpr.out_avals, self.outputs, strict=True)
         self.results: Signature = tuple((aval, node.smooth) for aval, node in pairs)
         self.avals = self.jaxpr.out_avals
         self.gives_coin = bool(self.outputs) and self.outputs[0].made_by("bool_to_int")
+        self._variants = {self._atoms: (self, self._atoms_of_results())}
+
+    def _translate(self, atoms: tuple[Atoms, ...]) -> None:
+        self._atoms = atoms
+        self.inputs = [
+            Node(aval.shape, widened(aval.dtype), smooth=smooth, atoms=its)
+            for (aval, smooth), its in zip(self.signature, atoms, strict=True)
+        ]
+        self.outputs = translate(Graph(self._rounds), self.jaxpr, self.inputs)
+        self.nodes = ancestors(self.outputs)
         self._pullbacks: dict[tuple[int, ...], Operation | None] = {}
+
+    def with_atoms(self, atoms: tuple[Atoms, ...]) -> tuple["Operation", list[Atoms]]:
+        """The operation for arguments that have these atoms, and the atoms of its results.
+
+        It is this very one unless it must round more, so that tapes still share their code.
+        """
+        if atoms not in self._variants:
+            variant = copy.copy(self)
+            for name in ("cost", "run"):
+                vars(variant).pop(name, None)
+            variant._translate(atoms)
+            has_loop = any(node.made_by("loop") for node in self.nodes)
+            differs = has_loop or variant._count_roundings() != self._count_roundings()
+            self._variants[atoms] = variant if differs else self, variant._atoms_of_results()
+        return self._variants[atoms]
+
+    def _count_roundings(self) -> int:
+        return sum(node.op is ROUND_WHERE for node in self.nodes)
+
+    def _atoms_of_results(self) -> list[Atoms]:
+        return [node.atoms for node in self.outputs]
 
     @property
     def is_cheap(self) -> bool:
@@ -99,9 +134,12 @@ class Operation:
             return jax.vjp(function, *primals)[1](list(args[count:]))
 
         signature = self.signature + tuple(self.results[i] for i in used)
+        atoms = self._atoms + (Atoms.NONE,) * len(used)
         for forward in (False, True):  # `lax.while_loop` has only forward derivatives
             try:
-                return Operation(functools.partial(pull, forward=forward), signature, self._rounds)
+                return Operation(
+                    functools.partial(pull, forward=forward), signature, self._rounds, atoms
+                )
             except (NotImplementedError, TypeError, ValueError):
                 continue
         return None

@@ -73,7 +73,38 @@ def _math(name: str, numpy: Any, domain: str = "") -> Op:
 
 def _round_away(x: Any) -> Any:
     whole = np.trunc(x)
-    return whole + np.where(np.abs(x - whole) >= 0.5, np.sign(x), 0.0)
+    return whole + np.copysign(np.abs(x - whole) >= 0.5, x)
+
+
+def _sign(x: Any) -> Any:
+    return np.where(x == 0, x, np.sign(x))
+
+
+def _maximum(a: Any, b: Any) -> Any:
+    """Unlike NumPy, JAX puts -0.0 below 0.0, and a division can tell."""
+    result = np.maximum(a, b)
+    return result if result.all() else np.where((a == 0) & (b == 0), a + b, result)
+
+
+def _minimum(a: Any, b: Any) -> Any:
+    result = np.minimum(a, b)
+    return result if result.all() else np.where((a == 0) & (b == 0), -(-a - b), result)
+
+
+@np.errstate(all="ignore")
+def _cbrt(x: Any) -> Any:
+    """The C library may miss the root of 27. A step of Newton's method finds it."""
+    root = np.cbrt(x)
+    better = root + (x / (root * root) - root) / 3
+    return np.where(better == better, better, root)
+
+
+def _lgamma(x: Any) -> Any:
+    return np.where(x == -np.inf, np.inf, special.gammaln(x))
+
+
+def _lgamma_in_jax(x: Any) -> Any:
+    return jnp.where((x == 1) | (x == 2), 0.0, lax.lgamma(x))
 
 
 def _digamma(x: Any) -> Any:
@@ -90,10 +121,18 @@ ELEMENTWISE = {
         _each("rem", np.fmod, "fmod({0}, {1}) if {1} and isfinite({0}) else {slow}"),
         _each("neg", np.negative, "-{0}"),
         _each("abs", np.abs, "abs({0})"),
-        _each("sign", np.sign),
+        _each("sign", _sign),
         _each("square", np.square, "{0} * {0}"),
-        _each("max", np.maximum, "{0} if {0} > {1} or {0} != {0} else {1}"),
-        _each("min", np.minimum, "{0} if {0} < {1} or {0} != {0} else {1}"),
+        _each(
+            "max",
+            _maximum,
+            "({0} if {0} > {1} or {0} != {0} else {1}) if {0} or {1} else {0} + {1}",
+        ),
+        _each(
+            "min",
+            _minimum,
+            "({0} if {0} < {1} or {0} != {0} else {1}) if {0} or {1} else -(-{0} - {1})",
+        ),
         _each("eq", np.equal, "{0} == {1}"),
         _each("ne", np.not_equal, "{0} != {1}"),
         _each("lt", np.less, "{0} < {1}"),
@@ -106,11 +145,14 @@ ELEMENTWISE = {
         _each("is_finite", np.isfinite, "isfinite({0})"),
         _each("floor", np.floor, "{0} // 1.0 if isfinite({0}) else {0}"),
         _each("ceil", np.ceil, "-(-{0} // 1.0) if isfinite({0}) else {0}"),
-        _each("pow", np.power, "{0} ** {1} if 1e-30 < {0} < 1e30 and -9 < {1} < 9 else {slow}"),
+        # `np.power` takes a square root for an exponent of 0.5, which is wrong at -inf.
+        _each(
+            "pow", np.float_power, "{0} ** {1} if 1e-30 < {0} < 1e30 and -9 < {1} < 9 else {slow}"
+        ),
         _each("rsqrt", lambda x: 1 / np.sqrt(x), "1 / sqrt({0}) if {0} > 0 else {slow}"),
         _each("logistic", special.expit, "1 / (1 + exp(-{0})) if {0} > -709 else {slow}"),
         _each("digamma", _digamma),
-        _each("erf_inv", special.erfinv),
+        _each("erf_inv", lambda x: np.copysign(special.erfinv(x), x)),
         _each("atan2", np.arctan2, "atan2({0}, {1})"),
         _math("exp", np.exp, "{0} < 709"),
         _math("exp2", np.exp2, "{0} < 1023"),
@@ -118,7 +160,7 @@ ELEMENTWISE = {
         _math("log", np.log, "{0} > 0"),
         _math("log1p", np.log1p, "{0} > -1"),
         _math("sqrt", np.sqrt, "{0} >= 0"),
-        _math("cbrt", np.cbrt),
+        _each("cbrt", _cbrt),
         _math("sin", np.sin, "isfinite({0})"),
         _math("cos", np.cos, "isfinite({0})"),
         _math("tan", np.tan, "isfinite({0})"),
@@ -133,7 +175,7 @@ ELEMENTWISE = {
         _math("atanh", np.arctanh, "-1 < {0} < 1"),
         _math("erf", special.erf),
         _math("erfc", special.erfc),
-        _math("lgamma", special.gammaln, "0 < {0} < 1e300"),
+        _each("lgamma", _lgamma, "lgamma({0}) if 0 < {0} < 1e300 else {slow}", _lgamma_in_jax),
     ]
 }
 """Instructions that mean the same as the JAX primitive of their name."""
@@ -163,9 +205,22 @@ TO_SINGLE = _each(
     "to_single",
     lambda x: np.asarray(x, np.float32).astype(FLOAT),
     # Veltkamp's splitting, with 2**29 + 1
-    "{0} * 536870913.0 - ({0} * 536870913.0 - {0}) if 1e-37 < abs({0}) < 1e38 or not {0} else "
-    "{slow}",
+    "{0} * 536870913.0 - ({0} * 536870913.0 - {0}) if 1e-37 < abs({0}) < 1e38 else "
+    "{slow} if {0} else {0}",
     lambda x: lax.reduce_precision(x, exponent_bits=8, mantissa_bits=23),
+)
+IS_SINGLE = _each(
+    "is_single",
+    lambda x: np.asarray(x, np.float32) == x,
+    "{0} * 536870913.0 - ({0} * 536870913.0 - {0}) == {0} if 1e-37 < abs({0}) < 1e38 else "
+    "not {0} or {slow}",
+    lambda x: TO_SINGLE.jax(x) == x,
+)
+ROUND_WHERE = _each(
+    "round_where",
+    lambda condition, x: np.where(condition, np.asarray(x, np.float32), np.asarray(x)),
+    "{slow} if {0} else {1}",
+    lambda condition, x: lax.select(condition, TO_SINGLE.jax(x), x),
 )
 IS_HELD = _each("is_held", lambda z: np.abs(z) >= HELD, f"abs({{0}}) >= {HELD}", is_held)
 LOG_NDTR = _each(

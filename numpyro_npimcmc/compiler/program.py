@@ -4,7 +4,7 @@ Only the number of calls decides, never a clock, so a sequence of calls always g
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ class Program:
     :param results: the slots and sizes of what is asked for, and ``others`` of what follows it.
     :param checks: False if it will only be run on inputs that pass the guards.
     :param all_held: whether it will only be run with all discrete coordinates held.
+    :param approximate: as for :class:`FlatTape`.
     """
 
     def __init__(
@@ -35,7 +36,9 @@ class Program:
         others: Sequence[tuple[int, int]],
         checks: bool = True,
         all_held: bool = False,
+        approximate: Collection[int] = (),
     ) -> None:
+        self._approximate = approximate
         self.tape, self._checks, self._all_held = tape, checks, all_held
         self.outputs, self._sizes = [[pair[i] for pair in (*results, *others)] for i in (0, 1)]
         first_load = max(1, sum(self._sizes))  # there may be an outcome instead
@@ -105,7 +108,7 @@ class Program:
     @collection_paused()
     def use_machine_code(self) -> bool:
         """Returns False if it is left to the other tiers."""
-        flat = FlatTape(self.tape, self.outputs, self._checks, self._all_held)
+        flat = FlatTape(self.tape, self.outputs, self._checks, self._all_held, self._approximate)
         try:
             compiled = compile_tape(flat)
         except Exception as error:  # the other tiers are still there
@@ -121,9 +124,9 @@ class Program:
     def use_xla(self) -> None:
         # The guards stay in Python: XLA needs all its inputs up front, and which inputs may be
         # read is just what the guards decide.
-        flat = FlatTape(self.tape, self.outputs, self._checks)
+        flat = FlatTape(self.tape, self.outputs, self._checks, approximate=self._approximate)
         self._end = self.code.first_load + sum(node.size for node in flat.inputs.values())
-        self._in_xla = xla.compile_graph(list(flat.inputs.values()), flat.outputs)
+        self._in_xla = xla.compile_graph(list(flat.inputs.values()), flat.outputs, flat.reported)
         self._steps = list(map(_prepared, self.tape.needed_for([], self._checks)))
 
 

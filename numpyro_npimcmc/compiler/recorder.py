@@ -18,7 +18,9 @@ from jax.extend.core import set_current_trace
 
 from numpyro_npimcmc import data, internals
 from numpyro_npimcmc.compiler import pytrees
+from numpyro_npimcmc.compiler.graph import Atoms
 from numpyro_npimcmc.compiler.operation import Operation, Signature, identity
+from numpyro_npimcmc.compiler.ops import PLAIN
 from numpyro_npimcmc.compiler.tape import Guard, Read, Tape, look_up, scalar_or_array
 from numpyro_npimcmc.compiler.traced import Traced, stands_for_array
 from numpyro_npimcmc.compiler.translate import widen
@@ -42,6 +44,13 @@ _CASTS = {
 
 def _rounded(x: Any) -> Any:
     return jax.lax.reduce_precision(x, exponent_bits=8, mantissa_bits=23)
+
+
+def _rounded_at_decimals(x: Any) -> Any:
+    """A smooth value keeps its 64 bits, unless it lies on a short decimal, where ties occur."""
+    millionths = jax.lax.stop_gradient(x) * 1e6
+    is_decimal = jnp.abs(millionths - jnp.round(millionths)) <= 1e-15 * jnp.abs(millionths)
+    return jnp.where(is_decimal, _rounded(x), x)
 
 
 class Recorder(jax.core.Trace):
@@ -73,6 +82,7 @@ class Recorder(jax.core.Trace):
         self.escape: tuple[int, str] | None = None  # the steps before the first one, and its line
         self.lost_gradients: list[int] = []
         self.coins: set[int] = set()  # slots of integers that are known from their truth value
+        self._atoms: dict[int, Atoms] = {}  # of smooth values by slot, where they are known
         self.finished = False
         self.folds = folds
         self._x, self.meter, self._lenient = x, meter, leniency()
@@ -89,6 +99,7 @@ class Recorder(jax.core.Trace):
 
     def read(self, keys: Sequence[Any], shape: tuple[int, ...]) -> Traced:
         value = look_up(self._x, keys, shape)
+        self._atoms[len(self.values)] = Atoms.NONE
         if self.folds:
             return self.constant(_shaped(shape, self._real), value, True)
         slot = self.tape.new_slot()
@@ -180,7 +191,11 @@ class Recorder(jax.core.Trace):
         x.slot = self.constant(x.aval, x.value).slot
 
     def vary(self, x: Traced, smooth: bool = False) -> Traced:
-        """The same value in a slot of its own, which is no constant."""
+        """The same value in a slot of its own, which is no constant.
+
+        Paths join after this, and on another path any value may have atoms.
+        """
+        self._atoms.clear()
         (slot,) = self.tape.call(identity(x.aval, smooth), [x.slot])
         self.values.append(x.value)
         return Traced(self, x.aval, x.value, slot, smooth)
@@ -196,8 +211,10 @@ class Recorder(jax.core.Trace):
         """A value that is declared in 64 bits, as JAX would take it in."""
         aval = jax.core.ShapedArray(x.shape, jax.dtypes.canonicalize_dtype(x.dtype), weak_type=weak)
         x = self.alias(x, aval)
-        rounds = aval.dtype == np.float32 and not x.smooth
-        return self.alias(self.call(_rounded, x), aval) if rounds else x
+        if aval.dtype == np.float32:
+            x = self.alias(self.call(_rounded_at_decimals if x.smooth else _rounded, x), aval)
+            self._atoms.pop(x.slot, None)
+        return x
 
     def constant(self, aval: Any, value: Any, smooth: bool = False) -> Traced:
         """:param smooth: makes a folded value take the operations, and the digits, of a draw."""
@@ -206,8 +223,9 @@ class Recorder(jax.core.Trace):
         return Traced(self, aval, value, len(self.values) - 1, smooth)
 
     def _apply(self, operation: Operation, inputs: Sequence[Traced]) -> list[Traced]:
-        values = operation.run(*[x.value for x in inputs])
         slots, first = [x.slot for x in inputs], len(self.values)
+        operation = self._follow_atoms(operation, inputs)
+        values = operation.run(*[x.value for x in inputs])
         for slot in slots:
             if self._slots[slot] is None:
                 break
@@ -224,6 +242,26 @@ class Recorder(jax.core.Trace):
             Traced(self, aval, values[i], first + i, smooth)
             for i, (aval, smooth) in enumerate(operation.results)
         ]
+
+    def _follow_atoms(self, operation: Operation, inputs: Sequence[Traced]) -> Operation:
+        """Notes the atoms of the next results. Returns the operation that keeps their ties."""
+        first = len(self.values)
+        if self._rounds and any(x.smooth for x in inputs):
+            operation, atoms = operation.with_atoms(tuple(map(self._atoms_of, inputs)))
+            self._atoms.update(enumerate(atoms, first))
+        elif any(x.smooth and self._atoms_of(x) is Atoms.NONE for x in inputs):
+            # A continuous site has no atoms, though its transport may clip against overflow.
+            smooth = [i for i, (_, is_smooth) in enumerate(operation.results, first) if is_smooth]
+            self._atoms.update(dict.fromkeys(smooth, Atoms.NONE))
+        return operation
+
+    def _atoms_of(self, x: Traced) -> Atoms:
+        if x.smooth:
+            return self._atoms.get(x.slot, Atoms.ANYWHERE)
+        constant = self._slots[x.slot]
+        if isinstance(constant, np.ndarray) and constant.dtype in PLAIN:
+            constant = bool(constant.all())
+        return Atoms.NONE if isinstance(constant, int | float) and constant else Atoms.ANYWHERE
 
     # JAX's interface
 
@@ -263,12 +301,12 @@ class Recorder(jax.core.Trace):
             def bind(*xs: Any) -> Any:
                 return primitive.bind(*xs, subfuns=(function, jvp), **params)
 
-            operation = Operation(bind, signature)
+            operation = Operation(bind, signature, self._rounds)
             _stores[operation] = function.stores
             return operation
 
         inputs = list(map(self.lift, args))
-        operation = _operation((primitive, function, *params.items()), inputs, build)
+        operation = _operation((primitive, function, self._rounds, *params.items()), inputs, build)
         assert operation is not None
         if _stores[operation] is not function.stores:
             function.populate_stores(_stores[operation])

@@ -13,6 +13,7 @@ from numpyro_npimcmc.compiler import indexing, ops
 from numpyro_npimcmc.compiler.graph import Graph, Node
 from numpyro_npimcmc.compiler.indexing import counting, cut
 from numpyro_npimcmc.compiler.ops import BOOL, FLOAT, INT, Shape, widened
+from numpyro_npimcmc.compiler.ties import as_declared, rounded
 
 Rule = Callable[..., Node | Sequence[Node] | None]
 """Takes the graph, the equation and its inputs. Returns None to leave the equation to JAX."""
@@ -39,23 +40,6 @@ def result_dtype(eqn: Any) -> Any:
 
 
 # Elementwise
-
-
-def as_declared(graph: Graph, eqn: Any, args: Sequence[Node]) -> list[Node]:
-    """Rounds the operands of a step function to 32 bits where ties have positive probability.
-
-    With ``k`` equal to 3, ``k * 0.1 >= 0.3`` holds in 32 bits and in 64, but not with 32-bit
-    constants and 64-bit arithmetic.
-    """
-    if any(x.smooth for x in args):
-        return list(args)
-    return [in_single(graph, x, atom) for x, atom in zip(args, eqn.invars, strict=True)]
-
-
-def in_single(graph: Graph, x: Node, atom: Any) -> Node:
-    """A value that takes countably many values, with just the digits that JAX would keep."""
-    exact = x.made_by("to_single") or (x.made_by("to_float") and x.inputs[0].dtype == BOOL)
-    return x if exact or x.smooth or atom.aval.dtype != np.float32 else graph.each(ops.TO_SINGLE, x)
 
 
 @rule(*ops.ELEMENTWISE)
@@ -113,12 +97,15 @@ def _round(graph: Graph, eqn: Any, x: Node) -> Node:
 
 @rule("integer_pow")
 def _integer_pow(graph: Graph, eqn: Any, x: Node) -> Node:
+    def step(name: str, a: Node, b: Node) -> Node:
+        return rounded(graph, eqn, graph.each(name, a, b), [a, b])
+
     exponent = eqn.params["y"]
-    result = graph.constant(np.ones(x.shape, x.dtype))
-    for bit in bin(abs(exponent))[2:]:
-        result = graph.each("mul", result, result)
-        result = graph.each("mul", result, x) if bit == "1" else result
-    return graph.each("div", 1.0, result) if exponent < 0 else result
+    result = one = graph.constant(np.ones(x.shape, x.dtype))
+    for place, bit in enumerate(reversed(bin(abs(exponent))[2:])):  # in the order that JAX takes
+        x = step("mul", x, x) if place else x
+        result = step("mul", result, x) if bit == "1" else result
+    return step("div", one, result) if exponent < 0 else result
 
 
 @rule("polynomial")

@@ -14,12 +14,12 @@ from numpyro_npimcmc.compiler import ops
 from numpyro_npimcmc.compiler.graph import RESULTS, Graph, Node
 from numpyro_npimcmc.compiler.ops import FLOAT, INT, PLAIN, Kind, Op, widened
 from numpyro_npimcmc.compiler.rehoming import rehomed
-from numpyro_npimcmc.compiler.rules import RULES, as_declared, in_single, result_shape, rule
+from numpyro_npimcmc.compiler.rules import RULES, result_shape, rule
+from numpyro_npimcmc.compiler.ties import as_declared, rounded
 
-_INEXACT = {*ops.ELEMENTWISE} - {"abs", "ceil", "floor", "max", "min", "neg", "rem", "sign"} | {
-    *("convert_element_type", "cumprod", "cumsum", "dot_general", "integer_pow"),
-    *("reduce_prod", "reduce_sum", "scatter-add"),
-}
+_EXACT = {"abs", "ceil", "floor", "max", "min", "neg", "rem", "sign"}
+_SUMS = {"cumprod", "cumsum", "dot_general", "reduce_prod", "reduce_sum", "scatter-add"}
+_INEXACT = {*ops.ELEMENTWISE, "add_any", "convert_element_type", "one_minus_square"} - _EXACT
 
 
 def translate(graph: Graph, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
@@ -44,8 +44,9 @@ def translate(graph: Graph, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
         )
         if results is None:
             results = _opaque(graph, eqn, args)
-        elif graph.rounds and name in _INEXACT and isinstance(results, Node):
-            results = in_single(graph, results, eqn.outvars[0])
+        elif (name in _INEXACT or name in _SUMS) and isinstance(results, Node):
+            again = functools.partial(RULES[name], graph, eqn) if name in _SUMS else None
+            results = rounded(graph, eqn, results, args, again)
         env.update(
             zip(eqn.outvars, [results] if isinstance(results, Node) else results, strict=True)
         )

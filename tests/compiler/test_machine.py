@@ -85,8 +85,6 @@ def test_the_edges_of_each_instruction(op):
     columns = [grid.ravel() for grid in np.meshgrid(*[edges] * (1 + (op.name in BINARY)))]
     with np.errstate(all="ignore"):
         expected = op.numpy(*columns).astype(float)
-    if op.name == "lgamma":
-        expected[columns[0] == -math.inf] = math.inf  # as in C and JAX
     np.testing.assert_allclose(in_a_loop(op, *columns), expected, rtol=1e-12, atol=1e-300)
 
 

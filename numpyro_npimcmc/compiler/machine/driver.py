@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from numpyro_npimcmc.compiler import ties
 from numpyro_npimcmc.compiler.graph import Body, Node, ancestors
 from numpyro_npimcmc.compiler.machine import (
     caching,
@@ -31,13 +32,19 @@ class Driver(Writer):
     """Memory holds the results, then the inputs, then constants and arrays as they come.
 
     :param roots: the nodes that are needed for their own sake.
+    :param reported: the roots in which someone may look for a tie.
     """
 
     def __init__(
-        self, nodes: Sequence[Node], roots: set[Node], unrolls: int = MAX_UNROLLED
+        self,
+        nodes: Sequence[Node],
+        roots: set[Node],
+        reported: Iterable[Node],
+        unrolls: int = MAX_UNROLLED,
     ) -> None:
         super().__init__(unrolls)
         self._dependencies, self._counts = caching.Dependencies(nodes), dict[Node, int]()
+        self._exact = ties.needing_every_bit(nodes, reported)
         self._roots, self._users = roots, defaultdict[Node, list[Node]](list)
         for node in nodes:
             for x in node.inputs:
@@ -106,7 +113,7 @@ class Driver(Writer):
                     values[x] = loop.read(self.place(x), x.dtype)
             operands = [values[x] for x in node.inputs]
             if elementwise:
-                values[node] = loop.compute(node, operands)
+                values[node] = loop.compute(node, operands, node in self._exact)
                 if node in self._roots or any(user not in members for user in self._users[node]):
                     results[node] = self.allocate_for_loops(shape)
                     loop.write(results[node], values[node])
@@ -193,8 +200,8 @@ class Driver(Writer):
 
 
 def compile_graph(inputs: Sequence[Node], outputs: Sequence[Node]) -> Callable[..., list[Any]]:
-    """A function of NumPy arrays."""
-    driver, given = _write(inputs, outputs, MAX_UNROLLED)
+    """A function of NumPy arrays. The last bits of its results may be off."""
+    driver, given = _write(inputs, outputs, (), MAX_UNROLLED)
     linked, memory = driver.finish()
     function = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)(linked.address)
     spans = _spans(outputs)
@@ -210,10 +217,10 @@ def compile_graph(inputs: Sequence[Node], outputs: Sequence[Node]) -> Callable[.
 
 
 def _write(
-    inputs: Sequence[Node], outputs: Sequence[Node], unrolls: int
+    inputs: Sequence[Node], outputs: Sequence[Node], reported: Iterable[Node], unrolls: int
 ) -> tuple[Driver, list[np.ndarray]]:
     """Also returns the offsets of the inputs."""
-    driver = Driver(ancestors(outputs), set(outputs), unrolls)
+    driver = Driver(ancestors(outputs), set(outputs), reported, unrolls)
     driver.allocate((sum(y.size for y in outputs),))
     given = list(map(driver.receive, inputs))
     driver.deliver(outputs)
@@ -226,7 +233,8 @@ def _spans(outputs: Sequence[Node]) -> list[stepping.Span]:
 
 
 def _compile_body(body: Body) -> tuple[Linked, Driver, list[np.ndarray]]:
-    driver, inputs = _write(body.inputs, body.outputs, MAX_UNROLLED_IN_BODY)
+    reported = body.outputs if body.is_models_own else ()
+    driver, inputs = _write(body.inputs, body.outputs, reported, MAX_UNROLLED_IN_BODY)
     num_fixed = body.num_consts + body.num_carry
     carry = np.concatenate(
         [np.zeros(0, int), *(x.ravel() for x in inputs[body.num_consts : num_fixed])]

@@ -69,13 +69,14 @@ class Loop:
         self._body.append(f"{name} = {expression}")
         return name
 
-    def compute(self, node: Node, operands: list[str]) -> str:
+    def compute(self, node: Node, operands: list[str], exact: bool = False) -> str:
+        """:param exact: as for :func:`elements.expression`."""
         if node.made_by("lgamma") and factorials.seems_whole(node.inputs[0]):
             self._strays.append(factorials.STRAYS.format(*operands))
             return self.assign(f"tabled_lgamma({operands[0]})")
-        if node.op and node.op.name in vector_math.RANGES:
+        if node.op and node.op.name in vector_math.RANGES and not exact:
             self._strays.append(vector_math.RANGES[node.op.name].format(*operands))
-        return self.assign(elements.expression(node, operands))
+        return self.assign(elements.expression(node, operands, exact))
 
     def write(self, offsets: np.ndarray, value: str) -> None:
         self._body.append(f"{self._element(offsets)[1]} = {value}")

@@ -19,7 +19,7 @@ def compile_tape(tape: FlatTape) -> tuple[Any, np.ndarray] | None:
     nodes = ancestors([*guarded, *tape.outputs])
     if not cost.suits_machine_code(nodes) or any(node.size > MAX_GUARDED for node in guarded):
         return None
-    driver = Driver(nodes, {*guarded, *tape.outputs})
+    driver = Driver(nodes, {*guarded, *tape.outputs}, [*guarded, *tape.reported])
     driver.allocate((max(1, sum(node.size for node in tape.outputs)),))  # or an outcome
     for node in tape.inputs.values():
         driver.receive(node)

@@ -1,6 +1,7 @@
 """Functions without branches or calls, so that loops over them become vector instructions.
 
-They are good to about 14 digits. Some hold only within ``RANGES``.
+They are good to about 14 digits. So ``ties`` keeps them away from values that can be in a tie.
+Some hold only within ``RANGES``.
 """
 
 import math
@@ -139,10 +140,13 @@ def _log_ndtr(z: float) -> float:
 
 
 def _cbrt(x: float) -> float:
-    """A step of Newton's method restores the digits that the logarithm loses."""
-    root = _exp(_log(abs(x)) / 3.0)
-    better = root + (abs(x) / (root * root) - root) / 3.0
-    return math.copysign(select(better == better, better, root), x)
+    return refined_cube_root(x, math.copysign(_exp(_log(abs(x)) / 3.0), x))
+
+
+def refined_cube_root(x: float, root: float) -> float:
+    """A step of Newton's method restores the last digits."""
+    better = root + (x / (root * root) - root) / 3.0
+    return select(better == better, better, root)
 
 
 def _lgamma(x: float) -> float:
