@@ -32,6 +32,14 @@ REDUCTIONS = {
     "scan": lambda v: jnp.cumsum(v[::-1]).sum(),
     "outer": lambda v: jnp.tanh(jnp.outer(v, jnp.linspace(-1, 1, 20))).sum(),
 }
+# Each clips its argument, and makes a tie at the bound that holds in 32 bits and in 64.
+TIES = {
+    "decimal": lambda v: jnp.clip(v, -0.7, 0.7) * 10 >= 7,
+    "difference": lambda v: 1 - jnp.minimum(v, 0.1) * 10 == 0,
+    "floor": lambda v: jnp.floor(jnp.where(v > 0, jnp.array([0.7]), v) * 10) - 6,
+    "share": lambda v: jnp.minimum(70 * v, 49.0) / jnp.full_like(v, 49.0) >= 1,
+    "titre": lambda v: 2.0 ** jnp.floor(jnp.minimum(v + 3, 3.5)) >= 8,
+}
 
 
 def execute(block, a, name):
@@ -50,6 +58,8 @@ def execute(block, a, name):
             factor(name(), -(a**2))
         elif kind == "record":
             deterministic(name(), a * jnp.ones(2))
+        elif kind == "tie":
+            a = a + 0.5 * jnp.mean(TIES[args[0]](a + jnp.linspace(2.8, -1, args[1])))
         elif kind == "truncate":
             a = a + 0.1 * int(3 * a) + 0.1 * math.floor(2 * a)
         elif kind == "if":

@@ -2,13 +2,16 @@
 
 import itertools
 
+import jax
 import numpyro.distributions as dist
+import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpyro import sample
 
+from numpyro_npimcmc.compiler import recorder, ties, translate
 from tests.compiler.tiers import assert_tiers_agree
-from tests.programs import PRIORS, REDUCTIONS, UPDATES, execute
+from tests.programs import PRIORS, REDUCTIONS, TIES, UPDATES, execute
 
 
 def one_of(options):
@@ -18,6 +21,7 @@ def one_of(options):
 simple = st.one_of(
     st.tuples(st.just("draw"), one_of(PRIORS), one_of(UPDATES)),
     st.tuples(st.just("array"), one_of(REDUCTIONS), st.booleans()),
+    st.tuples(st.just("tie"), one_of(TIES), st.sampled_from([1, 48])),
     st.tuples(st.sampled_from(["observe", "factor", "record", "truncate"])),
 )
 blocks = st.recursive(
@@ -31,6 +35,7 @@ blocks = st.recursive(
     ),
     max_leaves=4,
 )
+ALL_TIES = [("tie", name, size) for name in TIES for size in (1, 48)]
 
 
 def model_of(block):
@@ -43,13 +48,28 @@ def model_of(block):
 
 
 @settings(max_examples=20)
-@given(blocks)
-@example([("draw", "beta", "add"), ("observe",), ("array", "sorted", False)])
-def test_cheap_tiers_agree_with_replay_across_paths(block):
-    assert_tiers_agree(model_of(block), seeds=(0, 1, 2, 0), xla=False)
+@given(blocks, st.booleans())
+@example([("draw", "beta", "add"), ("observe",), ("array", "sorted", False)], False)
+@example(ALL_TIES, False)
+@example(ALL_TIES, True)
+def test_cheap_tiers_agree_with_replay_across_paths(block, x64):
+    with jax.enable_x64(x64):
+        assert_tiers_agree(model_of(block), seeds=(0, 1, 2, 0), xla=False)
 
 
 @settings(max_examples=12)
-@given(blocks, st.integers(0, 1000))
-def test_xla_agrees_with_replay(block, seed):
-    assert_tiers_agree(model_of(block), seeds=(seed,))
+@given(blocks, st.integers(0, 1000), st.booleans())
+def test_xla_agrees_with_replay(block, seed, x64):
+    with jax.enable_x64(x64):
+        assert_tiers_agree(model_of(block), seeds=(seed,))
+
+
+@pytest.mark.parametrize(("tie", "x64"), [("share", True), ("titre", True), ("decimal", False)])
+def test_the_programs_catch_a_broken_tie(monkeypatch, tie, x64):
+    monkeypatch.setattr(recorder, "_operations", {})
+    if x64:
+        monkeypatch.setattr(ties, "needing_every_bit", lambda *_: set())
+    else:
+        monkeypatch.setattr(translate, "rounded", lambda graph, eqn, result, *_: result)
+    with jax.enable_x64(x64), pytest.raises(AssertionError, match="Not equal to tolerance"):
+        assert_tiers_agree(model_of([("tie", tie, 48)]), xla=False)

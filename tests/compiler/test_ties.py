@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 from numpyro import deterministic, factor, sample
 
-from numpyro_npimcmc.compiler import ops, ties, translate
+from numpyro_npimcmc.compiler import ops, recorder, ties, translate
 from numpyro_npimcmc.compiler.flat import FlatTape
 from numpyro_npimcmc.compiler.graph import ancestors
 from numpyro_npimcmc.joins import hosted
@@ -80,9 +80,10 @@ def test_a_tie_holds_in_every_tier(name):
 
 
 def test_it_catches_a_clipped_value_that_is_not_rounded(monkeypatch):
+    monkeypatch.setattr(recorder, "_operations", {})
     monkeypatch.setattr(translate, "rounded", lambda graph, eqn, result, *_: result)
     with pytest.raises(AssertionError, match="recorded breaks the tie"):
-        assert_tie_holds(lambda x: clipped(x) * 10 >= 7, 32, (13,))
+        assert_tie_holds(lambda x: clipped(x) * 10 >= 7, 32, ())
 
 
 def test_a_value_between_the_bounds_keeps_its_64_bits():

@@ -28,7 +28,7 @@ def in_python(
     doubles = ctypes.c_double * size
 
     def call(address: int) -> bool:
-        memory = np.frombuffer(doubles.from_address(address))
+        memory = np.ctypeslib.as_array(doubles.from_address(address))
         args = [x.value if at is None else np.asarray(memory[at], x.dtype) for x, at in operands]
         try:
             results = function(*args)
