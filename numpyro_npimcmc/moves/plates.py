@@ -2,6 +2,8 @@
 
 That takes one evaluation in place of one for each element. It is only done where the target has
 proved them independent given the rest. The proof depends on the path, which they cannot change.
+
+Now and then, a sweep's proposal is also weighed in full, which must give the same change.
 """
 
 import functools
@@ -9,23 +11,55 @@ import itertools
 import math
 import operator
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from numpyro_npimcmc.alerts import CompilerWarning, emit
+from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.moves.core import Context, Move, Outcome, Point
 from numpyro_npimcmc.moves.holding import HoldingProposal
 from numpyro_npimcmc.moves.ledger import count
 from numpyro_npimcmc.native.primitives import in_python
 from numpyro_npimcmc.native.records import record
-from numpyro_npimcmc.target import HELD, Path, Shares
+from numpyro_npimcmc.target import HELD, Path, Shares, Supply, Target
 from numpyro_npimcmc.walk.route import Coordinate
 
 MIN_ELEMENTS = 16
 SWEEPS = 4
-MAX_PATHS = 24  # each takes a real run and a compilation
+MAX_PATHS = 24  # each takes a compilation
+FIRST_CHECKS, CHECK_EVERY = 4, 32  # the sweeps of each path that are checked against the weight
 
 Range = tuple[float, float]
+
+
+class Claim(NamedTuple):
+    """What the shares said of one proposal for a site."""
+
+    x: np.ndarray  # all coordinates before it, with the discrete ones held
+    span: slice
+    proposed: np.ndarray  # the site's coordinates
+    changes: np.ndarray  # of the log weight, by each element
+
+    def holds(self, target: Target, path: Path) -> bool:
+        """Changes all elements at once, which also tests that they are independent.
+
+        Of those that the shares rule out, it tries one.
+        """
+
+        def weigh(changed: Any) -> float:
+            x = self.x.copy()
+            x[self.span][changed] = self.proposed[changed]
+            given = Supply(lambda _: 0.0, zip(path.addresses, x.tolist(), strict=True))
+            return target.weight(given)[1]
+
+        possible = np.isfinite(self.changes)
+        if not possible.all() and math.isfinite(weigh(np.argmin(possible))):
+            return False
+        before, changes = weigh([]), self.changes[possible]
+        tolerance = 1e-4 + 1e-7 * (abs(before) + np.abs(changes).sum())
+        return bool(abs(weigh(possible) - before - changes.sum()) <= tolerance)
 
 
 @record
@@ -33,7 +67,7 @@ class PlateProposal(HoldingProposal[Coordinate]):
     def __init__(self, context: Context) -> None:
         super().__init__(context, lambda _: Coordinate())
         self.keeps_sites, self._tally = True, context.ledger.tally("plate")
-        self.work_to_do: list[tuple[slice, Shares, Range]] = []
+        self.work_to_do: list[tuple[slice, Shares, Range, int]] = []
 
     def draw(self, coordinate: Coordinate) -> float:
         self.abandoned = True  # the path cannot change
@@ -49,13 +83,17 @@ class PlateProposal(HoldingProposal[Coordinate]):
     @in_python
     def _sweep(self) -> None:
         x, rng = np.frombuffer(self.start_x.tobytes()).copy(), self.context.rng.numpy
-        self.values, tried, changed = [], 0, 0
-        for span, shares, (low, high) in self.work_to_do:
+        self.values, self.claims, tried, changed = [], [], 0, 0
+        for span, shares, (low, high), sweep_to_check in self.work_to_do:
             values, weights = x[span] - np.where(x[span] > 0, HELD, -HELD), shares(x)
             for sweep in range(SWEEPS):
                 proposed = _propose(values, low, high, sweep == 0, rng)
                 x[span] = _held(proposed)
                 new_weights = shares(x)
+                if sweep == sweep_to_check:
+                    before = x.copy()
+                    before[span] = _held(values)
+                    self.claims.append(Claim(before, span, _held(proposed), new_weights - weights))
                 accepted = accepts(new_weights - weights, rng)
                 values = np.where(accepted, proposed, values)
                 weights = np.where(accepted, new_weights, weights)
@@ -94,6 +132,7 @@ class Plates(Move):
         self._proposal: PlateProposal | None = None
         self._paths: set[Any] = set()
         self._refused: set[str] = set()
+        self._uses = WeakKeyDictionary[Shares, int]()
         shortcut = self.context.target.shortcut  # tempering would leave out part of a held prior
         self._split = shortcut.split if shortcut and shortcut.power == 1 else None
 
@@ -116,7 +155,7 @@ class Plates(Move):
                     self._judge(point.path, site, span, shares)
                 if shares and site in self._ranges:
                     sites.append(site)
-                    work.append((span, shares, self._ranges[site]))
+                    work.append((span, shares, self._ranges[site], self._sweep_to_check(shares)))
         if not work:
             return Outcome(point, 0.0, idle=True)
         proposal = self._proposal = self._proposal or PlateProposal(self.context)
@@ -124,9 +163,36 @@ class Plates(Move):
         proposal.begin_at(point)
         if not proposal.run():
             return Outcome(point, 0.0, idle=True)
+        outcome = Outcome(proposal.state(), proposal.accept_prob, 1)
+        for claim in proposal.claims:
+            if not claim.holds(self.context.target, point.path):
+                self._distrust(point.path, claim.span)
+                return Outcome(point, 0.0, idle=True)
         if warming_up:
             self._widen(dict(zip(sites, proposal.values, strict=True)))
-        return Outcome(proposal.state(), proposal.accept_prob, 1)
+        return outcome
+
+    def _sweep_to_check(self, shares: Shares) -> int:
+        """Its number within this transition, or -1 for none. It uses no random numbers."""
+        if self.context.known_paths_only:  # a heated search in warm-up, which need not be exact
+            return -1
+        uses = self._uses[shares] = self._uses.get(shares, 0) + 1
+        if uses <= FIRST_CHECKS:
+            return uses % SWEEPS
+        return -1 if uses % CHECK_EVERY else uses // CHECK_EVERY % SWEEPS
+
+    def _distrust(self, path: Path, span: slice) -> None:
+        site = path.addresses[span.start].site
+        problem = (
+            f"The compiler's update of all elements of site {site!r} disagrees with the weight"
+        )
+        if not self.context.warming_up:
+            raise ModelError(
+                f"{problem}, so the draws so far may be wrong. Use `jit=False`, and please report "
+                "this model."
+            )
+        emit(CompilerWarning(f"{problem}, so they will be updated one by one, which is slower."))
+        self._judge(path, site, span, None)
 
     def _judge(self, path: Path, site: str, span: slice, shares: Shares | None) -> None:
         self._paths.add(shares)
