@@ -1,9 +1,10 @@
 """The objects that a model can reach by other ways than its variables: its data and its globals."""
 
+import array
 import operator
 import types
 import zlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -42,8 +43,25 @@ def _can_change(item: Any) -> bool:
 
 
 def _size(item: Any, contents: Any) -> int:
-    return item.size if type(contents) is int else len(contents) + isinstance(item, dict | list)
+    if reach.package_of(type(item).__module__) == "pandas":  # too slow to look at so often
+        return 0
+    return np.size(item) if type(contents) is int else len(contents) + isinstance(item, dict | list)
 
 
 def _contents(item: Any) -> Any:
-    return checksum(item) if isinstance(item, np.ndarray) else reach.parts(item)
+    """A checksum of an array or a table, or else a list of the objects that it holds."""
+    if isinstance(item, np.ndarray):
+        return checksum(item)
+    if isinstance(item, bytearray | array.array):
+        return zlib.crc32(item)
+    if reach.package_of(type(item).__module__) == "pandas" and hasattr(item, "to_frame"):
+        return _checksum_of_columns([item])
+    if reach.package_of(type(item).__module__) == "pandas" and hasattr(item, "itertuples"):
+        return _checksum_of_columns(column for _, column in item.items())
+    return reach.parts(item)
+
+
+def _checksum_of_columns(columns: Iterable[Any]) -> int:
+    """Of those that NumPy holds as they are. The others would have to be converted each time."""
+    plain = (x for x in columns if isinstance(x.dtype, np.dtype) and not x.dtype.hasobject)
+    return hash(tuple(checksum(x.to_numpy()) for x in plain))

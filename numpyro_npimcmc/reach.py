@@ -16,6 +16,7 @@ _LIBRARIES = {
     *("funsor", "jax", "jaxlib", "numpy", "numpyro", "numpyro_npimcmc", "pandas", "scipy"),
     *sys.stdlib_module_names,
 } - {"__main__", "test"}
+_NOT_ENTERED = "jax", "jaxlib", "logging", "numpyro_npimcmc", "pandas"  # they are mostly caches
 _ATOMS = bool, int, float, complex, str, bytes, type(None), types.CodeType
 
 
@@ -55,9 +56,7 @@ def parts(item: Any) -> list[Any]:
         return [*item, *item.values()]
     if isinstance(item, list | tuple):
         return [*item]
-    if isinstance(item, types.ModuleType) or type(item).__module__.startswith(
-        ("jax", "pandas", "logging", "numpyro_npimcmc")
-    ):
+    if isinstance(item, types.ModuleType) or package_of(type(item).__module__) in _NOT_ENTERED:
         return [item.__wrapped__] if is_jitted(item) else []
     attributes = getattr(item, "__dict__", None)  # which makes the next call list it
     return (
@@ -67,20 +66,12 @@ def parts(item: Any) -> list[Any]:
     )
 
 
+def package_of(module: str | None) -> str:
+    return (module or "").partition(".")[0]
+
+
 def is_library(module: str | None) -> bool:
-    return (module or "").partition(".")[0] in _LIBRARIES
-
-
-@functools.lru_cache(maxsize=1024)
-def is_plain_class(kind: Any) -> bool:
-    """Whether its instances hold nothing but attributes."""
-    heap_type, immutable = 1 << 9, 1 << 8
-    written_in_python = (
-        c.__flags__ & heap_type and not c.__flags__ & immutable
-        for c in kind.__mro__[:-1]
-        if c.__module__ != "typing"
-    )
-    return kind is types.SimpleNamespace or all(written_in_python)
+    return package_of(module) in _LIBRARIES
 
 
 def _globals_of(item: Any) -> list[Global]:
@@ -88,9 +79,13 @@ def _globals_of(item: Any) -> list[Global]:
     if type(item) is not types.FunctionType or is_library(item.__module__):
         return []
     names, namespace = names_in(item.__code__), item.__globals__
-    modules = [x for x in map(namespace.get, names) if isinstance(x, types.ModuleType)]
-    others = [vars(module) for module in modules if not is_library(module.__name__)]
-    return [Global(each, name) for each in (namespace, *others) for name in names]
+    namespaces = [namespace]
+    for known in namespaces:  # which grows by the modules and submodules that are named
+        for x in map(known.get, names):
+            is_users = isinstance(x, types.ModuleType) and not is_library(x.__name__)
+            if is_users and not any(vars(x) is each for each in namespaces):
+                namespaces.append(vars(x))
+    return [Global(each, name) for each in namespaces for name in names]
 
 
 @functools.lru_cache(maxsize=1024)

@@ -12,14 +12,27 @@ from numpyro_npimcmc.compiler.recording import Piece, Recording, Register
 from numpyro_npimcmc.data import agree
 from numpyro_npimcmc.errors import RunTooLong
 from numpyro_npimcmc.native.records import Floats, Ints, Records
+from numpyro_npimcmc.target import Address, Coordinates
 from numpyro_npimcmc.walk.graph import Fork, Graph, Join, Stretch
 
 MAX_SLOTS = 150_000
 """The graph starts afresh when its stretches hold this many, some 200 MB."""
+RECHECK_GROWTH = 8
+"""A stretch is due for another check when its uses have grown by this factor."""
+RECHECK_PAUSE = 1.2
+"""Two such checks are apart by this factor in the count of walks, so that they cost little."""
 
 
 class Conflict(Exception):
-    """A run differs from the stretch that was recorded for the same state and outcomes."""
+    """A run differs from the stretch that was recorded for the same state and outcomes.
+
+    :param key: of the join at which the stretch begins.
+    :param witness: a point of a run that agreed with the stretch.
+    :param tail: what the present run read from the join before that one to its end.
+    """
+
+    def __init__(self, key: Hashable, witness: Coordinates | None, tail: list[Address]) -> None:
+        self.key, self.witness, self.tail = key, witness, tail
 
 
 class Recorded(Stretch):
@@ -35,8 +48,10 @@ class Recorded(Stretch):
         self.smooth_loads = sum(register.smooth for register in piece.loads)
         self.smooth_stores = sum(register.smooth for register, _ in piece.stores)
         self.root: Join  # of the graph, until that starts afresh
+        self.key: Hashable  # of the join at which it begins
         self.branchings: list[Branching] = []
         self.overrun: RunTooLong | None = None  # if it is a dead end for that reason
+        self.witness: Coordinates | None = None  # the point of its first check
 
     def prepare(self, what: int) -> None:
         self.form.prepare(what)
@@ -93,11 +108,14 @@ class Flow(Graph):
     def __init__(self) -> None:
         super().__init__()
         self._forms = FormCache()
+        self._checked_before: dict[Hashable, Recorded] = {}  # by their key and outcomes
         self.clear()
 
     def inherit_code(self, earlier: "Flow") -> None:
         """No stretch is taken over: each has to be recorded again before it gets its old code."""
         self._forms.inherit(earlier._forms, [(s.structure, s.form) for s in earlier.stretches])
+        checked = (s for s in earlier.stretches if s.recheck_after and not s.unweighed)
+        self._checked_before = {(s.key, *s.outcomes): s for s in checked}
 
     def clear(self) -> None:
         """A walker that is under way keeps ``stretches`` alive, and a path keeps its own."""
@@ -113,23 +131,42 @@ class Flow(Graph):
     def add(self, recording: Recording, strict: bool) -> list[Recorded]:
         """Returns the stretches that are new.
 
-        :param strict: whether a run must be the same as a known one step for step.
+        :param strict: whether the run is of the rewritten model. It must then repeat the known
+            stretches step for step, and its new ones are unchecked until :meth:`trust`.
         """
         if self._slots > MAX_SLOTS:
             self.clear()
         pieces, added = list(recording.pieces()), []
-        for key, piece in zip(recording.keys, pieces, strict=False):
-            join = self._join(key)
-            known = _find(join, outcomes := piece.outcomes)
+        for i, (key, piece) in enumerate(zip(recording.keys, pieces, strict=False)):
+            known = _find(self._join(key), outcomes := piece.outcomes)
             if known is None:
-                added.append(self._insert(join, piece, shares=bool(recording.cuts)))
+                added.append(self._insert(key, piece, shares=bool(recording.cuts)))
+                if strict:
+                    self._require_check(added[-1])
             elif known.dead_end or piece.dead_end:
                 break
             elif known.outcomes != outcomes or (strict and not known.repeats(piece)):
-                raise Conflict
+                tail = [a for part in pieces[max(i - 1, 0) :] for a in part.path.addresses]
+                raise Conflict(key, known.witness, tail)
         self.recordings += bool(added)
         self.has_joins = len(self.joins) > 1
         return added
+
+    def _require_check(self, stretch: Recorded) -> None:
+        """One that repeats, step for step, a stretch of the run before has had its first check."""
+        earlier = self._checked_before.pop((stretch.key, *stretch.outcomes), None)
+        is_repeated = earlier is not None and earlier.repeats(stretch.piece)
+        stretch.unchecked = stretch.unweighed = not is_repeated
+        stretch.recheck_after = RECHECK_GROWTH
+
+    def trust(self, stretches: Iterable[Recorded], x: Coordinates, has_weight: bool) -> None:
+        """Notes that a run through these stretches has agreed with the model as it was written."""
+        for stretch in stretches:
+            stretch.unchecked, stretch.unweighed = False, stretch.unweighed and not has_weight
+            stretch.recheck_after = RECHECK_GROWTH * (stretch.uses + 1)
+            stretch.witness = stretch.witness or x
+        if self.walks >= self.no_recheck_before:
+            self.no_recheck_before = int(RECHECK_PAUSE * self.walks) + 20
 
     def goes_on_from(self, key: Hashable) -> bool:
         return key in self.joins and self.joins[key].guess is not None
@@ -142,8 +179,9 @@ class Flow(Graph):
             self.joins[key] = Join()
         return self.joins[key]
 
-    def _insert(self, join: Join, piece: Piece, shares: bool) -> Recorded:
+    def _insert(self, key: Hashable, piece: Piece, shares: bool) -> Recorded:
         structure, form = self._forms.form_for(piece, shares)
+        join = self._join(key)
         stretch, twin = Recorded(piece, structure, form), join.guess
         constants = [np.ravel(piece.tape.slots[slot]) for slot in form.varying]
         stretch.loads = self._spans(piece.loads, constants)
@@ -155,7 +193,7 @@ class Flow(Graph):
             branching.add(outcome, stretch)
         stretch.forks = Records(stretch.branchings)
         join.guess = join.guess or stretch
-        stretch.root = self.root
+        stretch.root, stretch.key = self.root, key
         self.stretches.append(stretch)
         self._slots += len(piece.tape.slots) + len(piece.path.addresses) // 10 + 10
         return stretch

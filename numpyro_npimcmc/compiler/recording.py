@@ -35,6 +35,9 @@ class Cut(NamedTuple):
 class Uncaptured(Exception):
     """A value was used after a join that did not find it."""
 
+    def __init__(self, key: Hashable) -> None:
+        self.key = key  # of that join
+
 
 @dataclass
 class Piece:
@@ -131,7 +134,7 @@ class Recording:
         stores.sort(key=lambda pair: not pair[0].smooth)
         outputs = [*itertools.chain(*results.values()), *(slot for _, slot in stores)]
         whole = Tape(self.tape.steps[begin.steps : end.steps if end else dead_end], self.tape.slots)
-        copy = _Renumbering(self.tape.slots, {slot: name for name, slot in begin.live.items()})
+        copy = _Renumbering(self.tape.slots, begin)
         steps = list(map(copy.step, whole.needed_for(outputs)))
         sizes = {
             what: [(copy.use(slot), np.size(self.values[slot])) for slot in slots]
@@ -157,9 +160,32 @@ class Recording:
         )
 
 
+def concatenate(pieces: Sequence[Piece]) -> tuple[Tape, int]:
+    """One tape for the pieces of a whole path, which reads addresses, and the weight's slot."""
+    whole, registers = Tape(), dict[Register, int]()
+    for piece in pieces:
+        slots = list(range(len(whole.slots), len(whole.slots) + len(piece.tape.slots)))
+        whole.slots += piece.tape.slots
+        for register, load in zip(piece.loads, piece.tape.loads, strict=True):
+            slots[load.slot] = registers[register]
+        for step in piece.tape.steps:
+            if isinstance(step, Call):
+                inputs, outputs = ([slots[i] for i in part] for part in (step.inputs, step.outputs))
+                whole.steps.append(Call(step.operation, inputs, outputs))
+            elif isinstance(step, Guard):
+                whole.steps.append(Guard(slots[step.slot], step.value))
+            else:
+                keys = [piece.path.addresses[i] for i in step.keys]
+                whole.steps.append(Read(keys, step.shape, slots[step.slot]))
+        registers |= {register: slots[slot] for register, slot in piece.stores}
+    ((weight, _),) = pieces[-1].results["weight"]
+    return whole, slots[weight]
+
+
 class _Renumbering:
-    def __init__(self, constants: Sequence[Any], live: Mapping[int, Register]) -> None:
-        self._constants, self._live, self._numbers = constants, live, dict[int, int]()
+    def __init__(self, constants: Sequence[Any], begin: Cut) -> None:
+        self._constants, self._key, self._numbers = constants, begin.key, dict[int, int]()
+        self._live = {slot: register for register, slot in begin.live.items()}
         self.slots: list[Any] = []
         self.loads: list[tuple[Register, int]] = []
         self.addresses: list[Address] = []
@@ -180,7 +206,7 @@ class _Renumbering:
             number = self._define(slot)
             if self._constants[slot] is None:
                 if slot not in self._live:
-                    raise Uncaptured
+                    raise Uncaptured(self._key)
                 self.loads.append((self._live[slot], number))
         return self._numbers[slot]
 

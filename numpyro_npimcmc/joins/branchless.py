@@ -109,8 +109,8 @@ def _sort(items: list[Any], **options: Any) -> Any:
     return result
 
 
-def _cast(kind: Any, x: Any = None, *others: Any) -> Any:
-    if others or not is_dynamic(x) or (number := hosted.number_of(x)).aval.shape:
+def _cast(kind: Any, x: Any, *others: Any, **options: Any) -> Any:
+    if others or options or not is_dynamic(x) or (number := hosted.number_of(x)).aval.shape:
         return NotImplemented
     if type(x) is Hosted:
         exact = number.aval.dtype.kind != "f" or kind is float
@@ -128,7 +128,7 @@ def _math(function: Callable[..., Any], holds: Callable[[Any], Any], *args: Any)
 
 
 def _numpys(name: str, *args: Any, **kwargs: Any) -> Any:
-    if name == "asarray" and type(args[0]) is Hosted and args[0].kind is np.ndarray and not kwargs:
+    if name == "asarray" and hosted.is_already_array(*args, **kwargs):
         return args[0]
     return hosted.numpys(name, *args, **kwargs)
 

@@ -16,12 +16,12 @@ from numpyro.primitives import Messenger
 
 from numpyro_npimcmc.compiler.recorder import Recorder
 from numpyro_npimcmc.compiler.traced import Traced
-from numpyro_npimcmc.joins import branchless, hidden, hosted, numerics, rewriting
+from numpyro_npimcmc.joins import branchless, generators, hidden, hosted, numerics, rewriting
 from numpyro_npimcmc.joins.entries import Entries
 from numpyro_npimcmc.joins.hidden import Hidden
 from numpyro_npimcmc.joins.hosted import Hosted, is_dynamic
-from numpyro_npimcmc.joins.lessons import Lessons, Observed
-from numpyro_npimcmc.reach import is_library
+from numpyro_npimcmc.joins.lessons import Kind, Lessons, Observed
+from numpyro_npimcmc.reach import is_library, package_of
 
 ARGUMENTS = -1  # the temporary that holds those of a site
 
@@ -37,6 +37,7 @@ _TAKE_MAPPINGS = bool, enumerate, iter, len, list, max, min, set, sorted, sum, t
 _LOOK_AT_TYPES = {hasattr, isinstance, type, getattr}
 _MAKE_ARRAYS = np.zeros, np.ones, np.empty, np.full, np.zeros_like, np.empty_like
 _GATHER = jnp.array, jnp.asarray, jnp.stack
+_TAKE_TRACERS = "jax", "jaxlib", "numpyro", "numpyro_npimcmc"
 _BUILD_TEXT = {format, print, repr, str, str.format, str.join}
 
 
@@ -74,6 +75,8 @@ class Hooks:
                 f"`{function.__name__}` is a generator, or its source is not at hand"
             )
             return None
+        if not self.lessons.allows(Kind.FUNCTION, function.__code__):
+            return None
         cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
         closure = tuple(cells.get(name, self._cell) for name in code.co_freevars)
         copy = types.FunctionType(code, function.__globals__, None, function.__defaults__, closure)
@@ -82,7 +85,6 @@ class Hooks:
 
 
 class Frame:
-    consumers = dict, list, max, min, set, sorted, sum, tuple  # they exhaust a generator at once
     slice, tuple = slice, tuple
 
     def __init__(self, hooks: Hooks, function: int, cells: dict[str, Any]) -> None:
@@ -101,15 +103,29 @@ class Frame:
     def drop(self, number: int) -> None:
         self.temporaries.pop(number, None)
 
+    def takes_list(self, place: int, function: Any, has_key: bool) -> bool:
+        """Whether the generator that is the first argument of this call becomes a list."""
+        lessons = self._hooks.lessons
+        return generators.may_take_list(function, has_key) and lessons.allows(Kind.CALL, place)
+
+    def consume_last(self, place: int, function: Any, items: list[Any]) -> None:
+        """Follows each step of such a generator."""
+        if (item := generators.as_consumed(function, items[-1])) is NotImplemented:
+            reason = f"a generator gives `{function.__name__}` objects that may change"
+            self._hooks.lessons.bar((Kind.CALL, place), reason)
+        else:
+            items[-1] = item
+
     def new_dict(self, origin: Hashable) -> Any:
-        if origin in self._hooks.lessons.keyed:
+        if origin in self._hooks.lessons.keyed and self._hooks.lessons.allows(Kind.VALUE, origin):
             return Entries(origin, self._hooks.lessons)
         made: dict[Any, Any] = {}
         self._hooks.dicts[id(made)] = made, origin
         return made
 
     def _new_array(self, place: int, array: Any) -> Any:
-        if place in self._hooks.lessons.filled and hosted.is_host(array):
+        lessons = self._hooks.lessons
+        if place in lessons.filled and hosted.is_host(array) and lessons.allows(Kind.CALL, place):
             return hosted.host(find_top_trace(()), array)
         self._hooks.arrays[id(array)] = array, place
         return array
@@ -142,7 +158,7 @@ class Frame:
         if function is dict and not args and not kwargs:
             return self.new_dict(("call", place))
         if any(function is maker for maker in _MAKE_ARRAYS):
-            return self._new_array(place, self._call_foreign(function, args, kwargs))
+            return self._new_array(place, self._call_foreign(place, function, args, kwargs))
         if kind is types.MethodType and type(function.__self__) is Entries:
             return function(*args, **kwargs)
         if kind is types.MethodType:
@@ -156,7 +172,7 @@ class Frame:
                 return self.call(place, function.fn, *args, **kwargs)
         if type(kind.__call__) is types.FunctionType and not is_library(kind.__module__):
             return self.call(place, kind.__call__, function, *args, **kwargs)
-        return self._call_foreign(function, args, kwargs)
+        return self._call_foreign(place, function, args, kwargs)
 
     def _sample(self, place: int, args: Any, kwargs: Any) -> Any:
         self.place, self.temporaries[ARGUMENTS] = place, [list(args), kwargs]
@@ -164,7 +180,7 @@ class Frame:
         args, kwargs = self.take(ARGUMENTS)
         return numpyro.sample(*hosted.for_jax(args), **_each(hosted.for_jax, kwargs))
 
-    def _call_foreign(self, function: Any, args: Any, kwargs: Any) -> Any:
+    def _call_foreign(self, place: int, function: Any, args: Any, kwargs: Any) -> Any:
         owner = getattr(function, "__self__", None)
         if type(function) is types.BuiltinMethodType and type(owner) in (list, dict, deque, str):
             function, args = getattr(type(owner), function.__name__), (owner, *args)
@@ -174,7 +190,7 @@ class Frame:
             if type(arg) is Entries and not any(function is f for f in _TAKE_MAPPINGS):
                 arg.observe()
         module = str(getattr(function, "__module__", None) or "builtins")
-        if module.startswith(("jax", "numpyro")):
+        if package_of(module) in _TAKE_TRACERS:
             return _call_jax(function, args, kwargs)
         if type(function).__hash__ is None or not is_library(module):
             return function(*args, **kwargs)
@@ -183,12 +199,9 @@ class Frame:
         if function in _BUILD_TEXT and hidden.is_among(args):
             result = hidden.derive(functools.partial(function, **kwargs), *args)
             return None if function is print else result
-        if function in numerics.TWINS and any(map(hosted.is_smooth, jax.tree.leaves(args))):
-            result = numerics.call(function, args, kwargs)
-            if result is not NotImplemented:
-                return result
-        if function in branchless.FORMS and args:
-            result = branchless.FORMS[function](*args, **kwargs)
+        has_traced_form = function in numerics.TWINS or function in branchless.FORMS
+        if has_traced_form and self._hooks.lessons.allows(Kind.CALL, place):
+            result = _call_traced_form(function, args, kwargs)
             if result is not NotImplemented:
                 return result
         if function in _ITERATE:
@@ -231,7 +244,10 @@ class Frame:
                 return result
             index = hosted.shown(index)
         elif type(owner) is not Hosted and not isinstance(owner, dict):
-            is_jaxs = type(owner).__module__.startswith(("jax", "numpyro_npimcmc.compiler"))
+            is_jaxs = type(owner) is Traced or package_of(type(owner).__module__) in (
+                "jax",
+                "jaxlib",
+            )
             index = hosted.for_jax(index) if is_jaxs else hosted.shown(index)
         return owner[index]
 
@@ -303,6 +319,18 @@ def _indexed(x: Any) -> Any:
 
 def _each(function: Callable[[Any], Any], kwargs: dict[str, Any]) -> dict[str, Any]:
     return {name: function(value) for name, value in kwargs.items()}
+
+
+def _call_traced_form(function: Any, args: Any, kwargs: Any) -> Any:
+    """`NotImplemented` where only the function itself will do."""
+    result = NotImplemented
+    is_cast = function in (np.array, np.asarray) and len(args) + len(kwargs) > 1
+    wants_twin = is_dynamic if is_cast else hosted.is_smooth
+    if function in numerics.TWINS and any(map(wants_twin, jax.tree.leaves(args))):
+        result = numerics.call(function, args, kwargs)
+    if result is NotImplemented and function in branchless.FORMS and args:
+        result = branchless.FORMS[function](*args, **kwargs)
+    return result
 
 
 def _call_jax(function: Any, args: Any, kwargs: Any) -> Any:

@@ -18,6 +18,21 @@ class Undescribable(Exception):
     """Its argument says what is."""
 
 
+class Identity:
+    """A token that is equal only for the very same object, which it keeps alive."""
+
+    __slots__ = ("item",)
+
+    def __init__(self, item: Any) -> None:
+        self.item = item
+
+    def __hash__(self) -> int:
+        return id(self.item)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is Identity and self.item is other.item
+
+
 class Place(NamedTuple):
     """Where a value is held."""
 

@@ -107,6 +107,12 @@ def is_dynamic(x: Any) -> bool:
     return (type(x) is Hosted and x.traced is not None) or (type(x) is Traced and not x.constant)
 
 
+def is_already_array(x: Any, dtype: Any = None, *others: Any, **options: Any) -> bool:
+    """Whether ``np.asarray`` with these arguments would return the hosted array itself."""
+    is_array = type(x) is Hosted and x.kind is np.ndarray and not (others or options)
+    return is_array and (dtype is None or np.dtype(dtype) == x.dtype)
+
+
 def is_smooth(x: Any) -> bool:
     return is_dynamic(x) and (x.traced if type(x) is Hosted else x).smooth
 

@@ -9,10 +9,11 @@ from numpyro_npimcmc.compiler.recorder import Recorder
 from numpyro_npimcmc.compiler.recording import Register
 from numpyro_npimcmc.joins.calls import Hooks
 from numpyro_npimcmc.joins.description import Digests, Tokens, Undescribable
-from numpyro_npimcmc.joins.lessons import Lessons
+from numpyro_npimcmc.joins.lessons import Kind, Lessons, Shortcut
 from numpyro_npimcmc.joins.numbers import Numbers
 from numpyro_npimcmc.joins.state import State
 from numpyro_npimcmc.outside import Outside
+from numpyro_npimcmc.target import site_family
 
 MAX_FRAMES = 30  # each join describes them all, and few runs come to one that is deeper
 
@@ -77,7 +78,8 @@ class Joiner:
 
     def _before_site(self, place: int, name: Any) -> None:
         self._last_place, self._forked = place, False
-        if place in self._lessons.joins and type(name) is str and self._join(name, name):
+        is_join = place in self._lessons.joins and type(name) is str
+        if is_join and self._join(site_family(name), name, name):
             self._turns = 0
 
     def _before_turn(self, place: int, is_while: bool) -> None:
@@ -87,10 +89,11 @@ class Joiner:
         if place in self._lessons.joins:
             self._turns += is_while
             turns = [count for frame in self._hooks.frames for count in frame.turns.values()]
-            self._join(self._turns, (place, *turns))
+            self._join(place, self._turns, (place, *turns))
 
-    def _join(self, name: Hashable, site: Hashable) -> bool:
-        if len(self._hooks.frames) > MAX_FRAMES:
+    def _join(self, family: Hashable, name: Hashable, site: Hashable) -> bool:
+        """:param family: of the joins that are barred together, if one of them is wrong."""
+        if len(self._hooks.frames) > MAX_FRAMES or not self._lessons.allows(Kind.JOIN, family):
             return False
         self._outside = self._outside or Outside(self._model)
         skim, self._passed = self._skim, self._passed + 1
@@ -111,7 +114,9 @@ class Joiner:
             return False
         if to_go > 0:
             return True
-        if (key := Key([name, *tokens])) in self._keys:  # as it could be under `block`
+        if (
+            key := Key((Kind.JOIN, family), [name, *tokens])
+        ) in self._keys:  # as it could be under `block`
             return False
         self._keys.add(key)
         self._cut(key, numbers.live)
@@ -121,10 +126,10 @@ class Joiner:
 class Key:
     """A long tuple that is hashed once."""
 
-    __slots__ = ("_hash", "_tokens")
+    __slots__ = ("_hash", "_tokens", "join")
 
-    def __init__(self, tokens: list[Hashable]) -> None:
-        self._tokens = tuple(tokens)
+    def __init__(self, join: Shortcut, tokens: list[Hashable]) -> None:
+        self.join, self._tokens = join, tuple(tokens)
         self._hash = hash(self._tokens)
 
     def __hash__(self) -> int:

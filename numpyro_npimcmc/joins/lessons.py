@@ -1,6 +1,8 @@
 """What the runs of a model have taught about where to join, and what to leave out of the keys."""
 
-from collections.abc import Callable, Hashable
+import enum
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 MAX_LESSONS = 60  # times that the graph may start afresh
@@ -11,6 +13,18 @@ class Observed(BaseException):
 
     def __init__(self, positions: frozenset[Hashable]) -> None:
         self.positions = positions
+
+
+class Kind(enum.IntEnum):
+    """Of a shortcut. The later ones cost more speed when they are barred."""
+
+    CALL = enum.auto()  # a call that is replaced by a traced form, or is given a list
+    VALUE = enum.auto()  # a position whose value stays out of the keys
+    FUNCTION = enum.auto()  # a function that runs in its rewritten form
+    JOIN = enum.auto()  # the joins at a family of sites, or at the turns of a loop
+
+
+Shortcut = tuple[Kind, Hashable]
 
 
 class Number(NamedTuple):
@@ -45,6 +59,8 @@ class Lessons:
         self.volatile: set[Hashable] = set()  # names of outside objects that a run changes
         self.changing_arrays = False  # whether a run changes large arrays of its own
         self.seen: dict[Hashable, Any] = {}  # by site and place, what the first run had there
+        self.barred: set[Shortcut] = set()  # those that were found to be wrong
+        self._taken: dict[Shortcut, None] = {}  # in the order of their first use
         self.is_new = False  # whether the present run has taught something
         self.listeners: list[Callable[[], None]] = []
         self._count = 0
@@ -55,6 +71,7 @@ class Lessons:
             self.active, self.changing_arrays = True, earlier.changing_arrays
             for name in ("joins", "varying", "widened", "hidden", "observed", "filled", "keyed"):
                 getattr(self, name).update(getattr(earlier, name))
+            self.barred |= earlier.barred
             self.keys += earlier.keys  # their numbers are constants of the inherited code
 
     def begin(self) -> None:
@@ -73,10 +90,37 @@ class Lessons:
         self.widened = {key: number for key, number in self.widened.items() if key not in positions}
         self.is_new = True
 
+    def allows(self, kind: Kind, what: Hashable) -> bool:
+        """To be asked just before a shortcut is taken."""
+        self._taken[kind, what] = None
+        return not self.barred or (kind, what) not in self.barred
+
+    def suspects(self) -> list[Shortcut]:
+        """Those that may be to blame if a whole run goes wrong, the least valuable first.
+
+        The outermost function is not among them, for without it nothing joins.
+        """
+        taken = [each for each in self._taken if each[0] is not Kind.JOIN]
+        functions = [each for each in taken if each[0] is Kind.FUNCTION]
+        others = sorted((each for each in taken if each not in functions), key=lambda x: x[0])
+        return [each for each in (*others, *functions[:0:-1]) if each not in self.barred]
+
+    def bar(self, shortcut: Shortcut, reason: str) -> None:
+        self.obstacle = reason
+        self.learn(self.barred, shortcut)
+
+    @contextmanager
+    def barring(self, shortcuts: Iterable[Shortcut]) -> Iterator[None]:
+        before, self.barred = self.barred, self.barred.union(shortcuts)
+        try:
+            yield
+        finally:
+            self.barred = before
+
     def start_afresh(self) -> None:
         """What was recorded before a lesson has other keys than what is recorded after it."""
         self.is_new, self._count = False, self._count + 1
-        if self._count > MAX_LESSONS:
+        if self._count > MAX_LESSONS and self.active:
             self.retire("its state keeps changing its form")
         for listener in self.listeners:
             listener()

@@ -14,7 +14,7 @@ from numpyro_npimcmc.joins import hosted
 from numpyro_npimcmc.joins.calls import Hooks
 from numpyro_npimcmc.joins.description import Digests, Place, Tokens, Undescribable
 from numpyro_npimcmc.joins.hosted import Hosted
-from numpyro_npimcmc.joins.lessons import Number
+from numpyro_npimcmc.joins.lessons import Kind, Number
 
 
 class Numbers:
@@ -63,10 +63,13 @@ class Numbers:
 
     def _note_view(self, view: np.ndarray) -> None:
         """A change of a view is one of its base, and of other views."""
-        self._pinned.update([id(view), id(view.base)])
-        self._key.refers_to(view.base)
-        if isinstance(view.base, np.ndarray):
-            self._key += view.ctypes.data - view.base.ctypes.data, view.strides
+        base: Any = view.base
+        while isinstance(base, np.ndarray) and base.base is not None:  # as behind a subclass
+            base = base.base
+        self._pinned.update([id(view), id(base)])
+        self._key.refers_to(base)
+        if isinstance(base, np.ndarray):
+            self._key += view.ctypes.data - base.ctypes.data, view.strides
 
     def _number(self, value: Any, place: Place, identity: int | None) -> None:
         lessons = self._lessons
@@ -102,6 +105,8 @@ class Numbers:
         wide = lessons.widened.get(place.position)
         wanted = self._registers.get(place.name)
         if not (wide or wanted or place.position in lessons.varying) or not _fits_register(value):
+            return value
+        if not (lessons.allows(Kind.VALUE, place.position) or wanted):
             return value
         number = hosted.number_of(value)
         if wide and number.kind is not np.ndarray and wide.widens(number):

@@ -4,6 +4,7 @@ The results are hosted, so they go on acting as NumPy's. Each call is also made 
 present values, and is only traced if the two agree.
 """
 
+import copy
 import functools
 import math
 import operator
@@ -37,8 +38,7 @@ _METHODS = (
     "argmax argmin argsort astype clip cumprod cumsum dot flatten max mean min prod ravel reshape "
     "squeeze std sum transpose var"
 )
-_ALIASING = {"asarray", "atleast_1d", "atleast_2d", "broadcast_to", "diag", "expand_dims", "flip"}
-_ALIASING |= {"getitem", "ravel", "reshape", "squeeze", "transpose", "einsum"}
+_MAY_ALIAS = "ravel", "reshape"  # depending on the strides, which a hosted array has lost
 _OPERAND = object()
 
 
@@ -63,12 +63,7 @@ METHODS = set(_METHODS.split())
 
 def call(function: Any, args: Any, kwargs: Any) -> Any:
     """`NotImplemented` where only the real function will do."""
-    is_array = type(args[0]) is Hosted and args[0].kind is np.ndarray if args else False
-    if (
-        function is np.asarray
-        and is_array
-        and all(t == args[0].dtype for t in (*args[1:], *kwargs.values()))
-    ):
+    if function is np.asarray and hosted.is_already_array(*args, **kwargs):
         return args[0]
     is_python = function is float or getattr(function, "__module__", None) == "math"
     result = _trace(function, TWINS[function], args, kwargs, is_python)
@@ -137,7 +132,8 @@ def _trace(real: Any, twin: Any, args: Any, kwargs: Any, is_python: bool = False
     template = tuple(_OPERAND if _is_operand(x) else _Static(x) for x in leaves)
     try:
         with np.errstate(all="ignore"):
-            args, kwargs = structure.unflatten([_value(x) if _is_operand(x) else x for x in leaves])
+            values = [_value(x) if _is_operand(x) else x for x in leaves]
+            args, kwargs = structure.unflatten(values)
             expected = real(*args, **kwargs)
         result = hosted.compute(
             _bound(twin, structure, template), *operands, python=is_python, strictly=True
@@ -149,7 +145,10 @@ def _trace(real: Any, twin: Any, args: Any, kwargs: Any, is_python: bool = False
     if isinstance(expected, np.ndarray):
         result.kind = np.ndarray
     bases = [x for x in operands if type(x) is Hosted]
-    if getattr(real, "__name__", "") in _ALIASING and result.kind is np.ndarray and bases:
+    is_view = getattr(real, "__name__", "") in _MAY_ALIAS or any(
+        np.may_share_memory(expected, x) for x in values if isinstance(x, np.ndarray)
+    )
+    if is_view and result.kind is np.ndarray and bases:
         for array in (result, *bases):
             array.is_shared = True
     return result
@@ -178,11 +177,9 @@ def _is_operand(x: Any) -> bool:
 def _value(x: Any) -> Any:
     """As the real function gets it, but in 64 bits."""
     if type(x) is Hosted:
-        return (
-            x.show()
-            if x.traced is None
-            else np.array(x.traced.value)[() if x.kind is not np.ndarray else ...]
-        )
+        if x.traced is None:  # a copy, since it may be an `out` that is given by position
+            return copy.copy(x.show())
+        return np.array(x.traced.value)[() if x.kind is not np.ndarray else ...]
     return x if type(x) is float else hosted.widened_copy(x.value if type(x) is Traced else x)
 
 

@@ -169,6 +169,8 @@ class _Rewriter:
         match node:
             case ast.Call(ast.Name("super")):
                 pass
+            case ast.Call(ast.Attribute(ast.Name(owner))) if owner == _FRAME:
+                pass
             case ast.Call():
                 return self._call(node)
             case ast.Subscript(value, index):
@@ -233,8 +235,8 @@ class _Rewriter:
 
     def _call(self, node: ast.Call) -> ast.expr:
         place, count = self._place(), len(node.args)
-        if count and isinstance(node.args[0], ast.GeneratorExp) and _is_simple(node.args[0]):
-            node.args[0] = self._eager_if_consumed(node.func, node.args[0])
+        if count and isinstance(node.args[0], ast.GeneratorExp):
+            node.args[0] = _list_if_consumed(node, place)
 
         def combine(function: ast.expr, *args: ast.expr) -> ast.expr:
             named = zip(node.keywords, args[count:], strict=True)
@@ -242,18 +244,6 @@ class _Rewriter:
             return _hook("call", place, function, *args[:count], keywords=keywords)
 
         return self._apply([node.func, *node.args, *(k.value for k in node.keywords)], combine)
-
-    def _eager_if_consumed(self, function: ast.expr, generator: ast.GeneratorExp) -> ast.expr:
-        """A generator cannot be seen into. But `sum` and its like may as well be given a list."""
-        if not isinstance(function, ast.Name):
-            return generator
-        as_list = ast.ListComp(*copy.deepcopy((generator.elt, generator.generators)))
-        test = ast.Compare(
-            _name(function.id), [ast.In()], [ast.Attribute(_name(_FRAME), "consumers", ast.Load())]
-        )
-        return ast.copy_location(
-            ast.IfExp(test, ast.copy_location(as_list, generator), generator), generator
-        )
 
     def _comprehension(self, node: Any) -> ast.expr:
         """It becomes a function of its own, as it is in Python's own compiler."""
@@ -266,16 +256,16 @@ class _Rewriter:
             method, item = "update", ast.Dict([node.key], [node.value])
         else:
             method, item = "append" if isinstance(node, ast.ListComp) else "add", node.elt
-        loop: ast.stmt = ast.Expr(
-            ast.Call(ast.Attribute(_name(_RESULT), method, ast.Load()), [item], [])
-        )
+        add = ast.Call(ast.Attribute(_name(_RESULT), method, ast.Load()), [item], [])
+        body: list[ast.stmt] = [ast.Expr(add)]
+        if hasattr(node, "consumer"):
+            body.append(ast.Expr(_hook("consume_last", *node.consumer, _name(_RESULT))))
         for clause in reversed(node.generators):
             for condition in reversed(clause.ifs):
-                loop = ast.If(condition, [loop], [])
-            loop = ast.For(
-                clause.target, _name(_ITEMS) if clause.iter is first else clause.iter, [loop], []
-            )
-        function.body.insert(1, loop)
+                body = [ast.If(condition, body, [])]
+            items = _name(_ITEMS) if clause.iter is first else clause.iter
+            body = [ast.For(clause.target, items, body, [])]
+        function.body[1:1] = body
         for part in ast.walk(function):
             if "lineno" in part._attributes and not node.lineno <= getattr(part, "lineno", 0):
                 ast.copy_location(part, node)
@@ -291,6 +281,22 @@ class _Rewriter:
         dead = frozenset(v for v in self._variables - self._live if "__" not in v)
         CALLS.append(Call(self._number, dead))
         return len(CALLS) - 1
+
+
+def _list_if_consumed(call: Any, place: int) -> ast.expr:
+    """The first argument, a generator, as a list if the function turns out to exhaust it."""
+    function, generator = call.func, call.args[0]
+    is_plain = isinstance(function, ast.Name) and _is_simple(generator)
+    targets = (n for clause in generator.generators for n in ast.walk(clause.target))
+    if not is_plain or any(getattr(target, "id", None) == function.id for target in targets):
+        return generator
+    as_list: Any = ast.ListComp(*copy.deepcopy((generator.elt, generator.generators)))
+    as_list.consumer = place, _name(function.id)
+    has_key = any(keyword.arg in ("key", None) for keyword in call.keywords)
+    test = _hook("takes_list", place, _name(function.id), has_key)
+    return ast.copy_location(
+        ast.IfExp(test, ast.copy_location(as_list, generator), generator), generator
+    )
 
 
 def _is_simple(comprehension: Any) -> bool:

@@ -1,12 +1,17 @@
-"""Describes all that a run still holds at a site, as the key of a join."""
+"""Describes all that a run still holds at a site, as the key of a join.
+
+A description is exact, or there is none: an object that may hold more than can be read from it
+raises `Undescribable`, and the run does not join there.
+"""
 
 import enum
 import functools
+import gc
 import itertools
 import types
 import warnings
 import weakref
-from collections import deque
+from collections import OrderedDict, defaultdict, deque
 from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
@@ -16,17 +21,19 @@ from numpyro import handlers
 
 from numpyro_npimcmc import reach
 from numpyro_npimcmc.compiler.traced import Traced
-from numpyro_npimcmc.joins import entries, hosted
-from numpyro_npimcmc.joins.calls import Hooks, Kept, Rows
-from numpyro_npimcmc.joins.description import ANY, Digests, Place, Tokens, Undescribable
+from numpyro_npimcmc.internals import is_jitted
+from numpyro_npimcmc.joins import hosted, layouts
+from numpyro_npimcmc.joins.calls import Frame, Hooks, Kept
+from numpyro_npimcmc.joins.description import ANY, Identity, Place, Tokens, Undescribable
 from numpyro_npimcmc.joins.hidden import Hidden
 from numpyro_npimcmc.joins.hosted import Hosted
+from numpyro_npimcmc.joins.lessons import Kind, Lessons
 from numpyro_npimcmc.joins.numbers import Numbers
 from numpyro_npimcmc.joins.rewriting import CALLS
 
 MAX_THINGS, MAX_DEPTH = 20_000, 50
 
-_VALUES = {type(None), type(...), bytes, complex, range, np.str_, np.float32, np.int32}
+_VALUES = {type(None), type(...), bytes, complex, range}
 _IDENTITIES = (
     type,
     types.ModuleType,
@@ -35,10 +42,13 @@ _IDENTITIES = (
     np.ufunc,
     np.dtype,
     types.MethodDescriptorType,
+    types.WrapperDescriptorType,
 )
 _WRAPPERS = {type(iter([])), type(reversed([])), enumerate, zip, map, filter}
 """Iterators that reduce to what they run over. Others may give a copy of it."""
 _ITERATOR_MODULES = "builtins", "itertools", "collections", "_collections"
+_CONTAINERS = OrderedDict, defaultdict, dict, deque, list, tuple, set, frozenset
+_MACHINERY = Frame, Hooks, Lessons  # of the rewriting itself
 _UNBOUND = object()
 
 
@@ -91,71 +101,112 @@ class State:
             self._numbers.note(value, place)
         elif kind in _VALUES:
             self._key.append((kind, repr(value)))
-        elif place.holder is not None and place.position in self._lessons.hidden:
+        elif place.holder is not None and self._is_hidden(place.position):
             place.set(Hidden(value, frozenset([place.position])))
             self._key.append(Hidden)
         elif kind is str:
             self._note_form(value, place)
         elif isinstance(value, _IDENTITIES) and id(value) not in self._outside.names:
-            self._key.append(value)
+            self._key += kind, value
         elif (
             isinstance(value, tuple) and id(value) not in self._outside.names
         ) or not self._key.refers_to(value):
             self._inside(value, place)
 
+    def _is_hidden(self, position: Hashable) -> bool:
+        return position in self._lessons.hidden and self._lessons.allows(Kind.VALUE, position)
+
     def _inside(self, value: Any, place: Place) -> None:
         kind: Any = type(value)
-        module = kind.__module__
-        if isinstance(value, list | tuple | deque):
-            self._note_form((kind, len(value)), place, hides=isinstance(value, tuple))
-            fields = isinstance(value, tuple) and len(value) <= 4  # as opposed to like items
-            for i, item in enumerate(list(value)):
-                self._visit(item, place.at(value, i, i, i if fields else ANY))
-            self._extras(value, place)
-        elif isinstance(value, dict):
-            self._key += kind, len(value)
-            self._note_keys(value, place)
-            self._items(value, place)
-            self._extras(value, place)
-        elif kind is types.CellType:
-            self._parts(reach.parts(value), place)
-        elif kind is types.FunctionType:
-            self._function(value, place)
+        if isinstance(value, _CONTAINERS):
+            self._container(value, place)
         elif kind is Kept:
             self._visit(value.value, place._replace(holder=None))
-        elif kind is reach.Global or isinstance(value, set | frozenset | type):
-            self._parts(
-                list(value) if isinstance(value, set | frozenset) else reach.parts(value), place
-            )
-        elif isinstance(value, np.ndarray):
-            self._key += kind, value.dtype, value.shape, Digests(True).of(value)
-        elif isinstance(value, int | np.generic):  # such as a count that must not be traced
-            self._key.append((kind, repr(value)))
-        elif kind is types.BuiltinFunctionType or kind is types.MethodType:
-            self._parts(
-                [getattr(value, "__func__", value.__name__), value.__self__], place, owned=True
-            )
-        elif kind is functools.partial:
+        elif kind in (types.CellType, reach.Global) or isinstance(value, type):
+            self._parts(reach.parts(value), place)
+        elif callable(value) and layouts.is_librarys_own(value):
+            self._key.append(Identity(value))
+        elif kind is types.FunctionType:
+            self._function(value, place)
+        elif kind is types.MethodType:
+            self._parts([value.__func__, value.__self__], place, owned=True)
+        elif kind in (types.BuiltinFunctionType, types.MethodWrapperType):
+            self._parts([value.__qualname__, value.__self__], place, owned=True)
+        elif is_jitted(value):
+            self._parts([kind, value.__wrapped__], place)
+        elif isinstance(value, functools.partial):
             self._parts([value.func, value.args, value.keywords], place, owned=True)
+            self._attributes(value, functools.partial, place)
+        elif isinstance(value, np.ndarray):  # a plain one only if it is an outside object
+            self._numbers.note(np.ndarray.view(value, np.ndarray), place.frozen())
+            self._attributes(value, np.ndarray, place)
+        elif isinstance(value, np.generic) and not isinstance(value, np.void):  # that is a view
+            self._key += kind, value.dtype, value.tobytes()
+        elif isinstance(value, int):  # such as a count that must not be traced
+            self._key.append(int.__repr__(value))
+            self._attributes(value, int, place)
         elif kind is slice:
-            self._parts([value.start, value.stop, value.step], place)
-        elif isinstance(value, Iterator) and module in _ITERATOR_MODULES:
-            self._parts(_reduced(value), place, owned=kind in _WRAPPERS)
-        elif module.startswith("jax") and callable(value):
-            self._visit(
-                getattr(value, "__wrapped__", None) or getattr(value, "__name__", object()),
-                place.frozen(),
-            )
-        elif kind is weakref.ref or (module.startswith("numpyro_npimcmc") and not _stands_in(kind)):
+            self._parts([kind, value.start, value.stop, value.step], place)
+        elif kind is weakref.ref:
+            self._parts([kind, value()], place)
+        elif isinstance(value, Iterator) and kind.__module__ in _ITERATOR_MODULES:
+            self._iterator(value, place)
+        elif kind in _MACHINERY:
             self._key.append(kind)
-        elif not reach.is_plain_class(kind) or isinstance(value, handlers.trace):
-            raise Undescribable(f"a {kind.__name__}")
         else:
-            self._note_form(kind, place, hides=not reach.is_library(module))
-            if module.startswith("numpyro."):  # a distribution is used up by the site at hand
-                place = place.frozen()._replace(pins=False)
-            self._items(getattr(value, "__dict__", {}), place)
-            self._parts([getattr(value, name, None) for name in _slots(kind)], place)
+            self._instance(value, place)
+
+    def _container(self, value: Any, place: Place) -> None:
+        """It is read by the built-in type's methods, since a subclass's may show only a part."""
+        kind: Any = type(value)
+        base: Any = (
+            kind if kind in _CONTAINERS else next(c for c in kind.__mro__ if c in _CONTAINERS)
+        )
+        if isinstance(value, dict):
+            self._key += kind, base.__len__(value)
+            self._note_keys(value, place)
+            self._items(value, base.items(value), place)
+        elif isinstance(value, set | frozenset):
+            self._parts([kind, *base.__iter__(value)], place)
+        else:
+            items = list(base.__iter__(value))
+            self._note_form((kind, len(items)), place, hides=base is tuple)
+            fields = base is tuple and len(items) <= 4  # as opposed to like items
+            for i, item in enumerate(items):
+                self._visit(item, place.at(value, i, i, i if fields else ANY))
+        if kind not in (list, tuple, dict):
+            self._parts([getattr(value, "maxlen", None)], place)
+            self._attributes(value, base, place)
+
+    def _iterator(self, iterator: Any, place: Place) -> None:
+        is_wrapper = type(iterator) in _WRAPPERS
+        self._parts(_reduced(iterator), place, owned=is_wrapper)
+        if not is_wrapper:  # it has given a copy, but will see changes in what it runs over
+            sources = (x for x in gc.get_referents(iterator) if isinstance(x, dict | set | deque))
+            known = [x for x in sources if id(x) in self._key.met or id(x) in self._outside.names]
+            self._parts(known, place)
+
+    def _instance(self, value: Any, place: Place) -> None:
+        kind: Any = type(value)
+        base: Any = types.SimpleNamespace if isinstance(value, types.SimpleNamespace) else object
+        if not layouts.adds_only_attributes(kind, base) or isinstance(value, handlers.trace):
+            raise Undescribable(f"a {kind.__name__}")
+        self._note_form(kind, place, hides=not reach.is_library(kind.__module__))
+        if reach.package_of(kind.__module__) == "numpyro":  # it is used up by the site at hand
+            place = place.frozen()._replace(pins=False)
+        attributes = layouts.dict_of(value)
+        self._key.append(len(attributes))
+        self._items(attributes, attributes.items(), place)
+        self._parts(layouts.slots_of(value, base), place)
+
+    def _attributes(self, value: Any, base: Any, place: Place) -> None:
+        """What an instance of a built-in type or of its subclass holds, beyond its contents."""
+        kind: Any = type(value)
+        if not layouts.adds_only_attributes(kind, base):
+            raise Undescribable(f"a {kind.__name__}")
+        factory = [value.default_factory] if base is defaultdict else []
+        attributes = layouts.dict_of(value) or None
+        self._parts([kind, *factory, attributes, *layouts.slots_of(value, base)], place)
 
     def _note_keys(self, mapping: dict[Any, Any], place: Place) -> None:
         lessons, (_, origin) = self._lessons, self._hooks.dicts.get(id(mapping), (None, None))
@@ -170,13 +221,8 @@ class State:
             if lessons.seen.setdefault((self._site, place.name, len(keys)), keys) != keys:
                 lessons.learn(lessons.keyed, origin)
 
-    def _extras(self, container: Any, place: Place) -> None:
-        if type(container) not in (list, tuple, dict):
-            names = "__dict__", "default_factory", "maxlen"
-            self._parts([getattr(container, name, None) for name in names], place)
-
-    def _items(self, mapping: dict[Any, Any], place: Place) -> None:
-        for i, (key, item) in enumerate(list(mapping.items())):
+    def _items(self, mapping: Any, items: Iterable[tuple[Any, Any]], place: Place) -> None:
+        for i, (key, item) in enumerate(list(items)):
             if type(key) is str:
                 self._key.append(key)
             else:
@@ -194,9 +240,7 @@ class State:
 
     def _function(self, function: Any, place: Place) -> None:
         code = function.__code__
-        self._key.append(code)
-        if reach.is_library(function.__module__) and "<locals>" not in function.__qualname__:
-            return
+        self._key += code, Identity(function.__globals__)
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             self._cell(cell, (place.name, name), place.position and (code, name), place.depth + 1)
         self._parts([function.__defaults__, function.__kwdefaults__, function.__dict__], place)
@@ -211,11 +255,6 @@ class State:
                 self._lessons.learn(self._lessons.hidden, place.position)
 
 
-def _stands_in(kind: Any) -> bool:
-    """For an object of the model's, unlike our other classes."""
-    return kind is Rows or kind.__module__ == entries.__name__
-
-
 def _reduced(iterator: Any) -> list[Any]:
     """An iterator says how to pickle it, and so where it stands."""
     if type(iterator) is itertools.count:
@@ -226,13 +265,3 @@ def _reduced(iterator: Any) -> list[Any]:
             return list(iterator.__reduce__())
     except TypeError:
         raise Undescribable(f"a {type(iterator).__name__}") from None
-
-
-@functools.lru_cache(maxsize=1024)
-def _slots(kind: Any) -> list[str]:
-    members = (item for c in kind.__mro__ for item in vars(c).items())
-    return [
-        name
-        for name, member in members
-        if type(member) is types.MemberDescriptorType and name != "__dict__"
-    ]

@@ -1,6 +1,7 @@
 """The target that runs the model once for each stretch, and from then on runs the recordings."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,11 +13,13 @@ from numpyro_npimcmc.compiler.flow import Flow
 from numpyro_npimcmc.compiler.reader import Reader
 from numpyro_npimcmc.compiler.recorder import Recorder
 from numpyro_npimcmc.errors import ModelError, MoveError
+from numpyro_npimcmc.garbage import collection_paused
 from numpyro_npimcmc.internals import is_invalid_parameter
 from numpyro_npimcmc.joins.lessons import Lessons
 from numpyro_npimcmc.limits import Meter
 from numpyro_npimcmc.model.eager import Eager
 from numpyro_npimcmc.model.handler import Mode, Run
+from numpyro_npimcmc.model.oracle import Results
 from numpyro_npimcmc.model.plates import Splits
 from numpyro_npimcmc.model.replay import (
     Draw,
@@ -25,8 +28,8 @@ from numpyro_npimcmc.model.replay import (
     perform,
 )
 from numpyro_npimcmc.model.scribe import Scribe
-from numpyro_npimcmc.target import Coordinates, Path, Shortcut
-from numpyro_npimcmc.walk.graph import RESULTS, VALUES
+from numpyro_npimcmc.target import Coordinates, Path, Shortcut, Supply
+from numpyro_npimcmc.walk.graph import RESULTS, VALUES, WEIGHT
 
 MAX_PATCHES = 3  # for one evaluation; each begins at the start of the model
 
@@ -41,23 +44,13 @@ class CompiledTarget(ReplayTarget):
         self.reader = Reader(self.flow)
         self._route = self.reader.route
         self.scribe = Scribe(self, self.flow, Lessons())
-        self.shortcut = Shortcut(self.flow, split=Splits(self.scribe.as_written).find)
+        self.shortcut = Shortcut(self.flow, split=Splits(self).find)
 
     def evaluate(self, what: str, x: Coordinates) -> tuple[Path, list[float]]:
         if self.make_backend is Eager:
             return super().evaluate(what, x)
         try:
-            results = self._walk(what, x)
-            if results is None and what == "weight" and self._ends_outside_jax():
-                return self._weigh_without_tape(x)
-            for _ in range(MAX_PATCHES):
-                if results is not None or not self.scribe.patch(x, self._route.stretches.tolist()):
-                    break
-                results = self._walk(what, x)
-            if results is not None:
-                return self._route.path, results
-            recording = self.scribe.record(x)
-            return recording.path, recording.evaluate(what)
+            return self._evaluate_compiled(what, x)
         except Exception as error:
             if isinstance(error, ModelError | MoveError | Warning) or is_invalid_parameter(error):
                 raise
@@ -69,6 +62,35 @@ class CompiledTarget(ReplayTarget):
         message = f"The compiler failed, so the model will be replayed, which is slow. {failure}"
         self.warn(CompilerWarning(message))
         return result
+
+    def _evaluate_compiled(self, what: str, x: Coordinates) -> tuple[Path, list[float]]:
+        results = self._walk(what, x)
+        if results is None and what == "weight" and self._ends_outside_jax():
+            return self._weigh_without_tape(x)
+        for _ in range(MAX_PATCHES):
+            if results is not None or not self.scribe.patch(x, self._route.stretches.tolist()):
+                break
+            results = self._walk(what, x)
+        if results is None:
+            recording = self.scribe.record(x)
+            return recording.path, recording.evaluate(what)
+        path, has_weight = self._route.path, what in ("weight", "gradient")
+        needs_check = self.reader.needs_check(self._route, has_weight and math.isfinite(results[0]))
+        if needs_check and not self._check(path, x):
+            return self._evaluate_compiled(what, x)
+        return path, results
+
+    @collection_paused()
+    def _check(self, path: Path, x: Coordinates) -> bool:
+        """Compares the graph with the model as it was written. False if it had to be mended."""
+        x = {address: x[address] for address in path.addresses}
+        given = Supply(lambda _: 0.0, x)
+        # Predictions may read an input twice, and the graph then gives values but no weight.
+        weight, values = (self.reader.evaluate(what, given) for what in (WEIGHT, VALUES))
+        if values is None:  # two tiers round a guard differently here, so check at another point
+            return True
+        results = Results(self._route.path.sites, weight[0] if weight else None, values)
+        return self.scribe.joining.check(x, self._route.stretches.tolist(), results)
 
     def _walk(self, what: str, x: Coordinates) -> list[float] | None:
         results = self.reader.evaluate(RESULTS.index(what), x)
@@ -99,7 +121,7 @@ class CompiledTarget(ReplayTarget):
     def _values_of(self, draw: Draw, parts: dict[int, Path]) -> tuple[bytes, bytes]:
         reader = self.reader
         reader.give(draw.addresses, draw.coordinates)
-        if not reader.walk_given(VALUES, draw.others):
+        if not reader.walk_given(VALUES, draw.others) or reader.needs_check(reader.route, False):
             return super()._values_of(draw, parts)
         stretches = reader.route.stretches
         if not all(map(parts.__contains__, stretches.pointers())):
@@ -115,9 +137,6 @@ class CompiledTarget(ReplayTarget):
     @property
     def has_joins(self) -> bool:
         return self.scribe.lessons.active
-
-    def audit_joins(self, x: Coordinates) -> bool:
-        return self.scribe.audit(x)
 
     def inherit(self, earlier: ReplayTarget) -> None:
         if isinstance(earlier, CompiledTarget):

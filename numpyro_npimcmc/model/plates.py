@@ -1,41 +1,48 @@
 """Splits the weight among the elements of a discrete site, where its operations allow that."""
 
-from collections.abc import Callable
-
 import numpy as np
 from cachetools import LRUCache
 
 from numpyro_npimcmc.compiler import cost
 from numpyro_npimcmc.compiler.flat import FlatTape
+from numpyro_npimcmc.compiler.flow import Recorded
 from numpyro_npimcmc.compiler.graph import ancestors
 from numpyro_npimcmc.compiler.machine.driver import compile_graph
-from numpyro_npimcmc.compiler.recording import Recording
+from numpyro_npimcmc.compiler.recording import concatenate
 from numpyro_npimcmc.compiler.separation import Inseparable, Separation
-from numpyro_npimcmc.target import Coordinates, Path, Shares
+from numpyro_npimcmc.target import Coordinates, Path, Shares, Target
 
 MAX_KEPT = 64
 
 
 class Splits:
-    def __init__(self, record: Callable[[Coordinates], Recording]) -> None:
-        self._record = record
-        self._known: LRUCache[tuple[object, str], tuple[Path, Shares | None]] = LRUCache(MAX_KEPT)
+    """The shares are made from a path's own stretches, so they hold wherever the path does."""
+
+    def __init__(self, target: Target) -> None:
+        self._target = target
+        self._known: LRUCache[tuple[bytes, str], tuple[Path, Shares | None]] = LRUCache(MAX_KEPT)
 
     def find(self, path: Path, x: Coordinates, site: str) -> Shares | None:
-        # A path's stretches fix the outcome of every guard. The entry keeps them alive.
-        key = path.packed or id(path), site
+        if not _is_from_graph(path):  # it is that of a real run, which the graph may have by now
+            path, _ = self._target.weight(x)
+            if not _is_from_graph(path):
+                return None
+        key = path.packed, site  # the entry keeps the stretches alive, and so their addresses
         if key not in self._known:
-            self._known[key] = path, _split(self._record(x), site)
+            self._known[key] = path, _split(path, site)
         return self._known[key][1]
 
 
-def _split(recording: Recording, site: str) -> Shares | None:
-    if recording.holds_for is not None or not recording.complete:
-        return None
-    flat = FlatTape(recording.tape, [recording.weight], checks=True, all_held=True)
-    reads, inputs = recording.tape.reads, list(flat.inputs.values())
-    (node,) = (flat.inputs[read.slot] for read in reads if read.keys and read.keys[0].site == site)
-    guarded = [flat.guarded(guard.slot) for guard in recording.tape.guards]
+def _is_from_graph(path: Path) -> bool:
+    return bool(path.stretches) and isinstance(path.stretches[0], Recorded)
+
+
+def _split(path: Path, site: str) -> Shares | None:
+    tape, weight = concatenate([stretch.piece for stretch in path.stretches])
+    flat = FlatTape(tape, [weight], checks=True, all_held=True)
+    inputs = list(flat.inputs.values())
+    (node,) = (flat.inputs[r.slot] for r in tape.reads if r.keys and r.keys[0].site == site)
+    guarded = [flat.guarded(guard.slot) for guard in tape.guards]
     separation = Separation(flat.graph, node, [*flat.outputs, *guarded])
     try:
         shares = separation.shares(*flat.outputs)

@@ -13,6 +13,7 @@ import numpy as np
 
 from numpyro_npimcmc import cancellation, limits, stack
 from numpyro_npimcmc.alerts import Warn
+from numpyro_npimcmc.data import column_classes
 from numpyro_npimcmc.errors import ModelError, RunTooLong
 from numpyro_npimcmc.internals import is_invalid_parameter
 from numpyro_npimcmc.leniency import allowing_nan
@@ -50,6 +51,7 @@ class ReplayTarget:
         self.overruns: Overruns | None = None  # if given, a run past a limit has no weight
         self.mode, self.was_audited = Mode(), False
         self.shortcut = Shortcut(NO_GRAPH)
+        self.corrections: list[str] = []  # why, each time that a join was found to be wrong
         self.nans, self.nan_site = 0, ""  # the weights that were NaN, and where the first was
 
     def set_limit(self, max_dim: int | None) -> None:
@@ -140,10 +142,10 @@ class ReplayTarget:
             return
         if self.is_undefined(x):
             raise ModelError(
-                f"The log weight is NaN at site {self.execute(x).bad_site!r}: its data hold NaN, a "
-                "parameter is invalid, or a function such as `log` got an argument outside its "
-                "domain. Mask missing data, and give priors the support that the model needs. To "
-                "rule a trace out, add `numpyro.factor(name, -jnp.inf)` before that site."
+                f"The log weight is NaN at site {self.execute(x).bad_site!r}: its data hold None, "
+                "NA or NaN, a parameter is invalid, or a function such as `log` got an argument "
+                "outside its domain. Mask missing data, and give priors the support that the model "
+                "needs. To rule a trace out, add `numpyro.factor(name, -jnp.inf)` before that site."
             )
         if self.nans == 1:
             self.nan_site = str(self.execute(x).bad_site)
@@ -151,10 +153,6 @@ class ReplayTarget:
     @property
     def has_joins(self) -> bool:
         return False
-
-    def audit_joins(self, x: Coordinates) -> bool:
-        """False if they gave wrong results at ``x``, in which case there are none from now on."""
-        return True
 
     def inherit(self, earlier: "ReplayTarget") -> None:
         """Takes from the target of an earlier run what saves time, whatever has changed since."""
@@ -191,7 +189,7 @@ class ReplayTarget:
         except ModelError:
             raise
         except Exception:
-            if not self.recovers(run, x):
+            if not (self.recovers(run, x) or self._recovers_with_columns(run, x)):
                 raise
         else:
             return run
@@ -200,6 +198,20 @@ class ReplayTarget:
     def recovers(self, failed: Run, x: Coordinates) -> bool:
         """Looks for a mode in which the run would not have failed."""
         return False
+
+    def _recovers_with_columns(self, failed: Run, x: Coordinates) -> bool:
+        """The model may call methods of pandas on ``draw * column``, which only replay allows."""
+        if type(failed.backend) is not Eager or self.mode.keeps_columns or not column_classes():
+            return False
+        mode = self.mode._replace(keeps_columns=True)
+        try:
+            perform(self.make_run(Eager(x, Meter(self.max_dim)), mode), self.model)
+        except enumeration.Needed:
+            pass  # it got further than before
+        except Exception:
+            return False
+        self.switch(mode)
+        return True
 
     def switch(self, mode: Mode) -> None:
         self.mode = mode

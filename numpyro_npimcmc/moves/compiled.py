@@ -248,6 +248,8 @@ class CompiledProposal(Walker[C], Generic[C]):
         if not (found or self.abandoned):
             self.misses += 1
             self.abandoned = self.known_paths_only and what < CELLS
+        if found and what < CELLS and not self.known_paths_only:  # the target makes the check
+            found = not self.needs_check(route, math.isfinite(self.results[0]))
         if not (found or self.abandoned):
             self.messages.clear()
             for coordinate in self.start.coordinates:

@@ -5,6 +5,7 @@ import random
 import struct
 from typing import Any
 
+from numpyro_npimcmc.alerts import ModelWarning
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.limits import Overruns
 from numpyro_npimcmc.model.audit import audit
@@ -53,23 +54,28 @@ class Chain:
             )
         audit(target, self.point.x)
         self._audits = {round(share * snapshot.num_warmup) for share in AUDITS}
+        self._corrections = len(target.corrections)
         self._overruns = target.overruns = Overruns(target.warn)
         self.snapshot, self.target, self.overruns, self.transitions = snapshot, target, 0, 0
         rng = Generator(rng.getrandbits(128))
         self._context = Context(target, rng, snapshot.num_warmup, snapshot.iteration, jit, check)
         self._move = move.for_chain(self._context, self.point, snapshot.saved)
 
-    def _audit_joins(self) -> None:
-        if self.target.audit_joins(self.point.x):
-            return
-        if self._context.iteration > self.snapshot.num_warmup:
-            raise ModelError(
-                "The compiled model disagrees with a real run, so the model has state that the "
-                "compiler cannot see, and the draws so far may be wrong. Keep its state in its own "
-                "variables, or use `jit=False`."
-            )
-        x = Supply(lambda _: self._context.rng.gauss(), self.point.x)
+    def _follow_correction(self) -> None:
+        """A join was wrong and has been removed, so the chain's own weight may be wrong too."""
+        before, x = self.point, Supply(lambda _: self._context.rng.gauss(), self.point.x)
         self.point = Point.of(x, *self.target.weight(x))
+        self._corrections = len(self.target.corrections)
+        if self._context.iteration <= self.snapshot.num_warmup:
+            return
+        message = (
+            f"The compiled model disagrees with a real run, for {self.target.corrections[-1]}. The "
+            "draws so far may be wrong. Keep the model's state in its own variables, in numbers, "
+            "lists and arrays, or use `jit=False`."
+        )
+        if not math.isclose(before.log_weight, self.point.log_weight, rel_tol=1e-5, abs_tol=1e-3):
+            raise ModelError(message)
+        self.target.warn(ModelWarning(f"{message} The run goes on without the join at fault."))
 
     def advance(self, seed: int) -> tuple[Outcome, int]:
         """One transition. Also returns the seed for the next."""
@@ -92,8 +98,8 @@ class Chain:
             ledger.end_warmup()
         if context.iteration in self._audits:
             audit(self.target, point.x)
-        if self.target.has_joins and _is_round(context.iteration):
-            self._audit_joins()
+        if len(self.target.corrections) > self._corrections:
+            self._follow_correction()
         saved = self._move.save()
         self.snapshot = Snapshot(
             last.num_warmup,
@@ -108,8 +114,3 @@ class Chain:
             ledger,
         )
         return outcome, context.rng.getrandbits(128)
-
-
-def _is_round(number: int) -> bool:
-    """1, 2, 5, 10, 20, 50, and so on."""
-    return str(number).rstrip("0") in ("1", "2", "5")

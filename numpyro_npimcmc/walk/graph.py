@@ -82,6 +82,12 @@ class Stretch(Record):
     onward: "Join | None"
     dead_end: bool  # whether only a real run can go on from here
 
+    # A stretch of the rewritten model is compared with the model as it was written.
+    unchecked: bool  # whether that has yet to happen
+    unweighed: bool  # whether it has yet to happen at a point whose weight is not zero
+    uses: int
+    recheck_after: int  # uses; zero for never
+
     def __init__(self, path: Path) -> None:
         super().__init__(path=path, reads=Ints([address.number for address in path.addresses]))
         path.stretches, path.packed = [self], array("q", [self.pointer]).tobytes()
@@ -125,6 +131,8 @@ class Graph(Record):
     cotangents: Floats  # one for each register; all zero between evaluations
     max_dim: int
     has_joins: bool
+    walks: int
+    no_recheck_before: int  # walks
 
     def __init__(self) -> None:
         super().__init__(root=Join(), registers=Floats(), cotangents=Floats(), max_dim=2**62)

@@ -35,6 +35,9 @@ class Route(Record, Generic[C]):
     num_sites: int
     layout: int  # equal for routes that read the same coordinates from the same lines
     discrete_layout: int  # and for those that read the same discrete ones
+    unchecked: bool  # whether any of its stretches is
+    unweighed: bool
+    overdue: bool  # whether any has been used much since its last check
 
     def __init__(self, recent: dict[bytes, Path]) -> None:
         """:param recent: is shared by the routes of a walker."""

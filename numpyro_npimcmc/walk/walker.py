@@ -139,6 +139,7 @@ class Walker(Dispatching, Generic[C]):
     def begin(self, route: Route[C]) -> None:
         self.routes += 1
         route.number, route.num_sites, route.layout, route.discrete_layout = self.routes, 0, 0, 0
+        route.unchecked, route.unweighed, route.overdue = False, False, False
         route.stretches.clear()
         route.coordinates.clear()
 
@@ -168,9 +169,15 @@ class Walker(Dispatching, Generic[C]):
         self.begin(route)
         self.gathered.clear()
         self.saved.clear()
+        self.graph.walks += 1
         join, once = self.graph.root, True
         while (stretch := self._cross(join, what)) is not None:
             once = once & self.add(route, stretch)
+            if stretch.recheck_after:
+                stretch.uses += 1
+                route.unchecked = route.unchecked | stretch.unchecked
+                route.unweighed = route.unweighed | stretch.unweighed
+                route.overdue = route.overdue | (stretch.uses > stretch.recheck_after)
             if stretch.dead_end or len(route.coordinates) > self.graph.max_dim:
                 return False
             code = stretch.code[self._index(_forward(stretch, what))]
@@ -191,6 +198,12 @@ class Walker(Dispatching, Generic[C]):
             spans.store(stretch.stores, code.memory, code.num_results, self.graph.registers)
             join = stretch.onward
         return False
+
+    def needs_check(self, route: Route[C], has_weight: bool) -> bool:
+        """Whether the results of a walk must be compared with a real run before they are used."""
+        if route.unchecked or (route.unweighed and has_weight):
+            return True
+        return route.overdue and self.graph.walks >= self.graph.no_recheck_before
 
     def _cross(self, join: Join, what: int) -> Stretch | None:
         """The stretch from this join whose guards hold, once it has run."""

@@ -1,5 +1,6 @@
 """Models with exponentially many paths, as people write them, and traps for a compiler."""
 
+import array
 import bisect
 import collections
 import contextlib
@@ -8,10 +9,15 @@ import functools
 import heapq
 import itertools
 import math
+import os
+import random
+import weakref
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 from numpyro import deterministic, factor, handlers, plate, sample
 
 N = 9
@@ -546,6 +552,150 @@ def late_binding():
         level = 1.0 if coin(j) else 2.0
         terms.append(lambda early=level: early * level)  # noqa: B023
     fit(0.1 * sum(term() for term in terms))
+
+
+class Unseen:
+    """State that no description can reach."""
+
+    @staticmethod
+    def put(number):
+        os.environ["UNSEEN_BY_JOINS"] = str(number)
+
+    @staticmethod
+    def get():
+        return int(os.environ["UNSEEN_BY_JOINS"])
+
+
+UNSEEN = Unseen()
+
+
+# Each of these makes an object in one of two states, and a function that tells them apart.
+
+CARRIERS = {}
+
+
+def carrier(make):
+    CARRIERS[make.__name__] = make
+    return make
+
+
+@carrier
+def masked_array(flag):
+    return np.ma.array([1.0, 2.0], mask=[False, flag]), np.ma.sum
+
+
+@carrier
+def masked_view(flag):
+    base = np.zeros(2)
+    return (base, np.ma.array(base if flag else base.copy())), _write_and_read
+
+
+def _write_and_read(pair):
+    pair[0][0] = 1.0
+    return pair[1][0]
+
+
+@carrier
+def jax_partial(flag):
+    return jax.tree_util.Partial(jnp.sin if flag else jnp.cos), _at_one
+
+
+@carrier
+def arguments_of_a_jax_partial(flag):
+    return jax.tree_util.Partial(jnp.add, float(flag)), _at_one
+
+
+@carrier
+def namesakes_in_jax(flag):
+    return jax.nn.logsumexp if flag else jax.jit(jnp.negative), _at_one
+
+
+@carrier
+def wrapper_under_a_librarys_name(flag):
+    return functools.wraps(jnp.sin)(lambda x: x + flag), _at_one
+
+
+def _at_one(function):
+    return function(1.0)
+
+
+@carrier
+def one_text_in_two_modules(flag):
+    return _TWINS[flag](), _at_one
+
+
+_TWINS = [eval("lambda: lambda x: x + SHIFT", {"SHIFT": shift}) for shift in (0, 1)]
+
+
+@carrier
+def weak_reference(flag):
+    boxes = Tagged([0]), Tagged([1])
+    return (boxes, weakref.ref(boxes[flag])), lambda pair: pair[1]()[0]
+
+
+class Slotted(list):
+    __slots__ = ("tag",)
+
+
+@carrier
+def slot_of_a_list(flag):
+    items = Slotted()
+    items.tag = flag
+    return items, lambda items: items.tag
+
+
+class Labelled(int):
+    pass
+
+
+@carrier
+def attribute_of_an_integer(flag):
+    number = Labelled(3)
+    number.label = flag
+    return number, lambda number: number.label
+
+
+@carrier
+def extension_type(flag):
+    return random.Random(int(flag)), lambda rng: rng.random()
+
+
+@carrier
+def iterator_of_either_dict(flag):
+    tables = {"a": 0}, {"a": 0}
+    return (tables, iter(tables[flag].values())), _change_and_advance
+
+
+def _change_and_advance(pair):
+    pair[0][0]["a"] = 1
+    return next(pair[1])
+
+
+BUFFER, TABLE = array.array("d", [0.0]), pd.DataFrame({"a": [0.0]})
+
+
+@carrier
+def global_buffer(flag):
+    BUFFER[0] = flag
+    return None, lambda _: BUFFER[0]
+
+
+@carrier
+def global_table(flag):
+    TABLE.loc[0, "a"] = float(flag)
+    return None, lambda _: TABLE["a"][0]
+
+
+def carrying(make):
+    """The object passes a join between the branch that decides its state, and its use."""
+
+    def model():
+        heads = sum(1 for j in range(5) if coin(j))
+        thing, read = make(bool(coin("flag")))
+        heads += 1 if coin("between") else 0
+        fit(0.1 * heads + read(thing))
+
+    return model
 
 
 exec(

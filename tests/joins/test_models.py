@@ -1,18 +1,30 @@
 """A joined path that was never recorded has the weight, gradient, sites and values of replay."""
 
+import functools
 import linecache
 
 import numpy as np
 import pytest
 
-from numpyro_npimcmc import NPHMC, NPMH, Predictive, log_likelihood, processes
+from numpyro_npimcmc import NPHMC, Predictive, log_likelihood, processes
 from numpyro_npimcmc.errors import ModelError
-from numpyro_npimcmc.joins import numbers, source
+from numpyro_npimcmc.joins import source
 from numpyro_npimcmc.model import scribe
 from numpyro_npimcmc.model.compiled import CompiledTarget
 from tests.checks import assert_same_draws, mostly_slow, run, stock, target_of
 from tests.compiler.tiers import assert_close
-from tests.joins.models import JOIN, TRAPS, coin, fit, normal
+from tests.joins.models import CARRIERS, JOIN, TRAPS, carrying, coin, fit, normal
+
+
+def assert_same_results(target, replay, make_point, results=("gradient", "values")):
+    for what in results:
+        x, oracle = make_point(), make_point()
+        path, found = target.evaluate(what, x)
+        expected_path, expected = replay.evaluate(what, oracle)
+        assert list(x) == list(oracle) or target.corrections
+        assert [site[:2] for site in path.sites] == [site[:2] for site in expected_path.sites]
+        keep = 1 if what == "gradient" and expected_path.blind else None
+        assert_close(found[:keep], expected[:keep], 1e-4, what)
 
 
 def assert_agrees_with_replay(model, recorded=120, compared=12):
@@ -22,16 +34,7 @@ def assert_agrees_with_replay(model, recorded=120, compared=12):
         target.gradient(stock(seed))
     before = target.flow.recordings
     for seed in range(recorded, recorded + compared):
-        for what in ("gradient", "values"):
-            x, oracle = stock(seed), stock(seed)
-            (path, results), (expected_path, expected) = (
-                target.evaluate(what, x),
-                replay.evaluate(what, oracle),
-            )
-            assert list(x) == list(oracle)
-            assert [site[:2] for site in path.sites] == [site[:2] for site in expected_path.sites]
-            keep = 1 if what == "gradient" and expected_path.blind else None
-            assert_close(results[:keep], expected[:keep], 1e-4, f"{what}, seed {seed}")
+        assert_same_results(target, replay, functools.partial(stock, seed))
     return target.flow.recordings - before, target
 
 
@@ -39,7 +42,7 @@ def assert_agrees_with_replay(model, recorded=120, compared=12):
 def test_paths_join(name):
     recordings, target = assert_agrees_with_replay(JOIN[name])
     assert target.scribe.lessons.active, target.scribe.lessons.retired
-    assert recordings <= 3
+    assert recordings <= 3 and not target.corrections
 
 
 @pytest.mark.parametrize("runs", [(30, 5), pytest.param((60, 12), marks=pytest.mark.slow)], ids=str)
@@ -48,41 +51,14 @@ def test_a_trap_changes_no_result(name, runs):
     assert_agrees_with_replay(TRAPS[name], *runs)
 
 
-@pytest.fixture
-def blind(monkeypatch):
-    """Makes joins overlook whatever is a constant."""
-    monkeypatch.setattr(numbers.Numbers, "_constant", lambda *_: None)
-
-
-def test_a_wrong_join_is_noticed_by_later_recordings(blind):
-    _, target = assert_agrees_with_replay(JOIN["numbers"], recorded=30)
-    assert "cannot be seen" in target.scribe.lessons.retired
-
-
-def test_the_comparison_fails_without_those_checks(blind, monkeypatch):
-    monkeypatch.setattr(
-        scribe.Flow,
-        "add",
-        lambda self, recording, strict, add=scribe.Flow.add: add(self, recording, False),
-    )
-    with pytest.raises(AssertionError):
-        assert_agrees_with_replay(JOIN["enclosing_variables"], recorded=30)
-
-
-@pytest.mark.parametrize("num_warmup", [0, 100])
-def test_a_chain_audits_its_joins(blind, monkeypatch, num_warmup):
-    monkeypatch.setattr(
-        scribe.Flow,
-        "add",
-        lambda self, recording, strict, add=scribe.Flow.add: add(self, recording, False),
-    )
-    kernel = NPMH(JOIN["enclosing_variables"])
-    if num_warmup:
-        run(kernel, num_warmup=num_warmup, num_samples=5)
-        assert kernel._host.targets[-1].scribe.lessons.retired
-    else:
-        with pytest.raises(ModelError, match="disagrees with a real run"):
-            run(kernel, num_warmup=0, num_samples=100)
+@pytest.mark.parametrize("name", CARRIERS)
+def test_an_object_is_described_exactly_or_prevents_the_join(name):
+    """A partial key would be found out by a check, which would leave a correction."""
+    model = carrying(CARRIERS[name])
+    target = target_of(model)
+    for seed in range(40):
+        target.weight(stock(seed))
+    assert target.has_joins and not target.corrections
 
 
 def test_a_name_that_two_branches_share_is_an_error_when_both_are_taken():

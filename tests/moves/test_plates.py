@@ -1,5 +1,8 @@
 """The elements of a plate are updated together just where they are independent."""
 
+import functools
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -7,7 +10,8 @@ import pytest
 from numpyro import deterministic, factor, handlers, plate, sample
 from scipy import special, stats
 
-from numpyro_npimcmc import NPHMC
+from numpyro_npimcmc import NPHMC, CompilerWarning, ModelError
+from numpyro_npimcmc.model.plates import Splits
 from numpyro_npimcmc.moves import plates
 from numpyro_npimcmc.target import held
 from tests.checks import Biased, assert_mean, run, stock, target_of
@@ -89,6 +93,59 @@ def test_it_notices_elements_that_are_always_accepted(monkeypatch):
     monkeypatch.setattr(plates, "accepts", lambda log_ratios, rng: np.isfinite(log_ratios))
     with pytest.raises(Biased):
         test_it_keeps_the_posterior((0.0, 2.0))
+
+
+def largest_risk():
+    """Paths join, so Python's `max` leaves no guard in the graph."""
+    risk = 0.0
+    for i in range(5):
+        risk = max(risk, sample(f"risk_{i}", dist.Uniform(0, 1)))
+    with plate("people", 20):
+        ill = sample("ill", dist.Bernoulli(deterministic("q", risk)))
+        sample("test", dist.Bernoulli(jnp.where(ill, 0.7, 0.3)), obs=np.arange(20) < 9)
+
+
+@pytest.mark.slow
+def test_a_plate_after_a_maximum():
+    risks = np.linspace(0, 1, 2001)[1:-1]
+    logs = 4 * np.log(risks) + stats.binom.logpmf(9, 20, 0.3 + 0.4 * risks)
+    mcmc = run(kernel := NPHMC(largest_risk), num_samples=2000)
+    assert_mean(mcmc.get_samples()["q"], special.softmax(logs) @ risks)
+    (chain,) = kernel._host._chains.values()
+    assert chain.target.has_joins and chain._context.ledger.uses["plate"][1] > 2000
+
+
+FAULTS = {
+    "off by a little": lambda shares: 1.01 * shares,
+    "one element stale": lambda shares: np.r_[0.0, shares[1:]],
+    "rules values out": lambda shares: np.where(shares < -1.5, -np.inf, shares),
+}
+
+
+def break_the_shares(monkeypatch, fault, after=0):
+    find, calls = Splits.find, itertools.count()
+
+    @functools.cache
+    def broken(shares):
+        return lambda x: FAULTS[fault](shares(x)) if next(calls) >= after else shares(x)
+
+    monkeypatch.setattr(Splits, "find", lambda *args: broken(find(*args)))
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+@pytest.mark.parametrize("fault", FAULTS)
+def test_wrong_shares_are_found_in_warm_up_and_no_longer_used(monkeypatch, fault):
+    break_the_shares(monkeypatch, fault)
+    with pytest.warns(CompilerWarning, match="'z' disagrees with the weight"):
+        run(kernel := NPHMC(coins), num_warmup=10, num_samples=5)
+    (chain,) = kernel._host._chains.values()
+    assert not chain._context.ledger.uses["plate"].any()
+
+
+def test_shares_that_go_wrong_after_warm_up_are_an_error(monkeypatch):
+    break_the_shares(monkeypatch, "off by a little", after=500)
+    with pytest.raises(ModelError, match=r"'z' disagrees .* draws so far may be wrong"):
+        run(NPHMC(coins), num_warmup=10, num_samples=200)
 
 
 def test_a_latent_count_in_every_row():
