@@ -172,6 +172,18 @@ def test_a_count_can_select_the_rows_of_a_table():
         assert found == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.parametrize("jit", [True, False])
+def test_a_model_that_needs_a_column_as_the_result_is_replayed(jit):
+    def model():
+        means = (sample("b", dist.Normal()) * series(float)).groupby(VALUES).sum()
+        sample("y", dist.Normal(means.values), obs=Y[:2])
+        return means
+
+    with pytest.warns(npi.CompilerWarning, match="replayed") if jit else nullcontext():
+        mcmc = run(npi.NPMH(model, jit=jit), num_warmup=0, num_samples=3)
+    assert npi.get_draws(mcmc)[0].returned.loc[1] == pytest.approx(2 * mcmc.get_samples()["b"][0])
+
+
 @pytest.mark.parametrize("use", [lambda b: jnp.exp(TABLE["y"]), lambda b: b * [1.0, 2.0]])
 def test_what_jax_refuses_comes_with_the_cure(use):
     with pytest.raises((TypeError, ValueError), match=r"jnp\.asarray"):
