@@ -34,7 +34,10 @@ from numpyro_npimcmc.walk.graph import WEIGHT
 
 TOLERANCE = 2e-3  # of a log ratio; a fit takes differences of gradients that may have 32 bits
 HOPELESS = 40.0  # a larger log ratio has too few digits, and one of its ways is never taken
-GRID = 3  # the values of a uniform draw that is used as a number, and not just compared
+GRID = 3
+"""A uniform draw that is used as a number, and not just compared, takes this many values. They
+reach every change that an exchange can make if the plan's magnitudes are 1.5.
+"""
 
 
 class Irreversible(AssertionError):
@@ -198,9 +201,13 @@ class Search:
         self._supply, sweep.draw = sweep.draw, self._supply_goal
         self._weigh, sweep.weigh = sweep.weigh, self._weigh_and_note
         sweep.graph, sweep.power, _ = target.shortcut
-        self.drawn_at = None  # the state that an attempt's first evaluation read
+        self.wanted = None  # the coordinates that are being drawn
+        self.new_values = []  # the addresses of the discrete ones that a holding attempt has drawn
+        self.drawn_at = None  # the state that the attempt's first evaluation read
+        self.cells = None  # in that state, once they are known
 
     def ways(self, jump):
+        """Those from the jump's start to its end, with the same subject and option."""
         self.jump, self.goal = jump, jump.end
         log_chance, ways = self._begin_at(jump), []
         with self._steering():
@@ -223,7 +230,7 @@ class Search:
         path, log_weight = self.target.weight(jump.start)
         sweep.load(Point(jump.start, path, log_weight))
         sweep._follow(sweep.start)
-        if sweep.holding:
+        if sweep.holding:  # under tempering, the sweep's weight of held values is not the target's
             sweep.reset()
             sweep.weigh(WEIGHT)
             sweep.start_weight = sweep.log_weight
@@ -334,9 +341,8 @@ class Search:
                 return [coordinate.x for coordinate in refit.block]
 
             if coordinates := refit.block.tolist():
-                for coordinate, x in zip(
-                    coordinates, self._steer(coordinates, sampler), strict=True
-                ):
+                values = self._steer(coordinates, sampler)
+                for coordinate, x in zip(coordinates, values, strict=True):
                     coordinate.x = x
 
         def within(low, high, rng):
