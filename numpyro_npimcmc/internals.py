@@ -102,6 +102,11 @@ def calling_mcmc() -> tuple[Any, tuple[str, ...]]:
     return variables.get("self"), variables.get(COLLECTED_FIELDS, ())
 
 
+def is_inside_a_run() -> bool:
+    """Whether `MCMC.run` is still at work. Under a user's `jit`, results appear only afterwards."""
+    return any(frame.f_code is MCMC.run.__code__ for frame in stack.frames())
+
+
 def collected(mcmc: Any) -> range | None:
     """The transitions that `MCMC` keeps, last first. The last is kept in any case, as the state."""
     bounds = getattr(mcmc, BOUNDS, {})

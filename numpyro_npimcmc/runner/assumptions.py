@@ -253,6 +253,12 @@ def _a_kernel_finds_its_mcmc() -> bool:
     return bool(found == (mcmc, ("z", "extra"), range(6, 2, -2)))
 
 
+@_assume("numpyro", "the health of parallel chains is not checked")
+def _chains_are_mapped_inside_run() -> bool:
+    mcmc = _mcmc(num_chains=2, chain_method=lambda _: _see(internals.is_inside_a_run()))
+    return bool(_seen(mcmc.run, np.stack([_KEY, _KEY])))
+
+
 @_assume("numpyro", "a continued run would use the data of the run before it", True)
 def _a_continued_run_calls_init() -> bool:
     mcmc = _mcmc()

@@ -266,7 +266,10 @@ def _unpack_any(archive: Archive, handles: Any) -> Values:
     if not all(handle in rows for handle in flat):
         rows = {handle: row for row, handle in enumerate(flat)}
         table = handles.reshape(-1, handles.shape[-1] if handles.ndim else 1)
-        arrays = {k: a.reshape(-1, *a.shape[2:]) for k, a in _unpack(archive, table).items()}
+        # These are the chains of `pmap` or `vmap`, if `MCMC` itself has applied that.
+        checks = handles.ndim == 2 and internals.is_inside_a_run()
+        arrays = _unpack(archive, table, checks)
+        arrays = {name: array.reshape(-1, *array.shape[2:]) for name, array in arrays.items()}
         archive.unpacked = rows, arrays
     where = np.reshape([rows[handle] for handle in flat], handles.shape)
     return {name: array[where] for name, array in arrays.items()}

@@ -108,14 +108,15 @@ def two_wells():
 
 
 @pytest.mark.parametrize(
-    "method", mostly_slow(["sequential", "vectorized", npi.processes(1, progress=False)])
+    "method", mostly_slow(["sequential", "vectorized", npi.processes(1, progress=False), jax.vmap])
 )
 def test_chains_that_disagree_on_a_continuous_site(method):
     kernel = npi.NPHMC(two_wells, jumps=False)
     mcmc = MCMC(kernel, num_warmup=100, num_samples=300, num_chains=2, chain_method=method)
     mcmc.progress_bar = False
-    with pytest.warns(npi.MixingWarning, match=r"site 'x' has an R-hat of \d{3}"):
+    with pytest.warns(npi.MixingWarning, match=r"site 'x' has an R-hat of \d{3}") as records:
         mcmc.run(jax.random.key(0), init_params={"x": np.array([-1.0, 1.0])})
+    assert [each.category for each in records].count(npi.MixingWarning) == 1
 
 
 @pytest.mark.slow
