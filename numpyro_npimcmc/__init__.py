@@ -17,6 +17,7 @@ from numpyro_npimcmc.errors import ModelError, MoveError, RunTooLong
 from numpyro_npimcmc.kernels.custom import NPiMCMC
 from numpyro_npimcmc.kernels.hamiltonian import NPDHMC, NPHMC
 from numpyro_npimcmc.kernels.metropolis import NPMH
+from numpyro_npimcmc.model.bad_data import BadData
 from numpyro_npimcmc.moves.core import InSequence
 from numpyro_npimcmc.moves.hamiltonian.move import Hamiltonian
 from numpyro_npimcmc.moves.jumps.move import Jumps
@@ -40,6 +41,7 @@ __all__ = [
     "NPDHMC",
     "NPHMC",
     "NPMH",
+    "BadData",
     "CompilerWarning",
     "Directed",
     "DivergenceWarning",
