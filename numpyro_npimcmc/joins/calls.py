@@ -262,10 +262,8 @@ class Frame:
         owner[index] = value
 
     def update(self, name: str, old: Any, value: Any) -> Any:
-        """NumPy would leave the operation to a hosted value, and so not change its array."""
         if type(value) is Hosted:
             self._note_filling(old, value)
-        value = hosted.shown(value) if type(old) is np.ndarray else value
         return getattr(operator, _UPDATES[name])(old, value)
 
     def format(self, number: int, conversion: int, value: Any, spec: Any) -> Any:

@@ -77,6 +77,14 @@ class Hosted:
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         return np.array(self.show(), dtype, copy=copy)
 
+    def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **kwargs: Any) -> Any:
+        """Without this, ``array += hosted`` would make a new array, and leave the old one as it is."""
+        is_operator = method == "__call__" and not kwargs and ufunc in _UFUNCS
+        if is_operator and isinstance(args[0], np.ndarray | np.generic) and args[1] is self:
+            return _apply(_UFUNCS[ufunc], *args)
+        options = {name: shown(value) for name, value in kwargs.items()}
+        return getattr(ufunc, method)(*map(shown, args), **options)
+
     def __len__(self) -> int:
         return len(self.traced if self.traced is not None and self.traced.shape else self.show())
 
@@ -358,6 +366,14 @@ def _add_shown(name: str) -> None:
 
 _BINARY = "add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "xor"
 _OTHERS = "lt", "le", "gt", "ge", "eq", "ne", "neg", "pos", "abs", "invert"
+_UFUNC_NAMES = (
+    "add subtract multiply true_divide floor_divide remainder power matmul bitwise_and bitwise_or "
+    "bitwise_xor less less_equal greater greater_equal equal not_equal"
+)
+_UFUNCS = {
+    getattr(np, ufunc): getattr(operator, f"__{name}__")
+    for ufunc, name in zip(_UFUNC_NAMES.split(), _BINARY + _OTHERS[:6], strict=True)
+}
 _LOGIC = operator.and_, operator.or_, operator.xor, operator.invert
 _ON_NUMBERS = {
     function: _counting_truths(function)

@@ -61,6 +61,21 @@ def test_an_object_is_described_exactly_or_prevents_the_join(name):
     assert target.has_joins and not target.corrections
 
 
+def test_code_that_is_not_rewritten_changes_an_array_in_place():
+    def model():
+        heads, stock = 0, np.zeros(2)
+        for j in range(9):
+            heads += 1 if coin(j) else 0
+        any(add_to(stock, 0.1 * heads) for _ in range(2))  # a generator runs as it is written
+        fit(stock[0])
+
+    def add_to(stock, inflow):
+        stock += inflow
+
+    _, target = assert_agrees_with_replay(model, recorded=40, compared=2)
+    assert target.has_joins and not target.corrections
+
+
 def test_a_name_that_two_branches_share_is_an_error_when_both_are_taken():
     def model():
         for j in range(9):

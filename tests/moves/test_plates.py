@@ -42,6 +42,7 @@ SEPARABLE = {
     ),
     "indexed": lambda z, shift: factor("f", (shift * jnp.arange(40.0))[z].sum() / -7),
     "reordered": lambda z, _: factor("f", -((z[::-1] - DATA) ** 2)),
+    "clipped": lambda z, shift: factor("f", -0.1 * jnp.maximum(z * shift, 0.3).sum()),
     "scaled and masked": scaled_and_masked,
     "a latent site": lambda z, _: factor("f", -(sample("x", dist.Normal(z, 1)) ** 2)),
 }
