@@ -61,6 +61,8 @@ class Separation:
         each, name, inputs = self._graph.each, node.op and node.op.name, node.inputs
         if name == "sum":
             return [(inputs[0], factor)]
+        if name == "round_where":  # at most by the last of 32 bits
+            return [(inputs[1], factor)]
         if any(x.size != node.size for x in inputs if x in self._spans):
             raise Inseparable
         if name in ("reshape", "add"):

@@ -78,7 +78,7 @@ class Hosted:
         return np.array(self.show(), dtype, copy=copy)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **kwargs: Any) -> Any:
-        """Without this, ``array += hosted`` would make a new array, and leave the old one as it is."""
+        """Without this, ``array += hosted`` would make a new array, and not change the old."""
         is_operator = method == "__call__" and not kwargs and ufunc in _UFUNCS
         if is_operator and isinstance(args[0], np.ndarray | np.generic) and args[1] is self:
             return _apply(_UFUNCS[ufunc], *args)

@@ -38,7 +38,7 @@ class Findings(NamedTuple):
     stuck: dict[str, float | None]
 
 
-def examine(draws: Sequence[Snapshot], values: Values, cells: Any) -> Findings | None:
+def examine(draws: Sequence[Snapshot], values: Values, target: ReplayTarget) -> Findings | None:
     """None for a trial run.
 
     :param values: the padded sites of these draws.
@@ -46,7 +46,7 @@ def examine(draws: Sequence[Snapshot], values: Values, cells: Any) -> Findings |
     ledger, last = draws[-1].ledger, draws[-1].x
     if ledger is None or ledger.transitions < MIN_TRANSITIONS or len(draws) < MIN_DRAWS:
         return None
-    target, few = cells.__self__, convergence.thinned(draws)
+    few = convergence.thinned(draws)
     series = {
         DIMENSION: np.array([len(draw.addresses) for draw in few], float),
         LOG_WEIGHT: np.array([draw.log_weight for draw in few]),

@@ -148,7 +148,7 @@ class Host:
 
     def examine(self, draws: Sequence[Snapshot], values: Values) -> health.Findings | None:
         with _lock, jax.default_device(host_device()), self._precision(), allowing_nan():
-            return health.examine(draws, values, self.targets[-1].cells)
+            return health.examine(draws, values, self.targets[-1])
 
 
 def _uses_x64() -> bool:

@@ -33,6 +33,8 @@ def assert_shares_add_up(target, replay, seed):
         path, _ = target.weight(x)
         for site, span in _plates(path)[:1]:
             shares, rng = target.shortcut.split(path, x, site), random.Random(seed)
+            if shares is None:  # a refusal is never wrong
+                continue
             new = Supply(x.extend, x | {a: held(rng.randrange(2)) for a in path.addresses[span]})
             before, after = (shares(np.array([p[a] for a in path.addresses])) for p in (x, new))
             change = replay.weight(new)[1] - replay.weight(x)[1]
