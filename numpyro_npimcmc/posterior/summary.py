@@ -20,6 +20,7 @@ from numpyro_npimcmc.posterior.stored import (
     read_padded,
     snapshots_of,
 )
+from numpyro_npimcmc.runner import health
 from numpyro_npimcmc.target import Supply
 
 MAX_R_HAT = 1.05
@@ -169,13 +170,15 @@ def _concerns(mcmc: Any, dimension: Any, r_hat: float) -> list[HealthWarning]:
 
 
 def _can_change(mcmc: Any, dimension: int) -> bool:
-    """Whether a draw from the prior has another dimension."""
+    """Whether a draw from the prior has another dimension, given the sites that the data decide."""
     model, args, kwargs = model_of(mcmc)
     target = make_target(data.bind(model, args, kwargs), True, lambda _: None)
+    values = {name: np.asarray(x[0]) for name, x in mcmc.get_samples(group_by_chain=True).items()}
+    decided = health.decided_values(snapshots_of(mcmc)[0], values, target)
     rng, deadline = random.Random(0), time.monotonic() + 3
     for _ in range(1000):
         try:
-            path, _ = target.evaluate("weight", Supply(lambda _: rng.gauss()))
+            path, _ = target.evaluate("weight", Supply(lambda _: rng.gauss(), decided))
         except RunTooLong:
             return True
         except Exception:  # the posterior may be far from where the model fails

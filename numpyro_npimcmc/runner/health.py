@@ -14,7 +14,7 @@ from numpyro_npimcmc.moves.ledger import Ledger
 from numpyro_npimcmc.runner import convergence
 from numpyro_npimcmc.runner.alternatives import Alternatives
 from numpyro_npimcmc.runner.archive import Snapshot, Values
-from numpyro_npimcmc.target import Coordinates, site_family
+from numpyro_npimcmc.target import Coordinates, Supply, held, site_family
 
 MIN_TRANSITIONS, MIN_DRAWS = 300, 30  # in each chain; any fewer make a trial run
 MAX_SHARE = 0.02  # of transitions that diverge, or that meet a NaN
@@ -68,6 +68,23 @@ def examine(draws: Sequence[Snapshot], values: Values, target: ReplayTarget) -> 
         constant &= _free_sites(last, target.cells(last), ledger.transitions)
         stuck |= _undecided(target, last, constant, ledger)
     return Findings(ledger, series, stuck)
+
+
+def decided_values(last: Snapshot, values: Values, target: ReplayTarget) -> Coordinates:
+    """Held coordinates for the discrete sites that never moved because the data decide them.
+
+    :param values: the padded sites of a chain's draws.
+    """
+    x, ledger = last.x, last.ledger
+    if ledger is None or ledger.transitions < MIN_TRANSITIONS:
+        return {}
+    if target.weight(Supply(lambda _: 0.0, x))[0].addresses != tuple(x):  # the model has changed
+        return {}
+    discrete = [address for address in x if address.discrete]
+    sites = {a.site for a in discrete if a.site in values and _is_constant(values[a.site])}
+    sites -= _undecided(target, x, sites, ledger).keys()
+    pairs = zip(discrete, target.integers(x), strict=True)
+    return {address: held(value) for address, value in pairs if address.site in sites}
 
 
 def _undecided(

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from numpyro_npimcmc.joins import generators, hosted, state
-from numpyro_npimcmc.model import plates
+from numpyro_npimcmc.model import joining, plates
 from numpyro_npimcmc.model.compiled import CompiledTarget
 from numpyro_npimcmc.moves.plates import _plates
 from numpyro_npimcmc.target import Supply, held
@@ -49,7 +49,8 @@ def assert_right(text, monkeypatch, has_traps=False):
         assert_same_results(target, replay, functools.partial(on_rare_branches, seed), results)
     if "sweep(f" in text:
         assert_shares_add_up(target, replay, 0)
-    assert has_traps or not target.corrections, "a check had to correct the joins"
+    excused = {joining.UNSEEN_STATE} if has_traps else set()
+    assert excused.issuperset(target.corrections), "a check had to correct the joins"
     assert has_traps or not target.scribe.lessons.retired
     if "* SETTING" in text:
         namespace["SETTING"][0] = 0.5

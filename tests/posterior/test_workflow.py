@@ -81,6 +81,15 @@ def trapped():
         factor("balance", -13.0)
 
 
+def test_a_dimension_that_the_data_decide_is_no_concern():
+    def model():
+        effect = sample("x", dist.Normal(0, 10)) if sample("real", dist.Bernoulli(0.5)) else 0.0
+        sample("y", dist.Normal(effect, 1), obs=12.0)
+
+    summary = npi.summary(run(npi.NPHMC(model), num_warmup=100, num_samples=300))
+    assert summary.dimension["std"] == 0 and not summary.warnings
+
+
 def test_stuck_and_disagreeing_chains_get_a_warning():
     kernel = npi.NPHMC(trapped, init_strategy=init_to_value(values={"wide": 1, "x": 1.0}))
     with pytest.warns(UserWarning, match="The chain never changed dimension"):
