@@ -12,12 +12,18 @@ from numpyro import factor
 from numpyro_npimcmc import NPMH, ModelError, ModelWarning, Predictive
 from numpyro_npimcmc.joins import branchless
 from numpyro_npimcmc.joins.lessons import Kind
-from numpyro_npimcmc.model import oracle
+from numpyro_npimcmc.model import joining, oracle
 from numpyro_npimcmc.target import Supply, address
 from numpyro_npimcmc.walk.walker import Abandoned
 from tests.checks import run, stock, target_of
 from tests.joins.models import JOIN, UNSEEN, coin, fit, normal
 from tests.joins.test_models import assert_same_results
+
+
+@pytest.fixture(autouse=True)
+def patches_from_the_start(monkeypatch):
+    """A whole run would notice most of these faults by not repeating a known stretch."""
+    monkeypatch.setattr(joining, "WHOLE_RUNS", 0)
 
 
 def switches():

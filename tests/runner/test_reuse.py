@@ -11,13 +11,13 @@ import pytest
 from numpyro import deterministic, sample
 
 from numpyro_npimcmc import NPHMC, NPMH
-from numpyro_npimcmc.compiler import form
+from numpyro_npimcmc.compiler import flow, form
 from numpyro_npimcmc.runner import archive
 from numpyro_npimcmc.target import address
 from tests import known
 from tests.checks import assert_same_draws, run, stock, target_of
 from tests.compiler.tiers import promote
-from tests.joins.models import JOIN
+from tests.joins.models import JOIN, coin, fit
 
 
 def in_a_submodule(monkeypatch):
@@ -84,6 +84,37 @@ def test_it_records_again_and_inherits_the_code(model):
     assert [target.weight(stock(seed))[1] for seed in range(50, 60)] == pytest.approx(weights[50:])
     forms = [{stretch.form for stretch in each.flow.stretches} for each in (target, earlier)]
     assert forms[0] and forms[0] <= forms[1]
+
+
+def test_only_a_stretch_that_is_repeated_exactly_keeps_its_first_check(monkeypatch):
+    step = [0.1]
+
+    def model():
+        total = 0.0
+        for j in range(9):
+            total += step[0] if coin(j) else 0.0
+        fit(total)
+
+    def unchecked_when_added(target):
+        found = []
+
+        def note(self, stretch, require=flow.Flow._require_check):
+            require(self, stretch)
+            found.append(stretch.unchecked)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(flow.Flow, "_require_check", note)
+            for seed in range(40):
+                target.weight(stock(seed))
+        return sum(found)
+
+    earlier, same, changed = (target_of(model) for _ in range(3))
+    assert unchecked_when_added(earlier) >= 18
+    same.inherit(earlier)
+    assert unchecked_when_added(same) == 0
+    step[0] = 0.2
+    changed.inherit(same)
+    assert unchecked_when_added(changed) >= 9
 
 
 def test_a_continued_chain_inherits_and_a_new_warm_up_does_not():
