@@ -122,7 +122,7 @@ class Vector(Record, Generic[T]):
         self[self.size - 1] = item
 
     def resize(self, size: int) -> None:
-        """New elements are garbage."""
+        """New elements are zero if the vector has never been longer, and otherwise garbage."""
         if size > self.capacity:
             self.reserve(2 * size)
         self.size = size

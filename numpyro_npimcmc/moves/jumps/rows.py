@@ -50,8 +50,7 @@ class Axis(Record):
 
     @in_python
     def _add(self, coordinate: JumpCoordinate) -> None:
-        for _ in range(len(self.links), coordinate.number + 1):
-            self.links.append(None)
+        self.links.resize(max(len(self.links), coordinate.number + 1))
         row = numbering.row_of(coordinate.address, self.member[1])
         self.links[coordinate.number] = Link(coordinate=coordinate, row=row)
 
