@@ -19,6 +19,10 @@ from numpyro_npimcmc.kernels.hamiltonian import NPDHMC, NPHMC
 from numpyro_npimcmc.kernels.metropolis import NPMH
 from numpyro_npimcmc.model.bad_data import BadData
 from numpyro_npimcmc.moves.core import InSequence
+from numpyro_npimcmc.moves.custom.maps import Map
+from numpyro_npimcmc.moves.custom.metropolis import Metropolis
+from numpyro_npimcmc.moves.custom.mixture import Mixture
+from numpyro_npimcmc.moves.custom.moves import Directed, Involutive, Persistent
 from numpyro_npimcmc.moves.hamiltonian.move import Hamiltonian
 from numpyro_npimcmc.moves.jumps.move import Jumps
 from numpyro_npimcmc.posterior.draws import get_draws
@@ -30,10 +34,6 @@ from numpyro_npimcmc.posterior.report import print_summary
 from numpyro_npimcmc.posterior.stored import MissingSite
 from numpyro_npimcmc.posterior.summary import summary
 from numpyro_npimcmc.runner.workers import processes
-from numpyro_npimcmc.toolkit.maps import Map
-from numpyro_npimcmc.toolkit.metropolis import Metropolis
-from numpyro_npimcmc.toolkit.mixture import Mixture
-from numpyro_npimcmc.toolkit.moves import Directed, Involutive, Persistent
 
 __version__ = "0.1.0"
 

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 
-from numpyro_npimcmc import stack
+from numpyro_npimcmc._support import stack
 
 
 class SamplerWarning(UserWarning):

@@ -30,8 +30,8 @@ from examples.benchmarks.scaling import apart
 from numpyro_npimcmc.model import make_target
 from numpyro_npimcmc.model.replay import Draw
 from numpyro_npimcmc.runner.padding import unpack
+from numpyro_npimcmc.runtime.blocks import WEIGHT
 from numpyro_npimcmc.target import Supply
-from numpyro_npimcmc.walk.graph import WEIGHT
 
 Model = Callable[..., None]
 DRAWS = 20_000

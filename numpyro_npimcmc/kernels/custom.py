@@ -5,7 +5,7 @@ from typing import Any
 
 from numpyro.infer import init_to_sample
 
-from numpyro_npimcmc import arguments
+from numpyro_npimcmc._support import arguments
 from numpyro_npimcmc.moves.core import Move, check_moves
 from numpyro_npimcmc.runner.kernel import Kernel
 

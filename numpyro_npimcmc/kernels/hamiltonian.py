@@ -5,9 +5,9 @@ from typing import Any, Literal
 
 from numpyro.infer import init_to_sample
 
-from numpyro_npimcmc import arguments
+from numpyro_npimcmc._support import arguments
+from numpyro_npimcmc.adaptation.restarts import Restarts
 from numpyro_npimcmc.kernels import nuts
-from numpyro_npimcmc.moves.adaptation.restarts import Restarts
 from numpyro_npimcmc.moves.core import InSequence, Move
 from numpyro_npimcmc.moves.hamiltonian.move import Hamiltonian
 from numpyro_npimcmc.moves.jumps.move import Jumps

@@ -6,8 +6,8 @@ from typing import Any
 from numpyro.infer import init_to_sample
 
 from numpyro_npimcmc.moves.core import Move
+from numpyro_npimcmc.moves.custom.metropolis import Metropolis, metropolis_hastings
 from numpyro_npimcmc.runner.kernel import Kernel
-from numpyro_npimcmc.toolkit.metropolis import Metropolis, metropolis_hastings
 
 
 class NPMH(Kernel):

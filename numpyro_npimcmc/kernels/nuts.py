@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from numpyro_npimcmc import arguments
+from numpyro_npimcmc._support import arguments
 
 _REFUSED = {
     "potential_fn": "it finds the sites by running a model. Pass one, in which a `numpyro.factor` "

@@ -9,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy import special
 
+from numpyro_npimcmc._support.special import normal_logpdf
 from numpyro_npimcmc.alerts import ModelWarning, Warn
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model import noise, parts, sites
@@ -16,7 +17,6 @@ from numpyro_npimcmc.model.eager import Eager
 from numpyro_npimcmc.model.handler import Run
 from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.model.sites import Static
-from numpyro_npimcmc.special import normal_logpdf
 from numpyro_npimcmc.target import Coordinates, Supply, site_family
 
 SITES_PER_FAMILY = 2

@@ -12,7 +12,7 @@ import numpy as np
 from numpyro.distributions import constraints
 from numpyro.distributions.distribution import Unit
 
-from numpyro_npimcmc import data
+from numpyro_npimcmc._support import data
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model import parts
 from numpyro_npimcmc.model.wrappers import unwrap

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 
-from numpyro_npimcmc import data
+from numpyro_npimcmc._support import data
 from numpyro_npimcmc.model.counts import Count
 from numpyro_npimcmc.model.overrides import Overrides, constructing_with
 

@@ -7,16 +7,11 @@ from typing import Any
 
 from cachetools import LRUCache
 
+from numpyro_npimcmc._support.garbage import collection_paused
+from numpyro_npimcmc._support.internals import is_invalid_parameter
+from numpyro_npimcmc._support.limits import Meter
 from numpyro_npimcmc.alerts import CompilerWarning, Warn
-from numpyro_npimcmc.compiler.blame import is_undefined
-from numpyro_npimcmc.compiler.flow import Flow
-from numpyro_npimcmc.compiler.reader import Reader
-from numpyro_npimcmc.compiler.recorder import Recorder
 from numpyro_npimcmc.errors import ModelError, MoveError
-from numpyro_npimcmc.garbage import collection_paused
-from numpyro_npimcmc.internals import is_invalid_parameter
-from numpyro_npimcmc.joins.lessons import Lessons
-from numpyro_npimcmc.limits import Meter
 from numpyro_npimcmc.model.eager import Eager
 from numpyro_npimcmc.model.handler import Mode, Run
 from numpyro_npimcmc.model.oracle import Results
@@ -28,8 +23,13 @@ from numpyro_npimcmc.model.replay import (
     perform,
 )
 from numpyro_npimcmc.model.scribe import Scribe
+from numpyro_npimcmc.runtime.blocks import RESULTS, VALUES, WEIGHT
+from numpyro_npimcmc.runtime.flow import Flow
+from numpyro_npimcmc.runtime.reader import Reader
 from numpyro_npimcmc.target import Coordinates, Path, Shortcut, Supply
-from numpyro_npimcmc.walk.graph import RESULTS, VALUES, WEIGHT
+from numpyro_npimcmc.tracing.blame import is_undefined
+from numpyro_npimcmc.tracing.joins.lessons import Lessons
+from numpyro_npimcmc.tracing.recorder import Recorder
 
 MAX_PATCHES = 3  # for one evaluation; each begins at the start of the model
 

@@ -20,9 +20,9 @@ from jax.scipy.linalg import solve_triangular
 from numpyro.distributions import biject_to, constraints, transforms
 from numpyro.distributions.transforms import ComposeTransform
 
+from numpyro_npimcmc._support.special import bisect, log_ndtr, ndtr, normal_logpdf
 from numpyro_npimcmc.model import parts
 from numpyro_npimcmc.model.wrappers import unwrap
-from numpyro_npimcmc.special import bisect, log_ndtr, ndtr, normal_logpdf
 
 Shape = tuple[int, ...]
 Forward = Callable[[Any, Array], tuple[Array, Any]]

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 from numpyro.ops.pytree import PytreeTrace
 
+from numpyro_npimcmc._support.internals import is_cond
+from numpyro_npimcmc._support.limits import Meter
 from numpyro_npimcmc.errors import ModelError
-from numpyro_npimcmc.internals import is_cond
-from numpyro_npimcmc.limits import Meter
 from numpyro_npimcmc.model import enumeration
 from numpyro_npimcmc.target import Address
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_npimcmc import data
+from numpyro_npimcmc._support import data
 
 
 class Count(int):

@@ -19,9 +19,9 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from numpyro.distributions import constraints
 
-from numpyro_npimcmc import special
+from numpyro_npimcmc._support import special
+from numpyro_npimcmc._support.special import log_ndtr, ndtr
 from numpyro_npimcmc.model import parts
-from numpyro_npimcmc.special import log_ndtr, ndtr
 from numpyro_npimcmc.target import HELD, MAX_HELD
 
 MIN_CELL_MASS = 1e-6

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_npimcmc import data
-from numpyro_npimcmc.leniency import leniency
-from numpyro_npimcmc.limits import Meter
+from numpyro_npimcmc._support import data
+from numpyro_npimcmc._support.leniency import leniency
+from numpyro_npimcmc._support.limits import Meter
 from numpyro_npimcmc.model import columns, discrete, sites
 from numpyro_npimcmc.target import Address, Coordinates
 

@@ -14,9 +14,9 @@ from numpyro.distributions.distribution import Unit
 from numpyro.distributions.transforms import ComposeTransform
 from numpyro.primitives import Messenger
 
-from numpyro_npimcmc import cancellation, data, stack
+from numpyro_npimcmc._support import cancellation, data, stack
+from numpyro_npimcmc._support.limits import Meter
 from numpyro_npimcmc.errors import ModelError, RunTooLong
-from numpyro_npimcmc.limits import Meter
 from numpyro_npimcmc.model import (
     bad_data,
     columns,

@@ -8,18 +8,18 @@ import bisect
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from numpyro_npimcmc.compiler.flow import Conflict, Flow, Recorded
-from numpyro_npimcmc.compiler.recorder import Recorder
-from numpyro_npimcmc.compiler.recording import Recording, Uncaptured
-from numpyro_npimcmc.joins.joiner import Skim
-from numpyro_npimcmc.joins.lessons import Lessons, Observed, Shortcut
-from numpyro_npimcmc.limits import Limit, Meter
+from numpyro_npimcmc._support.limits import Limit, Meter
 from numpyro_npimcmc.model import enumeration
 from numpyro_npimcmc.model.oracle import Oracle, Results
 from numpyro_npimcmc.model.replay import ReplayTarget, perform
 from numpyro_npimcmc.model.taping import Astray, Patching, Rejoined, Taping
+from numpyro_npimcmc.runtime.flow import Conflict, Flow, Recorded
+from numpyro_npimcmc.runtime.walker import Abandoned
 from numpyro_npimcmc.target import Coordinates, Supply
-from numpyro_npimcmc.walk.walker import Abandoned
+from numpyro_npimcmc.tracing.joins.joiner import Skim
+from numpyro_npimcmc.tracing.joins.lessons import Lessons, Observed, Shortcut
+from numpyro_npimcmc.tracing.recorder import Recorder
+from numpyro_npimcmc.tracing.recording import Recording, Uncaptured
 
 WHOLE_RUNS = 8  # that are recorded before the first patch
 PATCHES_PER_WHOLE_RUN = 64

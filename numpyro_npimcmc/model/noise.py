@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_npimcmc.data import agree
+from numpyro_npimcmc._support.data import agree
+from numpyro_npimcmc._support.reach import within_reach
 from numpyro_npimcmc.errors import unrepeatable
 from numpyro_npimcmc.model.handler import Run
-from numpyro_npimcmc.reach import within_reach
 
 MAX_RUNS = 30  # the noise may be a coin that seldom falls
 MAX_FALSE_ALARMS = 5

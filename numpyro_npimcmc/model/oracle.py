@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from numpyro_npimcmc.compiler.program import flatten
-from numpyro_npimcmc.compiler.recorder import Recorder
-from numpyro_npimcmc.compiler.recording import Recording
-from numpyro_npimcmc.limits import Meter
+from numpyro_npimcmc._support.limits import Meter
 from numpyro_npimcmc.model import discrete
 from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.target import Coordinates, Site, Supply
+from numpyro_npimcmc.tracing.recorder import Recorder
+from numpyro_npimcmc.tracing.recording import Recording
+from numpyro_npimcmc.tracing.tape import flatten
 
 WEIGHT_TOLERANCE = 1e-3, 1e-5  # absolute and relative
 VALUE_TOLERANCE = 1e-4, 1e-4

@@ -3,14 +3,14 @@
 import numpy as np
 from cachetools import LRUCache
 
-from numpyro_npimcmc.compiler import cost
-from numpyro_npimcmc.compiler.flat import FlatTape
-from numpyro_npimcmc.compiler.flow import Recorded
-from numpyro_npimcmc.compiler.graph import ancestors
-from numpyro_npimcmc.compiler.machine.driver import compile_graph
-from numpyro_npimcmc.compiler.recording import concatenate
-from numpyro_npimcmc.compiler.separation import Inseparable, Separation
+from numpyro_npimcmc.codegen import cost
+from numpyro_npimcmc.codegen.driver import compile_graph
+from numpyro_npimcmc.ir.graph import ancestors
+from numpyro_npimcmc.ir.separation import Inseparable, Separation
+from numpyro_npimcmc.runtime.flow import Recorded
 from numpyro_npimcmc.target import Coordinates, Path, Shares, Target
+from numpyro_npimcmc.tracing.flat import FlatTape
+from numpyro_npimcmc.tracing.recording import concatenate
 
 MAX_KEPT = 64
 

@@ -11,19 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_npimcmc import cancellation, limits, stack
+from numpyro_npimcmc._support import cancellation, limits, stack
+from numpyro_npimcmc._support.data import column_classes
+from numpyro_npimcmc._support.internals import is_invalid_parameter
+from numpyro_npimcmc._support.leniency import allowing_nan
+from numpyro_npimcmc._support.limits import Meter, Overrun, Overruns
 from numpyro_npimcmc.alerts import Warn
-from numpyro_npimcmc.data import column_classes
 from numpyro_npimcmc.errors import ModelError, RunTooLong
-from numpyro_npimcmc.internals import is_invalid_parameter
-from numpyro_npimcmc.leniency import allowing_nan
-from numpyro_npimcmc.limits import Meter, Overrun, Overruns
 from numpyro_npimcmc.model import enumeration
 from numpyro_npimcmc.model.eager import Differentiable, Eager
 from numpyro_npimcmc.model.handler import Backend, Mode, Run, ZeroWeight
 from numpyro_npimcmc.model.libraries import adapted_libraries
+from numpyro_npimcmc.runtime.blocks import NO_GRAPH
 from numpyro_npimcmc.target import Address, Coordinates, Path, Shortcut, Supply
-from numpyro_npimcmc.walk.graph import NO_GRAPH
 
 RunFactory = Callable[[Backend, Mode], Run]
 BackendFactory = Callable[[Coordinates, Meter], Backend]

@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from numpyro_npimcmc._support.garbage import collection_paused
+from numpyro_npimcmc._support.limits import Meter
 from numpyro_npimcmc.alerts import SlowModelWarning
-from numpyro_npimcmc.compiler.flow import Conflict, Flow, Recorded
-from numpyro_npimcmc.compiler.recorder import Recorder
-from numpyro_npimcmc.compiler.recording import Recording
 from numpyro_npimcmc.errors import unrepeatable
-from numpyro_npimcmc.garbage import collection_paused
-from numpyro_npimcmc.joins.forking import Forking
-from numpyro_npimcmc.joins.lessons import Lessons
-from numpyro_npimcmc.limits import Meter
 from numpyro_npimcmc.model import noise
 from numpyro_npimcmc.model.handler import Mode, Run
 from numpyro_npimcmc.model.joining import Joining
 from numpyro_npimcmc.model.oracle import Results
 from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.model.taping import Taping
+from numpyro_npimcmc.runtime.flow import Conflict, Flow, Recorded
 from numpyro_npimcmc.target import Coordinates, Family, Supply
+from numpyro_npimcmc.tracing.joins.forking import Forking
+from numpyro_npimcmc.tracing.joins.lessons import Lessons
+from numpyro_npimcmc.tracing.recorder import Recorder
+from numpyro_npimcmc.tracing.recording import Recording
 
 STEPS_TO_RECHECK = 400
 """The n-th form in use is recorded again, for about this many steps over n, and at least once."""

@@ -18,10 +18,10 @@ from numpyro.distributions import biject_to
 from numpyro.distributions.transforms import ComposeTransform
 from numpyro.infer import init_to_sample, init_to_value
 
+from numpyro_npimcmc._support.leniency import allowing_nan
+from numpyro_npimcmc._support.limits import Limit
 from numpyro_npimcmc.alerts import ModelWarning
 from numpyro_npimcmc.errors import ModelError, RunTooLong
-from numpyro_npimcmc.leniency import allowing_nan
-from numpyro_npimcmc.limits import Limit
 from numpyro_npimcmc.model import bad_data, sites
 from numpyro_npimcmc.model.eager import Eager
 from numpyro_npimcmc.model.handler import Run, ZeroWeight

@@ -5,13 +5,13 @@ import functools
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
-from numpyro_npimcmc.compiler.recorder import Recorder
-from numpyro_npimcmc.compiler.recording import Cut, Recording, Register
-from numpyro_npimcmc.joins.joiner import Joiner, Skim
-from numpyro_npimcmc.joins.lessons import Lessons
-from numpyro_npimcmc.limits import Limit
+from numpyro_npimcmc._support.limits import Limit
 from numpyro_npimcmc.model.handler import Run
 from numpyro_npimcmc.target import Origin, Path
+from numpyro_npimcmc.tracing.joins.joiner import Joiner, Skim
+from numpyro_npimcmc.tracing.joins.lessons import Lessons
+from numpyro_npimcmc.tracing.recorder import Recorder
+from numpyro_npimcmc.tracing.recording import Cut, Recording, Register
 
 
 class Taping:

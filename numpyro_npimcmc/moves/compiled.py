@@ -8,16 +8,16 @@ import math
 from collections.abc import Callable
 from typing import Any, Generic
 
-from numpyro_npimcmc import stack
+from numpyro_npimcmc._support import stack
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.native import jit
 from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.random import Random
 from numpyro_npimcmc.native.records import Floats, Records, record
+from numpyro_npimcmc.runtime.blocks import CELLS, GRADIENT, NO_GRAPH, RESULTS, WEIGHT, Stretch
+from numpyro_npimcmc.runtime.route import C, Route
+from numpyro_npimcmc.runtime.walker import Abandoned, Walker
 from numpyro_npimcmc.target import Address, Origin, Path, Supply
-from numpyro_npimcmc.walk.graph import CELLS, GRADIENT, NO_GRAPH, RESULTS, WEIGHT, Stretch
-from numpyro_npimcmc.walk.route import C, Route
-from numpyro_npimcmc.walk.walker import Abandoned, Walker
 
 FREE_GROWTH = 20
 """A proposal from a vague prior can be thousands of sites long, and is nearly always refused. So

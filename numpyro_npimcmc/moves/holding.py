@@ -15,9 +15,9 @@ from numpyro_npimcmc.moves.compiled import CompiledProposal
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.native.primitives import dispatched
 from numpyro_npimcmc.native.records import Floats, record
+from numpyro_npimcmc.runtime.blocks import CELLS, INTEGERS, WEIGHT
+from numpyro_npimcmc.runtime.route import C
 from numpyro_npimcmc.target import HELD, Address, held
-from numpyro_npimcmc.walk.graph import CELLS, INTEGERS, WEIGHT
-from numpyro_npimcmc.walk.route import C
 
 
 @record

@@ -23,8 +23,8 @@ from numpyro_npimcmc.moves.holding import HoldingProposal
 from numpyro_npimcmc.moves.ledger import count
 from numpyro_npimcmc.native.primitives import in_python
 from numpyro_npimcmc.native.records import record
+from numpyro_npimcmc.runtime.route import Coordinate
 from numpyro_npimcmc.target import HELD, Path, Shares, Supply, Target
-from numpyro_npimcmc.walk.route import Coordinate
 
 MIN_ELEMENTS = 16
 SWEEPS = 4

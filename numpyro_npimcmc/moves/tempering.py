@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_npimcmc.moves.adaptation.statistics import Rounds, coarse
+from numpyro_npimcmc.adaptation.statistics import Rounds, coarse
 from numpyro_npimcmc.moves.core import Move, Outcome, Point, accept_probability
 from numpyro_npimcmc.moves.ledger import count
 from numpyro_npimcmc.target import Coordinates, Path, Shortcut, Supply, Target

@@ -11,8 +11,8 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
+from numpyro_npimcmc._support.garbage import collection_paused
 from numpyro_npimcmc.alerts import CompilerWarning, emit
-from numpyro_npimcmc.garbage import collection_paused
 from numpyro_npimcmc.native import linker
 from numpyro_npimcmc.native.lowering import ENTRY, Definition, Linked, Module, definition_of
 from numpyro_npimcmc.native.primitives import Memory

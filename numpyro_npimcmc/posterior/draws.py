@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from numpyro import handlers
 
-from numpyro_npimcmc import data
+from numpyro_npimcmc._support import data
 from numpyro_npimcmc.model.columns import converting_operands
 from numpyro_npimcmc.model.counts import as_count
 from numpyro_npimcmc.model.handler import Mode

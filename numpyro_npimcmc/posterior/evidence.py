@@ -15,10 +15,11 @@ import numpyro.distributions as dist
 from numpyro import diagnostics
 from scipy import optimize, special
 
-from numpyro_npimcmc import alerts, data
+from numpyro_npimcmc import alerts
+from numpyro_npimcmc._support import data
+from numpyro_npimcmc._support.leniency import allowing_nan
+from numpyro_npimcmc._support.limits import Overruns
 from numpyro_npimcmc.errors import ModelError
-from numpyro_npimcmc.leniency import allowing_nan
-from numpyro_npimcmc.limits import Overruns
 from numpyro_npimcmc.model import make_target
 from numpyro_npimcmc.model.handler import Run
 from numpyro_npimcmc.model.wrappers import unwrap

@@ -13,9 +13,9 @@ import numpy as np
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from numpyro_npimcmc import internals
+from numpyro_npimcmc._support import internals
+from numpyro_npimcmc._support.leniency import allowing_nan
 from numpyro_npimcmc.alerts import CompilerWarning, SamplerWarning, emit
-from numpyro_npimcmc.leniency import allowing_nan
 from numpyro_npimcmc.model import (
     columns,
     control_flow,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpyro.infer
 from numpyro import handlers
 
-from numpyro_npimcmc import data
+from numpyro_npimcmc._support import data
 from numpyro_npimcmc.model import empty_plates, parts
 from numpyro_npimcmc.posterior.forward import run_forward
 from numpyro_npimcmc.posterior.stored import read_padded

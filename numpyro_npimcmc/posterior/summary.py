@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpyro import diagnostics
 
-from numpyro_npimcmc import arguments, data
+from numpyro_npimcmc._support import arguments, data
 from numpyro_npimcmc.alerts import HealthWarning, MixingWarning, StuckSiteWarning, emit
 from numpyro_npimcmc.errors import RunTooLong
 from numpyro_npimcmc.model import make_target

@@ -6,7 +6,7 @@ from array import array
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from numpyro_npimcmc.limits import DEFAULT_MAX_DIM
+from numpyro_npimcmc._support.limits import DEFAULT_MAX_DIM
 from numpyro_npimcmc.moves.ledger import Ledger
 from numpyro_npimcmc.target import Address
 

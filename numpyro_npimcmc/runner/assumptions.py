@@ -21,8 +21,9 @@ from numpyro.infer import init_to_value
 from numpyro.infer.mcmc import MCMC, MCMCKernel
 from numpyro.primitives import Messenger
 
-from numpyro_npimcmc import alerts, internals
-from numpyro_npimcmc.leniency import leniency
+from numpyro_npimcmc import alerts
+from numpyro_npimcmc._support import internals
+from numpyro_npimcmc._support.leniency import leniency
 
 TESTED = {"jax": ("0.10.2", "0.12.1"), "numpyro": ("0.22.0",)}
 

@@ -5,9 +5,9 @@ import random
 import struct
 from typing import Any
 
+from numpyro_npimcmc._support.limits import Overruns
 from numpyro_npimcmc.alerts import ModelWarning
 from numpyro_npimcmc.errors import ModelError
-from numpyro_npimcmc.limits import Overruns
 from numpyro_npimcmc.model.audit import audit
 from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.model.start import find_start, start_again

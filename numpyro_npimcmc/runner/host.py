@@ -9,16 +9,16 @@ from typing import Any
 
 import jax
 
-from numpyro_npimcmc import cancellation
-from numpyro_npimcmc.device import host_device
-from numpyro_npimcmc.garbage import RareFullCollections
-from numpyro_npimcmc.leniency import allowing_nan, checks_for_nan
+from numpyro_npimcmc._support import cancellation
+from numpyro_npimcmc._support.device import host_device
+from numpyro_npimcmc._support.garbage import RareFullCollections
+from numpyro_npimcmc._support.leniency import allowing_nan, checks_for_nan
+from numpyro_npimcmc._support.special import LOG_SQRT_TAU
 from numpyro_npimcmc.model.replay import Draw, ReplayTarget
 from numpyro_npimcmc.runner import health, interrupts, padding, threads
 from numpyro_npimcmc.runner.archive import Archive, Snapshot, Values
 from numpyro_npimcmc.runner.chain import Chain
 from numpyro_npimcmc.runner.state import INTEGERS, REALS
-from numpyro_npimcmc.special import LOG_SQRT_TAU
 
 FAILED = -1
 
@@ -52,7 +52,7 @@ class Host:
         self.targets: list[ReplayTarget] = []
         self._eager: Callable[[], Any] = nullcontext
         if parallel:
-            from numpyro_npimcmc.compiler.rehoming import rehoming  # builds on JAX's internals
+            from numpyro_npimcmc.tracing.rehoming import rehoming  # builds on JAX's internals
 
             self._eager = rehoming
         self._x64 = _uses_x64()

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import numpyro
 
-from numpyro_npimcmc import internals
+from numpyro_npimcmc._support import internals
 
 # The ends of the names of JAX's options that describe a machine, and their values when unset.
 _OF_THE_MACHINE = "_platforms", "_platform_name", "_device", "_devices", "_dir"

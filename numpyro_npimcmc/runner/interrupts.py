@@ -12,7 +12,7 @@ import socket
 import threading
 from types import FrameType
 
-from numpyro_npimcmc.internals import CALLBACK_WRAPPER
+from numpyro_npimcmc._support.internals import CALLBACK_WRAPPER
 from numpyro_npimcmc.runner.archive import Archive
 
 

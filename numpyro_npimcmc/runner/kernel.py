@@ -12,7 +12,8 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from numpyro.infer.mcmc import MCMCKernel
 
-from numpyro_npimcmc import alerts, arguments, data, internals
+from numpyro_npimcmc import alerts
+from numpyro_npimcmc._support import arguments, data, internals
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model import make_target
 from numpyro_npimcmc.moves.core import Move

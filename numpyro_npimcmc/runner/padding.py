@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from numpyro_npimcmc._support.leniency import checks_for_nan
 from numpyro_npimcmc.alerts import ModelWarning, emit
-from numpyro_npimcmc.leniency import checks_for_nan
 from numpyro_npimcmc.model.replay import Draw, ReplayTarget
 from numpyro_npimcmc.target import Site
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_npimcmc import internals
+from numpyro_npimcmc._support import internals
 from numpyro_npimcmc.runner import health, interrupts, padding, storage
 from numpyro_npimcmc.runner.archive import Archive, Snapshot, Values
 

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_npimcmc import arguments, internals
+from numpyro_npimcmc._support import arguments, internals
 from numpyro_npimcmc.alerts import HealthWarning
 from numpyro_npimcmc.runner import health, padding
 from numpyro_npimcmc.runner.inheritance import Settings

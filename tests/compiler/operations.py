@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from numpyro_npimcmc import special
+from numpyro_npimcmc._support import special
 
 INF, NAN = math.inf, math.nan
 ORDINARY = [0.1, 0.5, 0.7, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 7.0, 8.0, 10.0, 27.0, 49.0, 1000.0]

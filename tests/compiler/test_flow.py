@@ -7,10 +7,12 @@ import pytest
 from numpyro import deterministic, factor, plate, sample
 from scipy import special
 
-from numpyro_npimcmc.compiler import cost, flow, recorder, xla
+from numpyro_npimcmc.codegen import cost
 from numpyro_npimcmc.model import make_target, scribe
+from numpyro_npimcmc.runtime import flow, xla
+from numpyro_npimcmc.runtime.blocks import VALUES
 from numpyro_npimcmc.target import address
-from numpyro_npimcmc.walk.graph import VALUES
+from numpyro_npimcmc.tracing import recorder
 from tests import known
 from tests.checks import stock, target_of
 from tests.compiler.tiers import assert_tiers_agree

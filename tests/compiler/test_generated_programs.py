@@ -9,7 +9,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpyro import sample
 
-from numpyro_npimcmc.compiler import recorder, ties, translate
+from numpyro_npimcmc.ir import ties
+from numpyro_npimcmc.tracing import recorder, translate
 from tests.compiler.tiers import assert_tiers_agree
 from tests.programs import PRIORS, REDUCTIONS, TIES, UPDATES, execute
 

@@ -4,7 +4,7 @@ import ctypes
 
 import pytest
 
-from numpyro_npimcmc.compiler.machine import lapack
+from numpyro_npimcmc.codegen import lapack
 
 MATRIX = lapack.View("memory[0:]")
 

@@ -13,17 +13,17 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpyro import deterministic, factor, sample
 
-from numpyro_npimcmc.compiler import cost, ops
-from numpyro_npimcmc.compiler.flat import FlatTape
-from numpyro_npimcmc.compiler.graph import Graph, Node, ancestors
-from numpyro_npimcmc.compiler.machine import factorials, vector_math
-from numpyro_npimcmc.compiler.machine.driver import compile_graph
-from numpyro_npimcmc.compiler.machine.loops import MIN_VECTORISED, Loop
-from numpyro_npimcmc.compiler.program import Program
+from numpyro_npimcmc.codegen import cost, factorials, vector_math
+from numpyro_npimcmc.codegen.driver import compile_graph
+from numpyro_npimcmc.codegen.loops import MIN_VECTORISED, Loop
+from numpyro_npimcmc.ir import ops
+from numpyro_npimcmc.ir.graph import Graph, Node, ancestors
 from numpyro_npimcmc.native.jit import Polish, compile_source
+from numpyro_npimcmc.runtime import walker
+from numpyro_npimcmc.runtime.blocks import RESULTS
+from numpyro_npimcmc.runtime.program import Program
 from numpyro_npimcmc.target import address
-from numpyro_npimcmc.walk import walker
-from numpyro_npimcmc.walk.graph import RESULTS
+from numpyro_npimcmc.tracing.flat import FlatTape
 from tests import known
 from tests.checks import stock, target_of
 from tests.compiler.test_primitives import BINARY, EDGES, FUNCTIONS, ON_FLOATS

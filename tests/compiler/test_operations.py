@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from numpyro_npimcmc.compiler import ops, rules, ties, translate
-from numpyro_npimcmc.compiler.graph import Atoms
-from numpyro_npimcmc.compiler.machine.loops import MIN_VECTORISED
-from numpyro_npimcmc.compiler.operation import Operation
-from numpyro_npimcmc.compiler.program import Program
-from numpyro_npimcmc.compiler.tape import Load, Tape
-from numpyro_npimcmc.walk import walker
+from numpyro_npimcmc.codegen.loops import MIN_VECTORISED
+from numpyro_npimcmc.ir import ops, ties
+from numpyro_npimcmc.ir.graph import Atoms
+from numpyro_npimcmc.runtime import walker
+from numpyro_npimcmc.runtime.program import Program
+from numpyro_npimcmc.tracing import rules, translate
+from numpyro_npimcmc.tracing.operation import Operation
+from numpyro_npimcmc.tracing.tape import Load, Tape
 from tests.compiler.operations import CASES
 
 UNROLLED = 4  # elements

@@ -12,9 +12,9 @@ from jax import lax
 from jax.scipy import special
 from numpyro import deterministic, factor, sample
 
-from numpyro_npimcmc.compiler import ops
-from numpyro_npimcmc.compiler.graph import Node
-from numpyro_npimcmc.compiler.python import Source
+from numpyro_npimcmc.ir import ops
+from numpyro_npimcmc.ir.graph import Node
+from numpyro_npimcmc.ir.interpreter import Source
 from tests.checks import mostly_slow
 from tests.compiler.tiers import assert_tiers_agree
 

@@ -8,11 +8,12 @@ import pytest
 from jax import lax
 from numpyro import deterministic, factor, sample
 
-from numpyro_npimcmc.compiler import ops, recorder, ties, translate
-from numpyro_npimcmc.compiler.flat import FlatTape
-from numpyro_npimcmc.compiler.graph import ancestors
-from numpyro_npimcmc.joins import hosted
+from numpyro_npimcmc.ir import ops, ties
+from numpyro_npimcmc.ir.graph import ancestors
 from numpyro_npimcmc.target import Supply
+from numpyro_npimcmc.tracing import recorder, translate
+from numpyro_npimcmc.tracing.flat import FlatTape
+from numpyro_npimcmc.tracing.joins import hosted
 from tests.checks import mostly_slow, stock, target_of
 from tests.compiler.tiers import programs_of, promote
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from numpyro_npimcmc.walk.graph import RESULTS
+from numpyro_npimcmc.runtime.blocks import RESULTS
 from tests.checks import stock, target_of
 
 

@@ -10,11 +10,11 @@ import pytest
 from numpyro import factor
 
 from numpyro_npimcmc import NPMH, ModelError, ModelWarning, Predictive
-from numpyro_npimcmc.joins import branchless
-from numpyro_npimcmc.joins.lessons import Kind
 from numpyro_npimcmc.model import joining, oracle
+from numpyro_npimcmc.runtime.walker import Abandoned
 from numpyro_npimcmc.target import Supply, address
-from numpyro_npimcmc.walk.walker import Abandoned
+from numpyro_npimcmc.tracing.joins import branchless
+from numpyro_npimcmc.tracing.joins.lessons import Kind
 from tests.checks import run, stock, target_of
 from tests.joins.models import JOIN, UNSEEN, coin, fit, normal
 from tests.joins.test_models import assert_same_results

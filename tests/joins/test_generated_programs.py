@@ -7,11 +7,11 @@ import jax
 import numpy as np
 import pytest
 
-from numpyro_npimcmc.joins import generators, hosted, state
 from numpyro_npimcmc.model import joining, plates
 from numpyro_npimcmc.model.compiled import CompiledTarget
 from numpyro_npimcmc.moves.plates import _plates
 from numpyro_npimcmc.target import Supply, held
+from numpyro_npimcmc.tracing.joins import generators, hosted, state
 from tests.checks import mostly_slow, seeds, stock, target_of
 from tests.joins import programs
 from tests.joins.test_models import assert_agrees_with_replay, assert_same_results

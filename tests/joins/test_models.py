@@ -8,9 +8,9 @@ import pytest
 
 from numpyro_npimcmc import NPHMC, Predictive, log_likelihood, processes
 from numpyro_npimcmc.errors import ModelError
-from numpyro_npimcmc.joins import source
 from numpyro_npimcmc.model import scribe
 from numpyro_npimcmc.model.compiled import CompiledTarget
+from numpyro_npimcmc.tracing.joins import source
 from tests.checks import assert_same_draws, mostly_slow, run, stock, target_of
 from tests.compiler.tiers import assert_close
 from tests.joins.models import CARRIERS, JOIN, TRAPS, carrying, coin, fit, normal

@@ -20,10 +20,10 @@ from numpyro import deterministic, sample
 from numpyro.primitives import Messenger
 
 from numpyro_npimcmc import NPDHMC, NPHMC, NPMH, Involutive, Jumps, Mixture, NPiMCMC
+from numpyro_npimcmc.adaptation import budget, offers
 from numpyro_npimcmc.model import continuous, discrete, sites
 from numpyro_npimcmc.model.counts import as_count
 from numpyro_npimcmc.model.wrappers import unwrap
-from numpyro_npimcmc.moves.adaptation import budget, offers
 from numpyro_npimcmc.moves.cells import draw_within
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.native.random import Generator

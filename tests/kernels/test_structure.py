@@ -10,8 +10,8 @@ from numpyro import deterministic, factor, sample
 from scipy import special, stats
 
 from numpyro_npimcmc import NPDHMC, NPHMC, summary
-from numpyro_npimcmc.moves.adaptation import restarts
-from numpyro_npimcmc.moves.adaptation.repetition import Repetition
+from numpyro_npimcmc.adaptation import restarts
+from numpyro_npimcmc.adaptation.repetition import Repetition
 from numpyro_npimcmc.moves.settings import Plan, Settings
 from tests.checks import assert_mean, run, stock, target_of
 from tests.moves import structured

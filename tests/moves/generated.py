@@ -15,11 +15,11 @@ from numpyro import factor, sample
 
 from numpyro_npimcmc import Jumps
 from numpyro_npimcmc.moves.core import Point
+from numpyro_npimcmc.moves.custom.metropolis import Metropolis
 from numpyro_npimcmc.moves.jumps.kinds import KINDS, Exchange, Node, Splice, Turn
 from numpyro_npimcmc.moves.settings import LOCAL, PLAIN, Plan
 from numpyro_npimcmc.moves.tempering import Tempered
 from numpyro_npimcmc.target import Supply, address
-from numpyro_npimcmc.toolkit.metropolis import Metropolis
 from tests.checks import stock, target_of
 
 INPUTS = np.array([-1.0, 0.3, 1.0])

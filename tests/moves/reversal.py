@@ -29,8 +29,8 @@ from numpyro_npimcmc.moves.jumps.rows import Rows
 from numpyro_npimcmc.moves.jumps.sweep import Sweep
 from numpyro_npimcmc.moves.settings import LOCAL, PLAIN
 from numpyro_npimcmc.native.random import Generator, Random
+from numpyro_npimcmc.runtime.blocks import WEIGHT
 from numpyro_npimcmc.target import HELD, held
-from numpyro_npimcmc.walk.graph import WEIGHT
 
 TOLERANCE = 2e-3  # of a log ratio; a fit takes differences of gradients that may have 32 bits
 HOPELESS = 40.0  # a larger log ratio has too few digits, and one of its ways is never taken

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from numpyro_npimcmc import Hamiltonian, InSequence, Jumps, Metropolis
-from numpyro_npimcmc.compiler import cost
+from numpyro_npimcmc.codegen import cost
 from numpyro_npimcmc.moves import compiled
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.tempering import Tempering
 from numpyro_npimcmc.native.random import Generator
-from numpyro_npimcmc.walk.walker import Walker
+from numpyro_npimcmc.runtime.walker import Walker
 from tests.checks import stock, target_of
 from tests.moves.invariance import hybrid, loop, rows
 

@@ -11,7 +11,7 @@ import pytest
 from numpyro import sample
 
 import numpyro_npimcmc as npi
-from numpyro_npimcmc import internals, stack
+from numpyro_npimcmc._support import internals, stack
 from numpyro_npimcmc.runner import assumptions
 from numpyro_npimcmc.runner.assumptions import ASSUMPTIONS
 from numpyro_npimcmc.runner.host import Host

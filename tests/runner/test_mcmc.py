@@ -11,7 +11,7 @@ from numpyro import deterministic, plate, sample
 from numpyro.infer import MCMC
 
 from numpyro_npimcmc import NPHMC
-from numpyro_npimcmc.compiler import reader
+from numpyro_npimcmc.runtime import reader
 from tests import known
 from tests.checks import assert_same_draws, run
 

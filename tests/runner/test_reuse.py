@@ -11,8 +11,8 @@ import pytest
 from numpyro import deterministic, sample
 
 from numpyro_npimcmc import NPHMC, NPMH
-from numpyro_npimcmc.compiler import flow, form
 from numpyro_npimcmc.runner import archive
+from numpyro_npimcmc.runtime import flow, form
 from numpyro_npimcmc.target import address
 from tests import known
 from tests.checks import assert_same_draws, run, stock, target_of

@@ -9,9 +9,9 @@ import pytest
 from numpyro import sample
 
 from numpyro_npimcmc import Involutive, Jumps, Metropolis, Mixture, NPiMCMC, Persistent
-from numpyro_npimcmc.toolkit import auxiliary, mixture
-from numpyro_npimcmc.toolkit.metropolis import metropolis_hastings
-from numpyro_npimcmc.toolkit.proposal import VectorProposal
+from numpyro_npimcmc.moves.custom import auxiliary, mixture
+from numpyro_npimcmc.moves.custom.metropolis import metropolis_hastings
+from numpyro_npimcmc.moves.custom.proposal import VectorProposal
 from tests import known
 from tests.checks import Biased, assert_case, assert_mean, mostly_slow, run
 from tests.moves.invariance import assert_invariant, hybrid, loop

@@ -9,7 +9,7 @@ from numpyro_npimcmc.moves.cholesky import Cholesky
 from numpyro_npimcmc.native.dispatch import Dispatching
 from numpyro_npimcmc.native.primitives import dispatched
 from numpyro_npimcmc.native.records import Floats, Ints, Records, record
-from numpyro_npimcmc.walk.route import Coordinate, Route
+from numpyro_npimcmc.runtime.route import Coordinate, Route
 
 # A kick may be any function of the position without harm to exactness. Capping it keeps a wild
 # gradient from throwing a count so far out that the model runs for long. Rounding it to 2**-10

@@ -5,9 +5,9 @@ import math
 from collections.abc import Collection, Sequence
 from typing import Any, Literal
 
-from numpyro_npimcmc import arguments
+from numpyro_npimcmc._support import arguments
+from numpyro_npimcmc.adaptation.tuner import MAX_LENGTH, Aims, Tuner
 from numpyro_npimcmc.alerts import ModelWarning, emit
-from numpyro_npimcmc.moves.adaptation.tuner import MAX_LENGTH, Aims, Tuner
 from numpyro_npimcmc.moves.core import Move, Outcome, Point
 from numpyro_npimcmc.moves.hamiltonian.metric import Block, PhaseCoordinate
 from numpyro_npimcmc.moves.hamiltonian.trajectory import Trajectory

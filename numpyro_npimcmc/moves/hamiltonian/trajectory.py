@@ -19,9 +19,9 @@ from numpyro_npimcmc.moves.holding import HoldingProposal
 from numpyro_npimcmc.moves.ledger import count
 from numpyro_npimcmc.native.primitives import dispatched
 from numpyro_npimcmc.native.records import Floats, Records, record
+from numpyro_npimcmc.runtime.blocks import GRADIENT, WEIGHT
+from numpyro_npimcmc.runtime.route import Route
 from numpyro_npimcmc.target import Address
-from numpyro_npimcmc.walk.graph import GRADIENT, WEIGHT
-from numpyro_npimcmc.walk.route import Route
 
 MAX_ENERGY_ERROR = 1000.0
 

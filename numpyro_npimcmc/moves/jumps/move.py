@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from numpyro_npimcmc.moves.adaptation.planner import Planner
+from numpyro_npimcmc.adaptation.planner import Planner
 from numpyro_npimcmc.moves.core import Move, Outcome, Point
 from numpyro_npimcmc.moves.jumps import numbering
 from numpyro_npimcmc.moves.jumps.births import Birth

@@ -12,9 +12,9 @@ from numpyro_npimcmc.moves.settings import FORMS, LOCAL, Plan
 from numpyro_npimcmc.native.dispatch import Dispatching
 from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.records import Floats, Records, record
+from numpyro_npimcmc.runtime.blocks import CELLS, INTEGERS
+from numpyro_npimcmc.runtime.route import Coordinate
 from numpyro_npimcmc.target import HELD, Address, Family, held_value
-from numpyro_npimcmc.walk.graph import CELLS, INTEGERS
-from numpyro_npimcmc.walk.route import Coordinate
 
 UNKNOWN, AT_START, AT_ZERO = range(3)
 """Where ``edges`` were found: at the start, or there with the linear coordinates at zero."""

@@ -23,7 +23,7 @@ from numpyro_npimcmc.moves.settings import BLOCK
 from numpyro_npimcmc.native.dispatch import Dispatching
 from numpyro_npimcmc.native.primitives import dispatched
 from numpyro_npimcmc.native.records import Floats, Ints, Record, Records, record
-from numpyro_npimcmc.walk.graph import GRADIENT, WEIGHT
+from numpyro_npimcmc.runtime.blocks import GRADIENT, WEIGHT
 
 MAX_DENSE = 100  # coordinates; each takes a gradient
 MAX_NEWTON_STEPS, NEAR = 8, 4.0  # it stops within this squared distance for each coordinate

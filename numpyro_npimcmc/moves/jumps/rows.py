@@ -19,8 +19,8 @@ from numpyro_npimcmc.moves.settings import LOCAL, Member, Plan
 from numpyro_npimcmc.native.dispatch import Dispatching
 from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.records import Floats, Ints, Record, Records, record
+from numpyro_npimcmc.runtime.route import Route
 from numpyro_npimcmc.target import Family
-from numpyro_npimcmc.walk.route import Route
 
 GONE = -1
 

@@ -13,7 +13,7 @@ from numpyro_npimcmc.moves.jumps.proposal import Jump, JumpCoordinate, JumpPropo
 from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.native.primitives import dispatched
 from numpyro_npimcmc.native.records import Ints, record
-from numpyro_npimcmc.walk.route import Route
+from numpyro_npimcmc.runtime.route import Route
 
 FIRST_DRAWS, KEPT_RUN, SECOND_DRAWS, REST = range(4)
 

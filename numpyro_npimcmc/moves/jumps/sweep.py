@@ -18,9 +18,9 @@ from numpyro_npimcmc.moves.ledger import count
 from numpyro_npimcmc.moves.settings import BLOCK, LOCAL
 from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.records import Floats, Record, Records, record
+from numpyro_npimcmc.runtime.blocks import WEIGHT
+from numpyro_npimcmc.runtime.route import Route
 from numpyro_npimcmc.target import Address
-from numpyro_npimcmc.walk.graph import WEIGHT
-from numpyro_npimcmc.walk.route import Route
 
 MAX_REPORTS = 3  # to warm-up in a transition, of each sort; one costs fifty small evaluations
 

@@ -7,7 +7,7 @@ from numpyro_npimcmc.moves.jumps.proposal import JumpCoordinate, JumpProposal, O
 from numpyro_npimcmc.moves.jumps.sequence import FIRST_DRAWS, KEPT_RUN, SECOND_DRAWS, SequenceEdit
 from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.native.records import Ints, record
-from numpyro_npimcmc.walk.route import Route
+from numpyro_npimcmc.runtime.route import Route
 
 INSERT, DELETE, REGROW = range(3)
 SHARE_REGROWN = 0.2

@@ -7,7 +7,7 @@ from typing import Any
 from numpyro_npimcmc.moves.jumps.proposal import Jump, JumpCoordinate, JumpProposal, Offer
 from numpyro_npimcmc.moves.settings import PLAIN, Plan
 from numpyro_npimcmc.native.records import Records, record
-from numpyro_npimcmc.walk.route import Route
+from numpyro_npimcmc.runtime.route import Route
 
 
 @record

@@ -1,0 +1,39 @@
+"""Decides whether trajectories should hold the values of discrete sites."""
+
+from numpyro_npimcmc.adaptation.probing import extensible, held_at
+from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.runtime.walker import Abandoned
+from numpyro_npimcmc.target import Coordinates, Supply
+
+WALL_PROBES = 5
+
+
+def cells_move(context: Context, point: Point) -> bool:
+    """Whether a discrete site's parameters depend on a continuous draw."""
+    if not 0 < len(point.path.discrete) < len(point.x):
+        return False
+    target, x = context.target, _nudged(context, point.x, 1e-3)
+    try:
+        if target.weight(x)[0].addresses != point.path.addresses:
+            return False
+    except Abandoned:
+        return False
+    pairs = zip(target.cells(point.x), target.cells(x), strict=True)
+    return any(abs(before - after) > 1e-9 for before, after in pairs)
+
+
+def is_walled_in(context: Context, point: Point) -> bool:
+    """Held values wall in a draw that decides which discrete sites there are, as a clock does."""
+    x, walls = held_at(context, point), 0
+    for _ in range(WALL_PROBES):
+        try:
+            path, _ = context.target.weight(_nudged(context, x, 0.5))
+            walls += path.discrete != point.path.discrete
+        except Abandoned:
+            walls += 1
+    return 2 * walls > WALL_PROBES
+
+
+def _nudged(context: Context, x: Coordinates, width: float) -> Supply:
+    gauss = context.rng.gauss
+    return extensible(context, {a: z if a.discrete else z + gauss(0, width) for a, z in x.items()})

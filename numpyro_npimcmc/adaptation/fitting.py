@@ -1,0 +1,50 @@
+"""Fits the densities from which jumps draw new coordinates."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from numpyro_npimcmc.adaptation.statistics import Moments, coarse
+from numpyro_npimcmc.moves.families import Families
+from numpyro_npimcmc.target import Address
+
+MIN_DRAWS = 5.0
+NEIGHBOURS = 3
+
+Table = tuple[tuple[float, ...], ...]
+
+
+def fit_births(seen: Moments[Address], family: Families) -> dict[Any, tuple[float, float]]:
+    """Fits the continuous coordinates whose posterior is clearly not the stock measure."""
+    pooled: Moments[Any] = Moments()
+    for address, sums in seen.items():
+        if not address.discrete:
+            pooled.add(address, *sums)
+            pooled.add(family(address), *sums)
+    return fit_normals(pooled)
+
+
+def fit_normals(seen: Moments[Any]) -> dict[Any, tuple[float, float]]:
+    fits = {}
+    for key, (count, *_) in seen.items():
+        mean, width = seen.mean(key), 1.2 * math.sqrt(seen.variance(key))
+        if count >= MIN_DRAWS and width > 0 and (width < 0.8 or abs(mean) > 0.5):
+            fits[key] = mean, coarse(width)
+    return fits
+
+
+def fit_components(
+    seen: Sequence[Mapping[Address, float]],
+) -> tuple[tuple[Address, ...], Table, Table] | None:
+    """The addresses that all rows share, and kernels as wide as their neighbours are far."""
+    layout = tuple(address for address in seen[0] if all(address in row for row in seen))
+    centres = np.unique([[row[address] for address in layout] for row in seen], axis=0)
+    spread = centres.std(0)
+    if len(centres) < 4 * NEIGHBOURS or not layout or spread.min() < 1e-5:
+        return None
+    distances = np.linalg.norm((centres[:, None] - centres) / spread, axis=-1)
+    reach = np.sort(distances)[:, NEIGHBOURS, None] / math.sqrt(len(layout))
+    widths = np.maximum(reach * spread, 1e-5)
+    return layout, tuple(map(tuple, centres.tolist())), tuple(map(tuple, widths.tolist()))

@@ -1,0 +1,130 @@
+"""Warm-up for jumps: gathers statistics over a round of transitions, and then changes the plan."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+from numpyro_npimcmc.adaptation.budget import Budget, Group, Outlook
+from numpyro_npimcmc.adaptation.cost import OtherMoves
+from numpyro_npimcmc.adaptation.fitting import fit_births
+from numpyro_npimcmc.adaptation.mixing import Mixing
+from numpyro_npimcmc.adaptation.offers import Offers
+from numpyro_npimcmc.adaptation.probing import values_at
+from numpyro_npimcmc.adaptation.results import Key, Results
+from numpyro_npimcmc.adaptation.statistics import Rounds, Sums, Widths, coarse
+from numpyro_npimcmc.adaptation.survey import Survey
+from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.moves.jumps.kinds import KINDS, Redraw, Refresh, Splice, Walk
+from numpyro_npimcmc.moves.jumps.sequence import SequenceEdit
+from numpyro_npimcmc.moves.jumps.sweep import MAX_REPORTS, Option, Sweep
+from numpyro_npimcmc.moves.settings import BLOCK, LOCAL, PLAIN, Choice, Plan
+from numpyro_npimcmc.runtime.blocks import NO_GRAPH, Graph
+
+SITES_OF_A_PATH = 10
+BURN_IN, FIRST_LOOKS = 0.08, 0.2  # as shares of warm-up
+SETTLED, RECORDING_TURNS = 0.3, 3
+"""A recursion never runs out of new paths, and few of them recur. So from this share of warm-up on,
+only one transition in so many may record them.
+"""
+REFRESHING = 0.3  # the acceptance with which a redraw relieves the trajectories
+
+
+class Planner:
+    """:param alone: whether there are no trajectories to move the continuous coordinates."""
+
+    def __init__(self, context: Context, plan: Plan, alone: bool) -> None:
+        self.plan, self._context, self._alone = plan, context, alone
+        self.survey, self._mixing = Survey(context, plan), Mixing(context.family)
+        self._offers, self._results = Offers(context, self._mixing, alone), Results()
+        self._rounds, self._others = Rounds(context), OtherMoves(context)
+        self._walks = Widths(context, refusal_rate=0.5, largest=3.0)
+        self._novelty: Sums[None] = Sums(2)  # evaluations, and those that took a new recording
+        self._recordings = 0
+
+    def watch(self, option: Option, key: Key) -> None:
+        subject, (name, argument, form) = key
+        kind, result = KINDS[name], self._results.of(key)
+        option.on_trial = kind.roams and not result.is_proven(self._graph.has_joins)
+        option.reports = issubclass(kind, Splice | SequenceEdit)
+        if kind is Walk:
+            # A form that does far worse than the fullest would make the steps too short for that.
+            fullest = self._results.of((subject, (name, argument, BLOCK)))
+            option.tunes_width = form < LOCAL or 2 * result.hope >= fullest.hope
+
+    def arrive(self, point: Point, sweep: Sweep) -> None:
+        """Takes in what the other moves have done since the last turn."""
+        self._others.arrive()
+        self._recordings = self._graph.recordings
+        self._mixing.arrive(point)
+        is_settled = bool(self.plan.recursions) and self._rounds.progress > SETTLED
+        sweep.frugal = is_settled and self._context.iteration % RECORDING_TURNS > 0
+        is_early = self._rounds.progress < FIRST_LOOKS
+        sweep.changes_to_report = MAX_REPORTS if is_early else int(self.survey.is_open)
+
+    def learn(self, point: Point, sweep: Sweep, options: Mapping[Key, Option]) -> bool:
+        """Takes in the end of a transition. Returns whether the plan has changed."""
+        novel = max(self._graph.recordings - self._recordings, sweep.wasted / SITES_OF_A_PATH)
+        if not sweep.frugal:
+            self._novelty.add(None, sweep.evaluations, novel)
+        sweep.wasted, values = 0, values_at(self._context, point)
+        self._others.leave()
+        self._mixing.leave(point, values)
+        self.survey.observe_state(point, values, self.plan)
+        if not self._rounds.ends():
+            return False
+        self._collect(sweep, options)
+        others = self._others.take() / self._rounds.length
+        evaluations, novel = self._novelty[None]
+        plan = self._mixing.conclude(self.plan, self._rounds.length, others)._replace(
+            free_growth=sweep.suggest_growth(),
+            patterns=self._context.family.patterns,
+            widths=self._walks.retune(self.plan.widths, self._rounds),
+            births=fit_births(self._mixing.values, self._context.family),
+        )
+        if self._rounds.progress > BURN_IN:
+            self._offers.find_slow(self._results, plan)
+        plan = self.survey.conclude(plan, point, values, self._offers.could_refit(plan))
+        novelty = novel / evaluations if evaluations else 0.0
+        outlook = Outlook(
+            point.path,
+            others,
+            novelty,
+            self._graph.has_joins,
+            self._rounds.progress,
+            self._context.swept,
+        )
+        budget = Budget(plan, self._results, self._mixing, outlook, self._alone)
+        self._adopt(plan, budget.share_out(self._offers.under(plan)))
+        for sums in (self._results, self._novelty, self._mixing):
+            sums.fade(self._rounds.fade)
+        return True
+
+    @property
+    def _graph(self) -> Graph:
+        shortcut = self._context.target.shortcut
+        return shortcut.graph if shortcut else NO_GRAPH
+
+    def _collect(self, sweep: Sweep, options: Mapping[Key, Option]) -> None:
+        for key, option in options.items():
+            self._results.observe(key, option)
+        for address, coordinate in sweep.coordinates.items():
+            if coordinate.walks:
+                self._walks.observe(address, coordinate.refusals, coordinate.walks)
+                coordinate.refusals = coordinate.walks = 0.0
+
+    def _adopt(self, plan: Plan, groups: list[Group]) -> None:
+        rates, attempts = defaultdict[Any, dict[Choice, float]](dict), [0.0, 0.0]
+        refreshed = self._context.refreshed
+        refreshed.clear()
+        for group in groups:
+            for choice, share in group.shares.items():
+                rates[group.subject][choice] = coarse(share * group.attempts / group.size)
+                attempts[choice[2] != PLAIN] += share * group.attempts * bool(group.subject)
+            if group.kind is Refresh and group.progress > REFRESHING:
+                refreshed.update(plan.linear)
+            # The mean over several coordinates could hide a slow one.
+            is_single = group.kind is Redraw and group.size <= 1
+            if group.subject and is_single and group.progress > REFRESHING:
+                refreshed.add(group.subject)
+        plain, holding = coarse(max(attempts[0], 0.2)), coarse(attempts[1])
+        self.plan = plan._replace(rates=dict(rates), attempts=(plain, holding))

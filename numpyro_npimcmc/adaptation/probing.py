@@ -1,0 +1,31 @@
+"""Evaluations near the chain's point, with which warm-up learns about the model."""
+
+from numpyro_npimcmc.moves.compiled import FREE_GROWTH
+from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.runtime.walker import Abandoned
+from numpyro_npimcmc.target import Address, Coordinates, Supply, held
+
+PROBING_ENDS = 0.6  # as a share of warm-up; the rest tunes the moves to what was found
+
+
+def values_at(context: Context, point: Point) -> dict[Address, float]:
+    """Of the discrete coordinates."""
+    integers = context.target.integers(point.x) if point.path.discrete else []
+    return dict(zip(point.path.discrete, integers, strict=True))
+
+
+def held_at(context: Context, point: Point) -> dict[Address, float]:
+    return point.x | {a: held(value) for a, value in values_at(context, point).items()}
+
+
+def extensible(context: Context, x: Coordinates) -> Supply:
+    """It raises `Abandoned` once the model has read far more than ``x``."""
+    allowance = 2 * len(x) + FREE_GROWTH
+
+    def extend(new: Address) -> float:
+        nonlocal allowance
+        if (allowance := allowance - (not any(new.index))) < 0:
+            raise Abandoned
+        return context.rng.gauss()
+
+    return Supply(extend, x)

@@ -1,0 +1,75 @@
+"""Keeps warm-up from settling in the first mode that it meets."""
+
+import math
+import statistics
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from numpyro_npimcmc.adaptation import cost
+from numpyro_npimcmc.moves.core import Move, Outcome, Point
+from numpyro_npimcmc.moves.tempering import Tempered
+
+SEARCHES = 0.25, 0.5  # when they happen, as shares of warm-up
+MIN_WARMUP = 100
+COOLING = np.geomspace(1e-3, 1, 14).tolist()
+RESTING = 6  # transitions after that, by whose second half a replica is judged
+MAX_REPLICAS = 16  # in a search
+EFFORT = 0.25  # of a search, relative to warm-up so far
+CHEAP = 100_000.0  # microseconds, which any search may take
+MARGIN = 2.0  # in standard deviations of the chain's own height
+
+
+class Restarts(Move):
+    """Now and then, heats replicas of the chain and cools them again, with the moves as they are.
+
+    The chain goes on from one that ends far higher. Replicas keep to the paths that are known.
+    """
+
+    def __init__(self, move: Move) -> None:
+        self.move = move
+
+    def prepare(self, point: Point, saved: Any) -> None:
+        context, self._template = self.context, self.move
+        self.move = self.move.for_chain(context, point, saved)
+        shortcut = context.target.shortcut
+        searches = shortcut and shortcut.power == 1 and context.num_warmup >= MIN_WARMUP
+        self._searches = [round(share * context.num_warmup) for share in SEARCHES if searches]
+        self._heights: deque[float] = deque(maxlen=20)
+
+    def save(self) -> Any:
+        return self.move.save()
+
+    def step(self, point: Point) -> Outcome:
+        if self._searches and self.context.iteration <= self._searches[-1]:
+            self._heights.append(_height(point))
+            if self.context.iteration in self._searches and len(self._heights) > 1:
+                point = self._search(point)
+        return self.move.step(point)
+
+    def _search(self, point: Point) -> Point:
+        target = Tempered(self.context.target, 1.0)
+        context = self.context.beside(target)
+        context.num_warmup, context.known_paths_only = 0, True
+        move = self._template.for_chain(context, point, self.move.save())
+        budget = max(
+            EFFORT * self.context.effort.evaluations, CHEAP / cost.of_evaluation(point.path)
+        )
+        best = point
+        record = statistics.fmean(self._heights) + MARGIN * (1 + statistics.stdev(self._heights))
+        for _ in range(MAX_REPLICAS):
+            replica, heights = point, []
+            for target.beta in COOLING + [1.0] * RESTING:
+                replica = target.cool(move.step(target.heat(replica)).point)
+                heights.append(_height(replica))
+            if (height := statistics.fmean(heights[-RESTING // 2 :])) > record:
+                best, record = replica, height
+            if context.effort.evaluations > budget or replica.x == point.x:
+                break
+        return best
+
+
+def _height(point: Point) -> float:
+    """The log density, with each coordinate's stock term less its mean."""
+    return point.log_weight + 0.5 * (len(point.x) - math.hypot(*point.x.values()) ** 2)

@@ -1,0 +1,73 @@
+"""Gathers what warm-up finds out about a model's structure, for the jumps."""
+
+from collections.abc import Mapping
+
+from numpyro_npimcmc.adaptation.growth import Growth
+from numpyro_npimcmc.adaptation.indexing import Indexing
+from numpyro_npimcmc.adaptation.linearity import Linearity
+from numpyro_npimcmc.adaptation.probing import PROBING_ENDS
+from numpyro_npimcmc.adaptation.repetition import Repetition
+from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.moves.jumps import numbering
+from numpyro_npimcmc.moves.jumps.kinds.splice import Splice
+from numpyro_npimcmc.moves.jumps.sweep import Sweep
+from numpyro_npimcmc.moves.settings import Plan
+from numpyro_npimcmc.target import Address
+
+SPACING = 1.3  # of the iterations at which it examines the weight's shape
+
+
+class Survey:
+    def __init__(self, context: Context, plan: Plan) -> None:
+        self._context, self._next_examination = context, 0.0
+        self.growth, self._repetition = Growth(context, plan), Repetition(plan)
+        self._moved: dict[Address, tuple[int, int | None]] = {}  # when, and along which axis
+        self._indexing, self._linearity = Indexing(), Linearity(context)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether there is still time to tune a move that it finds."""
+        return self._context.iteration < PROBING_ENDS * self._context.num_warmup
+
+    def observe_state(self, point: Point, values: Mapping[Address, float], plan: Plan) -> None:
+        self.growth.observe_state(point)
+        if self._context.iteration % 4 == 0:
+            self._indexing.observe_groups(
+                values, plan, fade=1 - 16 / (self._context.iteration + 20)
+            )
+
+    def observe_proposal(self, sweep: Sweep, accepted: bool) -> None:
+        if not accepted:
+            change = sweep.chosen.address, sweep.start.path, sweep.route.path
+            self.growth.observe_change(*change)
+            self._repetition.observe(*change)
+            if self.is_open:
+                self._context.family.observe(sweep.route.path)
+            return
+        axes = {}
+        if isinstance(jump := sweep.option.jump, Splice):
+            self.growth.observe_splice(sweep, jump)
+            axes = dict(axis.member for axis in jump.rows.axes)
+        for old in sweep.start.coordinates.tolist():
+            if old.successor_pointer not in (None, old.pointer):
+                self._moved[old.address] = self._context.iteration, axes.get(old.address.family[0])
+
+    def _note_shuffled(self) -> None:
+        context = self._context
+        context.shuffled.clear()
+        for address, (iteration, axis) in self._moved.items():
+            if 2 * iteration > context.iteration:
+                in_row = axis is not None and numbering.in_row(address, axis, 0)
+                context.shuffled[address] = in_row or context.family(address)
+
+    def conclude(
+        self, plan: Plan, point: Point, values: Mapping[Address, float], wants_linear: bool
+    ) -> Plan:
+        """:param values: of the point's discrete coordinates."""
+        self._note_shuffled()
+        plan = self._repetition.conclude(self.growth.conclude(plan))
+        self._indexing.observe(point.path, values, plan)
+        if wants_linear and self.is_open and self._context.iteration >= self._next_examination:
+            self._next_examination = SPACING * self._context.iteration
+            self._linearity.examine(point)
+        return self._linearity.conclude(self._indexing.conclude(plan))

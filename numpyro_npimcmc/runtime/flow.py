@@ -1,0 +1,226 @@
+"""Grows a model's graph of stretches from real runs, and holds each run against what it knows."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
+
+import numpy as np
+
+from numpyro_npimcmc._support.data import agree
+from numpyro_npimcmc.errors import RunTooLong
+from numpyro_npimcmc.native.records import Floats, Ints, Records
+from numpyro_npimcmc.runtime.blocks import Fork, Graph, Join, Stretch
+from numpyro_npimcmc.runtime.form import Form
+from numpyro_npimcmc.runtime.form_cache import FormCache
+from numpyro_npimcmc.target import Address, Coordinates
+from numpyro_npimcmc.tracing.recording import Piece, Recording, Register
+
+MAX_SLOTS = 150_000
+"""The graph starts afresh when its stretches hold this many, some 200 MB."""
+RECHECK_GROWTH = 8
+"""A stretch is due for another check when its uses have grown by this factor."""
+RECHECK_PAUSE = 1.2
+"""Two such checks are apart by this factor in the count of walks, so that they cost little."""
+
+
+class Conflict(Exception):
+    """A run differs from the stretch that was recorded for the same state and outcomes.
+
+    :param key: of the join at which the stretch begins.
+    :param witness: a point of a run that agreed with the stretch.
+    :param tail: what the present run read from the join before that one to its end.
+    """
+
+    def __init__(self, key: Hashable, witness: Coordinates | None, tail: list[Address]) -> None:
+        self.key, self.witness, self.tail = key, witness, tail
+
+
+class Recorded(Stretch):
+    def __init__(self, piece: Piece, structure: Hashable, form: Form) -> None:
+        super().__init__(piece.path)
+        self.piece, self.structure, self.form, self.outcomes = (
+            piece,
+            structure,
+            form,
+            piece.outcomes,
+        )
+        self.code, self.dead_end = form.code, piece.dead_end
+        self.smooth_loads = sum(register.smooth for register in piece.loads)
+        self.smooth_stores = sum(register.smooth for register, _ in piece.stores)
+        self.root: Join  # of the graph, until that starts afresh
+        self.key: Hashable  # of the join at which it begins
+        self.branchings: list[Branching] = []
+        self.overrun: RunTooLong | None = None  # if it is a dead end for that reason
+        self.witness: Coordinates | None = None  # the point of its first check
+
+    def prepare(self, what: int) -> None:
+        self.form.prepare(what)
+        self.path.blind |= {self.path.addresses[i] for i in self.form.blind}
+
+    def interpret(self, what: int, known: int, read: Callable[[int], float]) -> int:
+        program = self.form.programs[what]
+        program.count_call()
+        status, outcome = program.run(known, read)
+        if status:
+            program.code.array[0] = self.branchings[status - 1].number(outcome)
+        return status
+
+    def repeats(self, piece: Piece) -> bool:
+        ours = self.piece
+        return (
+            (ours.path.addresses, ours.path.sites) == (piece.path.addresses, piece.path.sites)
+            and (ours.loads, ours.stores, ours.onward) == (piece.loads, piece.stores, piece.onward)
+            and self.structure == piece.structure
+            and agree([*ours.constants.values()], [*piece.constants.values()])
+        )
+
+
+class Branching(Fork):
+    _NONE: Any = Floats(), Records()  # most guards only ever have one outcome
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.outcomes, self.stretches = self._NONE
+        self.leads: dict[Any, Recorded] = {}
+
+    def add(self, outcome: Any, stretch: Recorded) -> None:
+        # In a loop, the guards of the longest run lead to every shorter one in a single pass.
+        known = self.leads.get(outcome)
+        if known is None or (len(known.outcomes) < len(stretch.outcomes) and not stretch.dead_end):
+            self.leads[outcome] = stretch
+            if len(self.leads) == 2 and known is None:
+                self.outcomes, self.stretches = Floats(), Records()
+            if len(self.leads) > 1:
+                self.outcomes.assign([_number(o, i) for i, o in enumerate(self.leads)])
+                self.stretches.assign(self.leads.values())
+
+    def number(self, outcome: Any) -> float:
+        known = isinstance(outcome, bytes) and outcome in self.leads
+        return _number(outcome, list(self.leads).index(outcome) if known else math.nan)
+
+
+def _number(outcome: Any, index: float) -> float:
+    """An array's outcome is known by its index. No scalar that shares its guard is so small."""
+    return -1e300 * (1 + index) if isinstance(outcome, bytes) else outcome
+
+
+class Flow(Graph):
+    def __init__(self) -> None:
+        super().__init__()
+        self._forms = FormCache()
+        self._checked_before: dict[Hashable, Recorded] = {}  # by their key and outcomes
+        self.clear()
+
+    def inherit_code(self, earlier: "Flow") -> None:
+        """No stretch is taken over: each has to be recorded again before it gets its old code."""
+        self._forms.inherit(earlier._forms, [(s.structure, s.form) for s in earlier.stretches])
+        checked = (s for s in earlier.stretches if s.recheck_after and not s.unweighed)
+        self._checked_before = {(s.key, *s.outcomes): s for s in checked}
+
+    def clear(self) -> None:
+        """A walker that is under way keeps ``stretches`` alive, and a path keeps its own."""
+        for stretch in self.stretches:
+            stretch.forks, stretch.branchings, stretch.onward = Records(), [], None
+        self.root, self.stretches, self._slots = Join(), [], 0
+        self.has_joins = False
+        self.registers, self.cotangents = Floats(), Floats()
+        self.joins: dict[Hashable, Join] = {None: self.root}
+        self._offsets: dict[Register, int] = {}
+        self._forms.clear()
+
+    def add(self, recording: Recording, strict: bool) -> list[Recorded]:
+        """Returns the stretches that are new.
+
+        :param strict: whether the run is of the rewritten model. It must then repeat the known
+            stretches step for step, and its new ones are unchecked until :meth:`trust`.
+        """
+        if self._slots > MAX_SLOTS:
+            self.clear()
+        pieces, added = list(recording.pieces()), []
+        for i, (key, piece) in enumerate(zip(recording.keys, pieces, strict=False)):
+            known = _find(self._join(key), outcomes := piece.outcomes)
+            if known is None:
+                added.append(self._insert(key, piece, shares=bool(recording.cuts)))
+                if strict:
+                    self._require_check(added[-1])
+            elif known.dead_end or piece.dead_end:
+                break
+            elif known.outcomes != outcomes or (strict and not known.repeats(piece)):
+                tail = [a for part in pieces[max(i - 1, 0) :] for a in part.path.addresses]
+                raise Conflict(key, known.witness, tail)
+        self.recordings += bool(added)
+        self.has_joins = len(self.joins) > 1
+        return added
+
+    def _require_check(self, stretch: Recorded) -> None:
+        """One that repeats, step for step, a stretch of the run before has had its first check."""
+        earlier = self._checked_before.pop((stretch.key, *stretch.outcomes), None)
+        is_repeated = earlier is not None and earlier.repeats(stretch.piece)
+        stretch.unchecked = stretch.unweighed = not is_repeated
+        stretch.recheck_after = RECHECK_GROWTH
+
+    def trust(self, stretches: Iterable[Recorded], x: Coordinates, has_weight: bool) -> None:
+        """Notes that a run through these stretches has agreed with the model as it was written."""
+        for stretch in stretches:
+            stretch.unchecked, stretch.unweighed = False, stretch.unweighed and not has_weight
+            stretch.recheck_after = RECHECK_GROWTH * (stretch.uses + 1)
+            stretch.witness = stretch.witness or x
+        if self.walks >= self.no_recheck_before:
+            self.no_recheck_before = int(RECHECK_PAUSE * self.walks) + 20
+
+    def goes_on_from(self, key: Hashable) -> bool:
+        return key in self.joins and self.joins[key].guess is not None
+
+    def __contains__(self, stretch: Recorded) -> bool:
+        return stretch.root is self.root
+
+    def _join(self, key: Hashable) -> Join:
+        if key not in self.joins:
+            self.joins[key] = Join()
+        return self.joins[key]
+
+    def _insert(self, key: Hashable, piece: Piece, shares: bool) -> Recorded:
+        structure, form = self._forms.form_for(piece, shares)
+        join = self._join(key)
+        stretch, twin = Recorded(piece, structure, form), join.guess
+        constants = [np.ravel(piece.tape.slots[slot]) for slot in form.varying]
+        stretch.loads = self._spans(piece.loads, constants)
+        stretch.stores = self._spans(register for register, _ in piece.stores)
+        stretch.onward = None if piece.onward is None else self._join(piece.onward)
+        for depth, outcome in enumerate(stretch.outcomes):
+            stretch.branchings.append(branching := twin.branchings[depth] if twin else Branching())
+            twin = branching.leads.get(outcome)
+            branching.add(outcome, stretch)
+        stretch.forks = Records(stretch.branchings)
+        join.guess = join.guess or stretch
+        stretch.root, stretch.key = self.root, key
+        self.stretches.append(stretch)
+        self._slots += len(piece.tape.slots) + len(piece.path.addresses) // 10 + 10
+        return stretch
+
+    def _spans(self, registers: Iterable[Register], constants: Iterable[np.ndarray] = ()) -> Ints:
+        spans: list[int] = []
+        for register in registers:
+            if register not in self._offsets:
+                self._offsets[register] = self._allocate(np.zeros(register.aval.size))
+            spans += self._offsets[register], register.aval.size
+        for values in constants:
+            spans += self._allocate(values), len(values)
+        return Ints(spans)
+
+    def _allocate(self, values: np.ndarray) -> int:
+        offset = len(self.registers)
+        self.registers.extend(values.tolist())
+        self.cotangents.extend([0.0] * len(values))
+        return offset
+
+
+def _find(join: Join, outcomes: list[Any]) -> Recorded | None:
+    """The stretch with these outcomes, or one that is at odds with them."""
+    stretch: Any = join.guess
+    for depth, outcome in enumerate(outcomes):
+        if stretch is None or depth == len(stretch.outcomes):
+            break
+        if stretch.outcomes[depth] != outcome:
+            stretch = stretch.branchings[depth].leads.get(outcome)
+    return stretch

@@ -1,0 +1,102 @@
+"""The code that stretches share when they differ in nothing but constants and registers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from numpyro_npimcmc.codegen import cost
+from numpyro_npimcmc.ir.ops import PLAIN
+from numpyro_npimcmc.native.records import Records
+from numpyro_npimcmc.runtime.blocks import ALL_HELD, GRADIENT, RESULTS, VALUES, Code
+from numpyro_npimcmc.runtime.program import Program
+from numpyro_npimcmc.tracing.recording import Piece
+from numpyro_npimcmc.tracing.tape import Load, Tape
+
+MANY_DISCRETE = 32  # coordinates, whose cells it pays to leave out while they are held
+
+
+class Form:
+    """:param varying: the slots of the constants that each stretch loads, like registers."""
+
+    def __init__(self, piece: Piece, varying: list[int]) -> None:
+        self._piece, self.varying = piece, varying
+        self._fixed = {slot: x for slot, x in piece.constants.items() if slot not in varying}
+        slots = piece.tape.slots
+        loads = [Load(slot, _aval(slots[slot]), False) for slot in varying]
+        fixed = [self._fixed.get(slot) for slot in range(len(slots))] if varying else slots
+        self.tape = Tape(piece.tape.steps, fixed, [*piece.tape.loads, *loads])
+        self.code = Records[Code | None]([None] * (ALL_HELD + 2))
+        self.programs: dict[int, Program] = {}
+        self.blind: set[int] = set()  # the positions at which the gradient is incomplete
+        self.when_common: Callable[[], None] | None = None
+
+    def generalised(self, piece: Piece) -> "Form":
+        """A form for a piece of the same structure, which also serves those that this one does."""
+        constants = piece.constants
+        differing = [slot for slot, x in self._fixed.items() if not _same(x, constants[slot])]
+        varying = sorted([*self.varying, *differing])
+        if not all(_can_vary(constants[slot], self._piece.tape.slots[slot]) for slot in varying):
+            return Form(piece, [])
+        return Form(piece, varying) if differing else self
+
+    def prepare(self, index: int) -> None:
+        piece, (all_held, what) = self._piece, divmod(index, ALL_HELD)
+        if all_held and len(piece.path.discrete) < MANY_DISCRETE:
+            if what not in self.programs:
+                self.prepare(what)
+            program = self.programs[what]
+        elif what == GRADIENT and not piece.dead_end:
+            program = self._differentiate(bool(all_held))
+        else:
+            stores = [(slot, register.aval.size) for register, slot in piece.stores]
+            results = piece.results.get(RESULTS[what], [])
+            approximate = {slot for register, slot in piece.stores if register.name == "weight"}
+            approximate.update(slot for slot, _ in results if what != VALUES)
+            program = Program(self.tape, results, stores, True, bool(all_held), approximate)
+        program.when_common = self._call_once
+        self.programs[index], self.code[index] = program, program.code
+
+    def _call_once(self) -> None:
+        if self.when_common is not None:
+            call, self.when_common = self.when_common, None
+            call()
+
+    def _differentiate(self, all_held: bool) -> Program:
+        piece, tape = self._piece, self.tape
+        weight, seeds = piece.results["weight"], list[tuple[int, Load | None]]()
+        tape = Tape(tape.steps, list(tape.slots), list(tape.loads))
+        for register, slot in piece.stores:
+            if register.smooth:
+                tape.loads.append(Load(tape.new_slot(), register.aval, True))
+                seeds.append((slot, tape.loads[-1]))
+        smooth = [load for load in self.tape.loads if load.smooth]
+        tape, gradient, stops = tape.with_gradient(
+            [*seeds, *((slot, None) for slot, _ in weight)], smooth
+        )
+        self.blind = tape.sources(stops)
+        sizes = [*(len(read.keys) for read in tape.reads), *(load.aval.size for load in smooth)]
+        pairs, count = list(zip(gradient, sizes, strict=True)), len(tape.reads)
+        results, checks = [*weight, *pairs[:count]], piece.onward is None
+        approximate = {slot for slot, _ in (*weight, *pairs)}
+        return Program(tape, results, pairs[count:], checks, all_held, approximate)
+
+
+def _aval(value: Any) -> Any:
+    return jax.core.ShapedArray(np.shape(value), np.asarray(value).dtype)
+
+
+def _same(a: Any, b: Any) -> bool:
+    if a is b or type(a) is not type(b):
+        return a is b
+    if isinstance(a, np.ndarray):
+        return a.dtype == b.dtype and a.shape == b.shape and a.tobytes() == b.tobytes()
+    return isinstance(a, int | float) and repr(a) == repr(b)
+
+
+def _can_vary(a: Any, b: Any) -> bool:
+    if type(a) is not type(b) or not isinstance(a, int | float | np.ndarray):
+        return False
+    a, b = np.asarray(a), np.asarray(b)
+    return a.dtype == b.dtype and a.dtype in PLAIN and a.size > 0 and not cost.is_large_integer(a)

@@ -1,0 +1,139 @@
+"""Runs a model in its rewritten form, and cuts the recording at its joins."""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
+
+from numpyro.primitives import _PYRO_STACK
+
+from numpyro_npimcmc._support.outside import Outside
+from numpyro_npimcmc.target import site_family
+from numpyro_npimcmc.tracing.joins.calls import Hooks
+from numpyro_npimcmc.tracing.joins.description import Digests, Tokens, Undescribable
+from numpyro_npimcmc.tracing.joins.lessons import Kind, Lessons, Shortcut
+from numpyro_npimcmc.tracing.joins.numbers import Numbers
+from numpyro_npimcmc.tracing.joins.state import State
+from numpyro_npimcmc.tracing.recorder import Recorder
+from numpyro_npimcmc.tracing.recording import Register
+
+MAX_FRAMES = 30  # each join describes them all, and few runs come to one that is deeper
+
+
+class Skim(NamedTuple):
+    """How to pass quickly over the start of a run, which the graph has.
+
+    :param joins: the number of the first join to cut at.
+    :param registers: those of the join before it, by name. If given, the draws up to there are
+        constants, which are much quicker, and only these values are then traced.
+    """
+
+    joins: int
+    registers: Mapping[Hashable, Register]
+
+
+class Joiner:
+    """Serves one run.
+
+    :param cut: takes the key of a join, and the slots of its registers.
+    """
+
+    def __init__(
+        self,
+        lessons: Lessons,
+        recorder: Recorder,
+        cut: Callable[[Hashable, Mapping[Register, int]], None],
+        skim: Skim | None = None,
+    ) -> None:
+        self._skim, self._passed = skim, 0
+        recorder.folds = bool(skim and skim.registers)
+        self._lessons, self._recorder, self._cut = lessons, recorder, cut
+        self._hooks = Hooks(lessons, self._before_site, self._before_turn)
+        self._digests = Digests(lessons.changing_arrays)
+        self._outside: Outside | None = None
+        self._last_place: int | None = None
+        self._forked = False  # whether there has been a guard since the last site
+        self._turns = 0  # of `while` loops since the last join at a site, so that none recurs
+        self._keys: set[Hashable] = set()
+
+    def run(self, model: Callable[[], Any]) -> None:
+        self._model, self._handlers = model, len(_PYRO_STACK)
+        self._recorder.before_guard = self._before_guard
+        try:
+            self._hooks.enter(-1, lambda: None).call(-1, model)
+        finally:
+            self._recorder.before_guard = None
+            self._look_outside(thorough=True)
+            if self._digests.have_changed():
+                self._lessons.changing_arrays = self._lessons.is_new = True
+
+    def _before_guard(self) -> None:
+        # What the model changes before its first decision is the same on every path.
+        self._outside = self._outside or Outside(self._model)
+        self._forked = True
+        if self._last_place is not None:
+            self._lessons.learn(self._lessons.joins, self._last_place)
+
+    def _look_outside(self, thorough: bool) -> None:
+        for name in self._outside.changed(thorough) if self._outside else ():
+            self._lessons.learn(self._lessons.volatile, name)
+
+    def _before_site(self, place: int, name: Any) -> None:
+        self._last_place, self._forked = place, False
+        is_join = place in self._lessons.joins and type(name) is str
+        if is_join and self._join(site_family(name), name, name):
+            self._turns = 0
+
+    def _before_turn(self, place: int, is_while: bool) -> None:
+        """A loop needs joins of its own if it branches again and again between two sites."""
+        if self._forked:
+            self._last_place = place
+        if place in self._lessons.joins:
+            self._turns += is_while
+            turns = [count for frame in self._hooks.frames for count in frame.turns.values()]
+            self._join(place, self._turns, (place, *turns))
+
+    def _join(self, family: Hashable, name: Hashable, site: Hashable) -> bool:
+        """:param family: of the joins that are barred together, if one of them is wrong."""
+        if len(self._hooks.frames) > MAX_FRAMES or not self._lessons.allows(Kind.JOIN, family):
+            return False
+        self._outside = self._outside or Outside(self._model)
+        skim, self._passed = self._skim, self._passed + 1
+        to_go = skim.joins - self._passed if skim else -1
+        if to_go > self._recorder.folds:
+            return True
+        self._look_outside(thorough=False)
+        peers = site if to_go < 0 else None  # before, numbers may be constant that others trace
+        registers: Mapping[Hashable, Register] = {}
+        if skim and to_go > 0:
+            registers, self._recorder.folds = skim.registers, False
+        tokens = Tokens(self._outside)
+        numbers = Numbers(tokens, peers, self._hooks, self._recorder, self._digests, registers)
+        try:
+            State(tokens, peers, self._hooks, numbers).describe(_PYRO_STACK[self._handlers :])
+        except Undescribable as error:
+            self._lessons.obstacle = f"its state has {error}"
+            return False
+        if to_go > 0:
+            return True
+        if (
+            key := Key((Kind.JOIN, family), [name, *tokens])
+        ) in self._keys:  # as it could be under `block`
+            return False
+        self._keys.add(key)
+        self._cut(key, numbers.live)
+        return True
+
+
+class Key:
+    """A long tuple that is hashed once."""
+
+    __slots__ = ("_hash", "_tokens", "join")
+
+    def __init__(self, join: Shortcut, tokens: list[Hashable]) -> None:
+        self.join, self._tokens = join, tuple(tokens)
+        self._hash = hash(self._tokens)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is Key and self._hash == other._hash and self._tokens == other._tokens

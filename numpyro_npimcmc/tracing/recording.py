@@ -1,0 +1,215 @@
+"""One real run of a model, and the pieces that its joins cut it into."""
+
+import functools
+import itertools
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from numpyro_npimcmc.codegen import cost
+from numpyro_npimcmc.target import Address, Origin, Path, Site
+from numpyro_npimcmc.tracing.tape import Call, Guard, Load, Read, Step, Tape, flatten, outcome
+
+
+class Register(NamedTuple):
+    """Where a live value stays between stretches."""
+
+    name: Hashable
+    aval: Any
+    smooth: bool
+
+
+class Cut(NamedTuple):
+    """A join, as one run passed it."""
+
+    key: Hashable  # equal only for runs that go on in the same way, given the registers
+    live: Mapping[Register, int]  # the slots
+    steps: int  # before it
+    results: Mapping[str, int]  # likewise, for each list
+    sites: int
+
+
+class Uncaptured(Exception):
+    """A value was used after a join that did not find it."""
+
+    def __init__(self, key: Hashable) -> None:
+        self.key = key  # of that join
+
+
+@dataclass
+class Piece:
+    """The steps between two cuts, with slots and coordinates numbered afresh."""
+
+    tape: Tape
+    results: dict[str, list[tuple[int, int]]]  # slots and sizes
+    loads: list[Register]  # one for each of `tape.loads`
+    stores: list[tuple[Register, int]]
+    path: Path
+    onward: Hashable | None  # the key of the next join
+    dead_end: bool
+    live: Collection[Register]  # at its start
+
+    @property
+    def outcomes(self) -> list[Any]:
+        return [outcome(guard.value) for guard in self.tape.guards]
+
+    @property
+    def constants(self) -> dict[int, Any]:
+        return {slot: value for slot, value in enumerate(self.tape.slots) if value is not None}
+
+    @property
+    def structure(self) -> Hashable:
+        """All that its code depends on, apart from the constants."""
+        steps = (
+            Guard(s.slot, outcome(s.value)) if type(s) is Guard else s for s in self.tape.steps
+        )
+        stores = tuple((register[1:], slot) for register, slot in self.stores)
+        results = tuple(map(tuple, self.results.values()))
+        return tuple(steps), tuple(self.tape.loads), stores, results, self.onward is None
+
+
+@dataclass
+class Recording:
+    """:param holds_for: how many steps hold for other inputs too, if not all do.
+    :param complete: False if the run stopped for a reason that its guards do not show.
+    :param has_start: False if it holds only from its first cut.
+    """
+
+    tape: Tape
+    values: list[Any]  # of all slots
+    weight: int
+    results: Mapping[str, Sequence[int]]  # the other ones
+    cuts: Sequence[Cut]
+    path: Path
+    holds_for: int | None
+    complete: bool
+    has_start: bool = True
+
+    @functools.cached_property
+    def _origins(self) -> dict[Address, Origin]:
+        return dict(zip(self.path.addresses, self.path.origins, strict=True))
+
+    def evaluate(self, what: str) -> list[float]:
+        weight = self.weight
+        if what != "gradient":
+            return flatten([self.values[slot] for slot in self.results.get(what, [weight])])
+        tape, gradient, stops = self.tape.with_gradient([(weight, None)])
+        self.path.blind |= tape.sources(stops)
+        values = self.values + tape.slots[len(self.values) :]
+        with np.errstate(all="ignore"):
+            for step in tape.steps[len(self.tape.steps) :]:
+                assert isinstance(step, Call)
+                inputs, outputs = [values[i] for i in step.inputs], step.outputs
+                values[outputs[0] : outputs[-1] + 1] = step.operation.run(*inputs)
+        return flatten([values[slot] for slot in (weight, *gradient)])
+
+    @property
+    def keys(self) -> list[Hashable]:
+        """Of the joins at which the pieces begin."""
+        return [*[None] * self.has_start, *(cut.key for cut in self.cuts)]
+
+    def pieces(self) -> Iterator[Piece]:
+        """Those that hold for other inputs too."""
+        start = Cut(None, {}, 0, dict.fromkeys(self.results, 0), 0)
+        for begin, end in itertools.pairwise([*[start] * self.has_start, *self.cuts, None]):
+            assert begin is not None
+            if self.holds_for is not None and (end is None or end.steps > self.holds_for):
+                yield self._piece(begin, None, self.holds_for)
+                return
+            if end is not None or self.complete:
+                yield self._piece(begin, end, None)
+
+    def _piece(self, begin: Cut, end: Cut | None, dead_end: int | None) -> Piece:
+        results = {
+            what: slots[begin.results[what] : end and end.results[what]] if dead_end is None else []
+            for what, slots in self.results.items()
+        }
+        results["weight"] = [self.weight] if end is None and dead_end is None else []
+        stores = [
+            pair for pair in (end.live if end else {}).items() if begin.live.get(pair[0]) != pair[1]
+        ]
+        stores.sort(key=lambda pair: not pair[0].smooth)
+        outputs = [*itertools.chain(*results.values()), *(slot for _, slot in stores)]
+        whole = Tape(self.tape.steps[begin.steps : end.steps if end else dead_end], self.tape.slots)
+        copy = _Renumbering(self.tape.slots, begin)
+        steps = list(map(copy.step, whole.needed_for(outputs)))
+        sizes = {
+            what: [(copy.use(slot), np.size(self.values[slot])) for slot in slots]
+            for what, slots in results.items()
+        }
+        stores = [(register, copy.use(slot)) for register, slot in stores]
+        loads = sorted(copy.loads, key=lambda pair: not pair[0].smooth)
+        sites: Sequence[Site] = self.path.sites[begin.sites : end and end.sites]
+        path = Path(copy.addresses, sites, origins=[self._origins[a] for a in copy.addresses])
+        path.near = frozenset() if end else self.path.near
+        tape = Tape(steps, copy.slots, [Load(slot, r.aval, r.smooth) for r, slot in loads])
+        path.cost = cost.STRETCH + tape.cost
+        registers = [register for register, _ in loads]
+        return Piece(
+            tape,
+            sizes,
+            registers,
+            stores,
+            path,
+            end and end.key,
+            dead_end is not None,
+            (*begin.live,),
+        )
+
+
+def concatenate(pieces: Sequence[Piece]) -> tuple[Tape, int]:
+    """One tape for the pieces of a whole path, which reads addresses, and the weight's slot."""
+    whole, registers = Tape(), dict[Register, int]()
+    for piece in pieces:
+        slots = list(range(len(whole.slots), len(whole.slots) + len(piece.tape.slots)))
+        whole.slots += piece.tape.slots
+        for register, load in zip(piece.loads, piece.tape.loads, strict=True):
+            slots[load.slot] = registers[register]
+        for step in piece.tape.steps:
+            if isinstance(step, Call):
+                inputs, outputs = ([slots[i] for i in part] for part in (step.inputs, step.outputs))
+                whole.steps.append(Call(step.operation, inputs, outputs))
+            elif isinstance(step, Guard):
+                whole.steps.append(Guard(slots[step.slot], step.value))
+            else:
+                keys = [piece.path.addresses[i] for i in step.keys]
+                whole.steps.append(Read(keys, step.shape, slots[step.slot]))
+        registers |= {register: slots[slot] for register, slot in piece.stores}
+    ((weight, _),) = pieces[-1].results["weight"]
+    return whole, slots[weight]
+
+
+class _Renumbering:
+    def __init__(self, constants: Sequence[Any], begin: Cut) -> None:
+        self._constants, self._key, self._numbers = constants, begin.key, dict[int, int]()
+        self._live = {slot: register for register, slot in begin.live.items()}
+        self.slots: list[Any] = []
+        self.loads: list[tuple[Register, int]] = []
+        self.addresses: list[Address] = []
+
+    def step(self, step: Step) -> Step:
+        if type(step) is Call:
+            inputs = tuple(map(self.use, step.inputs))
+            return Call(step.operation, inputs, tuple(map(self._define, step.outputs)))
+        if type(step) is Guard:
+            return Guard(self.use(step.slot), step.value)
+        assert type(step) is Read
+        first = len(self.addresses)
+        self.addresses += step.keys
+        return Read(range(first, len(self.addresses)), step.shape, self._define(step.slot))
+
+    def use(self, slot: int) -> int:
+        if slot not in self._numbers:
+            number = self._define(slot)
+            if self._constants[slot] is None:
+                if slot not in self._live:
+                    raise Uncaptured(self._key)
+                self.loads.append((self._live[slot], number))
+        return self._numbers[slot]
+
+    def _define(self, slot: int) -> int:
+        self._numbers[slot] = len(self.slots)
+        self.slots.append(self._constants[slot])
+        return len(self.slots) - 1
