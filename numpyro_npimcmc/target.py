@@ -139,7 +139,7 @@ class Path:
 
     near: frozenset[Any] = frozenset()  # the limits of which the run used more than half
     cost = 1000.0  # rough microseconds for the weight, judged by size and never by a clock
-    stretches: Sequence[Any] = ()  # that it is made of, once machine code has met it
+    blocks: Sequence[Any] = ()  # that it is made of, once machine code has met it
     packed = b""  # the pointers to them
 
     def __init__(
@@ -150,24 +150,24 @@ class Path:
         origins: Sequence[Origin] | None = None,
     ) -> None:
         self.addresses, self.sites, self.blind = tuple(addresses), tuple(sites), blind
-        if origins is not None:  # else those of its stretches
+        if origins is not None:  # else those of its blocks
             self.origins = tuple(origins)
 
     @classmethod
-    def along(cls, stretches: Sequence[Any], packed: bytes) -> "Path":
-        parts = [stretch.path for stretch in stretches]
+    def along(cls, blocks: Sequence[Any], packed: bytes) -> "Path":
+        parts = [block.path for block in blocks]
         path = cls(
             [address for part in parts for address in part.addresses],
             [site for part in parts for site in part.sites],
             frozenset().union(*[part.blind for part in parts if part.blind]),
         )
         path.near, path.cost = parts[-1].near, sum([part.cost for part in parts])
-        path.stretches, path.packed = stretches, packed
+        path.blocks, path.packed = blocks, packed
         return path
 
     @functools.cached_property
     def origins(self) -> tuple[Origin, ...]:
-        return tuple([origin for stretch in self.stretches for origin in stretch.path.origins])
+        return tuple([origin for block in self.blocks for origin in block.path.origins])
 
     @functools.cached_property
     def reads(self) -> frozenset[Address]:

@@ -18,7 +18,7 @@ from numpyro_npimcmc.moves.jumps.kinds import KINDS, Redraw, Refresh, Splice, Wa
 from numpyro_npimcmc.moves.jumps.sequence import SequenceEdit
 from numpyro_npimcmc.moves.jumps.sweep import MAX_REPORTS, Option, Sweep
 from numpyro_npimcmc.moves.settings import BLOCK, LOCAL, PLAIN, Choice, Plan
-from numpyro_npimcmc.runtime.blocks import NO_GRAPH, Graph
+from numpyro_npimcmc.runtime.blocks import NO_GRAPH, BlockGraph
 
 SITES_OF_A_PATH = 10
 BURN_IN, FIRST_LOOKS = 0.08, 0.2  # as shares of warm-up
@@ -100,7 +100,7 @@ class Planner:
         return True
 
     @property
-    def _graph(self) -> Graph:
+    def _graph(self) -> BlockGraph:
         shortcut = self._context.target.shortcut
         return shortcut.graph if shortcut else NO_GRAPH
 

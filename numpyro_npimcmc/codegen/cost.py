@@ -10,7 +10,7 @@ from numpyro_npimcmc.ir import ops
 from numpyro_npimcmc.ir.graph import RESULTS, Node, ancestors
 from numpyro_npimcmc.ir.ops import INT, PLAIN, Kind
 
-JAX_CALL, NUMPY_CALL, XLA_CALL, STRETCH = 25.0, 0.6, 15.0, 0.03
+JAX_CALL, NUMPY_CALL, XLA_CALL, BLOCK = 25.0, 0.6, 15.0, 0.03
 CALLS_TO_REPAY_LLVM = 100  # on small arrays, where both its time and theirs grow with the nodes
 MAX_NODES, MAX_ELEMENTS, MAX_MEMORY = 20_000, 400_000, 2_000_000  # of machine code
 MAX_MATRICES = 64  # in a batch, for each is a call of its own

@@ -115,7 +115,7 @@ def _call_python(out: Writer, node: Node, results: Sequence[tuple[Shape, Any]]) 
     inputs = [None if x.value is not None else out.contiguous(x) for x in node.inputs]
     outputs = [out.allocate(shape) for shape, _ in results]
     out.call(calling.in_python(node, inputs, outputs), ["memory"])
-    # A failed guard without an outcome makes the walker run the stretch in the interpreter.
+    # A failed guard without an outcome makes the walker run the block in the interpreter.
     out.lines[-1] = f"if not {out.lines[-1]}: memory[0] = nan; return 1"
     return outputs
 

@@ -1,4 +1,4 @@
-"""The target that runs the model once for each stretch, and from then on runs the recordings."""
+"""The target that runs the model once for each block, and from then on runs the recordings."""
 
 import functools
 import math
@@ -68,7 +68,7 @@ class CompiledTarget(ReplayTarget):
         if results is None and what == "weight" and self._ends_outside_jax():
             return self._weigh_without_tape(x)
         for _ in range(MAX_PATCHES):
-            if results is not None or not self.scribe.patch(x, self._route.stretches.tolist()):
+            if results is not None or not self.scribe.patch(x, self._route.blocks.tolist()):
                 break
             results = self._walk(what, x)
         if results is None:
@@ -90,19 +90,19 @@ class CompiledTarget(ReplayTarget):
         if values is None:  # two tiers round a guard differently here, so check at another point
             return True
         results = Results(self._route.path.sites, weight[0] if weight else None, values)
-        return self.scribe.joining.check(x, self._route.stretches.tolist(), results)
+        return self.scribe.joining.check(x, self._route.blocks.tolist(), results)
 
     def _walk(self, what: str, x: Coordinates) -> list[float] | None:
         results = self.reader.evaluate(RESULTS.index(what), x)
-        for stretch in self._route.stretches.tolist()[-1:] if results is None else ():
-            if stretch.overrun:
-                raise stretch.overrun.with_traceback(None)
+        for block in self._route.blocks.tolist()[-1:] if results is None else ():
+            if block.overrun:
+                raise block.overrun.with_traceback(None)
         return results
 
     def _ends_outside_jax(self) -> bool:
         """Whether the walk came to where a draw leaves JAX, after which no tape is of use."""
-        stretches = self._route.stretches.tolist()
-        return bool(stretches) and stretches[-1].dead_end
+        blocks = self._route.blocks.tolist()
+        return bool(blocks) and blocks[-1].dead_end
 
     def _weigh_without_tape(self, x: Coordinates) -> tuple[Path, list[float]]:
         run = self.execute(x, make_backend=functools.partial(Recorder, folds=True))
@@ -123,10 +123,10 @@ class CompiledTarget(ReplayTarget):
         reader.give(draw.addresses, draw.coordinates)
         if not reader.walk_given(VALUES, draw.others) or reader.needs_check(reader.route, False):
             return super()._values_of(draw, parts)
-        stretches = reader.route.stretches
-        if not all(map(parts.__contains__, stretches.pointers())):
-            parts.update({stretch.pointer: stretch.path for stretch in stretches.tolist()})
-        return stretches.tobytes(), reader.results.tobytes(reader.num_results)
+        blocks = reader.route.blocks
+        if not all(map(parts.__contains__, blocks.pointers())):
+            parts.update({block.pointer: block.path for block in blocks.tolist()})
+        return blocks.tobytes(), reader.results.tobytes(reader.num_results)
 
     def is_undefined(self, x: Coordinates) -> bool:
         if self.make_backend is Eager:
@@ -146,7 +146,7 @@ class CompiledTarget(ReplayTarget):
     def set_limit(self, max_dim: int | None) -> None:
         super().set_limit(max_dim)
         self.flow.max_dim = max_dim or 2**62
-        if any(stretch.overrun for stretch in self.flow.stretches):
+        if any(block.overrun for block in self.flow.blocks):
             self.flow.clear()
 
     def switch(self, mode: Mode) -> None:

@@ -1,6 +1,6 @@
 """Adds runs of the rewritten model to the graph, and checks all that they add.
 
-No stretch is trusted before a run through it has been compared with the model as it was written.
+No block is trusted before a run through it has been compared with the model as it was written.
 After a disagreement, the one shortcut that caused it is barred, and the graph starts afresh.
 """
 
@@ -37,7 +37,7 @@ class Disagreement(Exception):
 
 
 class Joining:
-    """:param on_added: takes the new stretches of a whole run, the run, its recording and point."""
+    """:param on_added: takes the new blocks of a whole run, the run, its recording and point."""
 
     def __init__(
         self, target: ReplayTarget, flow: Flow, lessons: Lessons, on_added: OnAdded
@@ -115,7 +115,7 @@ class Joining:
         return run, recording
 
     def _add_part(self, taping: Taping) -> None:
-        """Its stretches are checked when a whole evaluation first passes them."""
+        """Its blocks are checked when a whole evaluation first passes them."""
         try:
             if not self._lessons.is_new:
                 self._flow.add(taping.finish(), strict=True)
@@ -125,7 +125,7 @@ class Joining:
             self._lessons.start_afresh()
 
     def patch(self, x: Coordinates, known: Sequence[Recorded]) -> bool:
-        """Adds the stretches after the known ones, up to the next known join. That takes only a
+        """Adds the blocks after the known ones, up to the next known join. That takes only a
         part of a run. Returns False if it did not.
         """
         lessons, self._patches = self._lessons, self._patches + 1
@@ -158,26 +158,26 @@ class Joining:
         self._add_part(taping)
         return True
 
-    def check(self, x: Coordinates, stretches: Sequence[Recorded], results: Results) -> bool:
-        """Whether a walk along these stretches gave the model's results. If not, the graph has been
+    def check(self, x: Coordinates, blocks: Sequence[Recorded], results: Results) -> bool:
+        """Whether a walk along these blocks gave the model's results. If not, the graph has been
         mended, and the walk must be made again.
         """
         flow, oracle = self._flow, Oracle(self._target, x)
-        if stretches[0] not in flow:  # that run has changed the mode
+        if blocks[0] not in flow:  # that run has changed the mode
             return False
         if oracle.confirms(results):
-            flow.trust(stretches, x, results.has_weight)
+            flow.trust(blocks, x, results.has_weight)
             return True
         before = len(self._target.corrections)
         self.record(oracle.x)  # which finds a wrong join, or a wrong rewriting
-        if stretches[0] in flow:
+        if blocks[0] in flow:
             self._lessons.retire("its compiled code disagrees with a real run")
         if len(self._target.corrections) == before:
             self._target.corrections.append(self._lessons.retired or UNSEEN_STATE)
         return False
 
     def _bar_join(self, error: Conflict | Uncaptured) -> None:
-        """The key of the join at which the stretch begins says less than the stretch depends on."""
+        """The key of the join at which the block begins says less than the block depends on."""
         if isinstance(error, Conflict):
             self._target.corrections.append(UNSEEN_STATE)
         key: Any = error.key

@@ -16,7 +16,7 @@ MAX_KEPT = 64
 
 
 class Splits:
-    """The shares are made from a path's own stretches, so they hold wherever the path does."""
+    """The shares are made from a path's own blocks, so they hold wherever the path does."""
 
     def __init__(self, target: Target) -> None:
         self._target = target
@@ -27,18 +27,18 @@ class Splits:
             path, _ = self._target.weight(x)
             if not _is_from_graph(path):
                 return None
-        key = path.packed, site  # the entry keeps the stretches alive, and so their addresses
+        key = path.packed, site  # the entry keeps the blocks alive, and so their addresses
         if key not in self._known:
             self._known[key] = path, _split(path, site)
         return self._known[key][1]
 
 
 def _is_from_graph(path: Path) -> bool:
-    return bool(path.stretches) and isinstance(path.stretches[0], Recorded)
+    return bool(path.blocks) and isinstance(path.blocks[0], Recorded)
 
 
 def _split(path: Path, site: str) -> Shares | None:
-    tape, weight = concatenate([stretch.piece for stretch in path.stretches])
+    tape, weight = concatenate([block.piece for block in path.blocks])
     flat = FlatTape(tape, [weight], checks=True, all_held=True)
     inputs = list(flat.inputs.values())
     (node,) = (flat.inputs[r.slot] for r in tape.reads if r.keys and r.keys[0].site == site)

@@ -63,7 +63,7 @@ class Scribe:
 
     @collection_paused()
     def patch(self, x: Coordinates, known: list[Recorded]) -> bool:
-        """Tries to record only what the graph lacks after the known stretches."""
+        """Tries to record only what the graph lacks after the known blocks."""
         began, before = time.monotonic(), self._flow.recordings
         patched = self.joining.patch(x, known)
         self._note_time(began, before, x)
@@ -96,11 +96,11 @@ class Scribe:
             added = self._flow.add(recording, strict=False)
         except Conflict:
             raise unrepeatable() from None
-        for stretch in self._watch(added, run, recording, x):
+        for block in self._watch(added, run, recording, x):
             if _is_spot_check(self._flow.recordings):
-                self._compare(stretch, _origin(recording, x), Results.of(recording))
+                self._compare(block, _origin(recording, x), Results.of(recording))
             sites = run.backend.deciding_sites
-            if may_join and self._forking.is_explosive(stretch.outcomes, sites):
+            if may_join and self._forking.is_explosive(block.outcomes, sites):
                 lessons.begin()
         return run, recording
 
@@ -111,27 +111,27 @@ class Scribe:
         if not added:
             return []
         first = (_origin(recording, x), Results.of(recording), self._target.mode)
-        for stretch in added:
-            if stretch.dead_end:
-                stretch.overrun = None if run.backend.escape else run.overrun
-            elif stretch.form.when_common is None:  # a recording freezes whatever was random in it
-                stretch.form.when_common = functools.partial(self._recheck, stretch, *first)
-        return [stretch for stretch in added if not stretch.dead_end]
+        for block in added:
+            if block.dead_end:
+                block.overrun = None if run.backend.escape else run.overrun
+            elif block.form.when_common is None:  # a recording freezes whatever was random in it
+                block.form.when_common = functools.partial(self._recheck, block, *first)
+        return [block for block in added if not block.dead_end]
 
-    def _recheck(self, stretch: Recorded, origin: Coordinates, then: Results, mode: Mode) -> None:
+    def _recheck(self, block: Recorded, origin: Coordinates, then: Results, mode: Mode) -> None:
         """It is called in the middle of a walk, and so must not begin another."""
-        if mode == self._target.mode and not self.lessons.active and stretch in self._flow:
+        if mode == self._target.mode and not self.lessons.active and block in self._flow:
             self._rechecked += 1
-            steps = 20 + len(stretch.piece.tape.steps)
+            steps = 20 + len(block.piece.tape.steps)
             for _ in range(1 + STEPS_TO_RECHECK // (self._rechecked * steps)):
-                self._compare(stretch, origin, then)
+                self._compare(block, origin, then)
 
-    def _compare(self, stretch: Recorded, origin: Coordinates, then: Results) -> None:
+    def _compare(self, block: Recorded, origin: Coordinates, then: Results) -> None:
         again = self.as_written(origin)
         for piece in again.pieces():
             # A cache in the model may change the steps of a run, if not its results.
-            is_excused = piece.structure != stretch.structure and then.agrees(Results.of(again))
-            if not (is_excused or stretch.repeats(piece)):
+            is_excused = piece.structure != block.structure and then.agrees(Results.of(again))
+            if not (is_excused or block.repeats(piece)):
                 raise unrepeatable()
 
     def _explain(self, x: Coordinates) -> None:

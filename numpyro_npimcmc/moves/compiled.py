@@ -14,7 +14,7 @@ from numpyro_npimcmc.native import jit
 from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.random import Random
 from numpyro_npimcmc.native.records import Floats, Records, record
-from numpyro_npimcmc.runtime.blocks import CELLS, GRADIENT, NO_GRAPH, RESULTS, WEIGHT, Stretch
+from numpyro_npimcmc.runtime.blocks import CELLS, GRADIENT, NO_GRAPH, RESULTS, WEIGHT, Block
 from numpyro_npimcmc.runtime.route import C, Route
 from numpyro_npimcmc.runtime.walker import Abandoned, Walker
 from numpyro_npimcmc.target import Address, Origin, Path, Supply
@@ -57,7 +57,7 @@ class CompiledProposal(Walker[C], Generic[C]):
     routes_in_turn: Records[Route[C]]  # the start, the present one, and one to fill
     scale: float  # what `results` are still to be multiplied by
     messages: Floats  # to and from Python
-    given: Records[Stretch]  # a way that Python has named
+    given: Records[Block]  # a way that Python has named
 
     fewest: int  # sites, since `anchor`
     most: int
@@ -130,7 +130,7 @@ class CompiledProposal(Walker[C], Generic[C]):
 
         known = zip(self.start.path.addresses, self.messages.tolist(), strict=True)
         x = Supply(read, [pair for pair in known if pair[1] == pair[1]])
-        self._alive.append(self.graph.stretches)  # the graph may start afresh
+        self._alive.append(self.graph.blocks)  # the graph may start afresh
         try:
             answer: Any = getattr(self.context.target, RESULTS[what])(x)
         except Abandoned:
@@ -161,8 +161,8 @@ class CompiledProposal(Walker[C], Generic[C]):
     @dispatched
     def _follow(self, route: Route[C]) -> None:
         self.begin(route)
-        for stretch in self.given:
-            self.add(route, stretch)
+        for block in self.given:
+            self.add(route, block)
         self.given.clear()
 
     def reset(self) -> None:
@@ -263,5 +263,5 @@ class CompiledProposal(Walker[C], Generic[C]):
 
 
 def _packed(path: Path) -> bytes:
-    """Pointers to its stretches. A path that no graph has is a stretch of its own."""
-    return path.packed or Stretch(path).path.packed
+    """Pointers to its blocks. A path that no graph has is a block of its own."""
+    return path.packed or Block(path).path.packed

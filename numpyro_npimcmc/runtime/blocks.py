@@ -1,4 +1,4 @@
-"""Stretches, their code, and the forks and joins between them."""
+"""Blocks, their code, and the forks and joins between them."""
 
 from array import array
 from collections.abc import Callable
@@ -19,7 +19,7 @@ _MULTIPLIER, _MODULUS = 0x9E3779B97F4A7C15, 2**64
 
 @record
 class Code(Record):
-    """Computes one list of results for the stretches of one form.
+    """Computes one list of results for the blocks of one form.
 
     ``memory`` holds the results, the values to store, the loaded values and the coordinates, in
     that order. For a gradient, the cotangents of the loads and the stores take the place of the
@@ -49,7 +49,7 @@ class Code(Record):
 
 @record
 class Layout(Record):
-    """A hash of a sequence of numbers, whichever stretches it is made of."""
+    """A hash of a sequence of numbers, whichever blocks it is made of."""
 
     value: int
     shift: int
@@ -62,7 +62,7 @@ class Layout(Record):
 
 
 @record
-class Stretch(Record):
+class Block(Record):
     """It stands for ``path``, which is a part of a run or all of it."""
 
     path: Path
@@ -82,7 +82,7 @@ class Stretch(Record):
     onward: "Join | None"
     dead_end: bool  # whether only a real run can go on from here
 
-    # A stretch of the rewritten model is compared with the model as it was written.
+    # A block of the rewritten model is compared with the model as it was written.
     unchecked: bool  # whether that has yet to happen
     unweighed: bool  # whether it has yet to happen at a point whose weight is not zero
     uses: int
@@ -90,7 +90,7 @@ class Stretch(Record):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path=path, reads=Ints([address.number for address in path.addresses]))
-        path.stretches, path.packed = [self], array("q", [self.pointer]).tobytes()
+        path.blocks, path.packed = [self], array("q", [self.pointer]).tobytes()
         self.num_sites = sum(not any(address.index) for address in path.addresses)
         self.lines = Ints([origin.line for origin in path.origins])
         self.levels = Ints([origin.level for origin in path.origins])
@@ -110,22 +110,22 @@ class Stretch(Record):
 @record
 class Fork(Record):
     outcomes: Floats
-    stretches: Records[Stretch]
+    blocks: Records[Block]
 
-    def follow(self, outcome: float) -> Stretch | None:
+    def follow(self, outcome: float) -> Block | None:
         for i, known in enumerate(self.outcomes):
             if known == outcome:
-                return self.stretches[i]
+                return self.blocks[i]
         return None
 
 
 @record
 class Join(Record):
-    guess: Stretch | None  # any that begins here; it affects speed alone
+    guess: Block | None  # any that begins here; it affects speed alone
 
 
 @record
-class Graph(Record):
+class BlockGraph(Record):
     root: Join
     registers: Floats
     cotangents: Floats  # one for each register; all zero between evaluations
@@ -136,8 +136,8 @@ class Graph(Record):
 
     def __init__(self) -> None:
         super().__init__(root=Join(), registers=Floats(), cotangents=Floats(), max_dim=2**62)
-        self.stretches: list[Any] = []  # keeps them alive
+        self.blocks: list[Any] = []  # keeps them alive
         self.recordings = 0  # the real runs that have added to it
 
 
-NO_GRAPH = Graph()  # in which every walk is lost
+NO_GRAPH = BlockGraph()  # in which every walk is lost

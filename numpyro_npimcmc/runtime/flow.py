@@ -1,4 +1,4 @@
-"""Grows a model's graph of stretches from real runs, and holds each run against what it knows."""
+"""Grows a model's graph of blocks from real runs, and holds each run against what it knows."""
 
 import math
 from collections.abc import Callable, Hashable, Iterable
@@ -9,25 +9,25 @@ import numpy as np
 from numpyro_npimcmc._support.data import agree
 from numpyro_npimcmc.errors import RunTooLong
 from numpyro_npimcmc.native.records import Floats, Ints, Records
-from numpyro_npimcmc.runtime.blocks import Fork, Graph, Join, Stretch
+from numpyro_npimcmc.runtime.blocks import Block, BlockGraph, Fork, Join
 from numpyro_npimcmc.runtime.form import Form
 from numpyro_npimcmc.runtime.form_cache import FormCache
 from numpyro_npimcmc.target import Address, Coordinates
 from numpyro_npimcmc.tracing.recording import Piece, Recording, Register
 
 MAX_SLOTS = 150_000
-"""The graph starts afresh when its stretches hold this many, some 200 MB."""
+"""The graph starts afresh when its blocks hold this many, some 200 MB."""
 RECHECK_GROWTH = 8
-"""A stretch is due for another check when its uses have grown by this factor."""
+"""A block is due for another check when its uses have grown by this factor."""
 RECHECK_PAUSE = 1.2
 """Two such checks are apart by this factor in the count of walks, so that they cost little."""
 
 
 class Conflict(Exception):
-    """A run differs from the stretch that was recorded for the same state and outcomes.
+    """A run differs from the block that was recorded for the same state and outcomes.
 
-    :param key: of the join at which the stretch begins.
-    :param witness: a point of a run that agreed with the stretch.
+    :param key: of the join at which the block begins.
+    :param witness: a point of a run that agreed with the block.
     :param tail: what the present run read from the join before that one to its end.
     """
 
@@ -35,7 +35,7 @@ class Conflict(Exception):
         self.key, self.witness, self.tail = key, witness, tail
 
 
-class Recorded(Stretch):
+class Recorded(Block):
     def __init__(self, piece: Piece, structure: Hashable, form: Form) -> None:
         super().__init__(piece.path)
         self.piece, self.structure, self.form, self.outcomes = (
@@ -80,19 +80,19 @@ class Branching(Fork):
 
     def __init__(self) -> None:
         super().__init__()
-        self.outcomes, self.stretches = self._NONE
+        self.outcomes, self.blocks = self._NONE
         self.leads: dict[Any, Recorded] = {}
 
-    def add(self, outcome: Any, stretch: Recorded) -> None:
+    def add(self, outcome: Any, block: Recorded) -> None:
         # In a loop, the guards of the longest run lead to every shorter one in a single pass.
         known = self.leads.get(outcome)
-        if known is None or (len(known.outcomes) < len(stretch.outcomes) and not stretch.dead_end):
-            self.leads[outcome] = stretch
+        if known is None or (len(known.outcomes) < len(block.outcomes) and not block.dead_end):
+            self.leads[outcome] = block
             if len(self.leads) == 2 and known is None:
-                self.outcomes, self.stretches = Floats(), Records()
+                self.outcomes, self.blocks = Floats(), Records()
             if len(self.leads) > 1:
                 self.outcomes.assign([_number(o, i) for i, o in enumerate(self.leads)])
-                self.stretches.assign(self.leads.values())
+                self.blocks.assign(self.leads.values())
 
     def number(self, outcome: Any) -> float:
         known = isinstance(outcome, bytes) and outcome in self.leads
@@ -104,7 +104,7 @@ def _number(outcome: Any, index: float) -> float:
     return -1e300 * (1 + index) if isinstance(outcome, bytes) else outcome
 
 
-class Flow(Graph):
+class Flow(BlockGraph):
     def __init__(self) -> None:
         super().__init__()
         self._forms = FormCache()
@@ -112,16 +112,16 @@ class Flow(Graph):
         self.clear()
 
     def inherit_code(self, earlier: "Flow") -> None:
-        """No stretch is taken over: each has to be recorded again before it gets its old code."""
-        self._forms.inherit(earlier._forms, [(s.structure, s.form) for s in earlier.stretches])
-        checked = (s for s in earlier.stretches if s.recheck_after and not s.unweighed)
+        """No block is taken over: each has to be recorded again before it gets its old code."""
+        self._forms.inherit(earlier._forms, [(s.structure, s.form) for s in earlier.blocks])
+        checked = (s for s in earlier.blocks if s.recheck_after and not s.unweighed)
         self._checked_before = {(s.key, *s.outcomes): s for s in checked}
 
     def clear(self) -> None:
-        """A walker that is under way keeps ``stretches`` alive, and a path keeps its own."""
-        for stretch in self.stretches:
-            stretch.forks, stretch.branchings, stretch.onward = Records(), [], None
-        self.root, self.stretches, self._slots = Join(), [], 0
+        """A walker that is under way keeps ``blocks`` alive, and a path keeps its own."""
+        for block in self.blocks:
+            block.forks, block.branchings, block.onward = Records(), [], None
+        self.root, self.blocks, self._slots = Join(), [], 0
         self.has_joins = False
         self.registers, self.cotangents = Floats(), Floats()
         self.joins: dict[Hashable, Join] = {None: self.root}
@@ -129,10 +129,10 @@ class Flow(Graph):
         self._forms.clear()
 
     def add(self, recording: Recording, strict: bool) -> list[Recorded]:
-        """Returns the stretches that are new.
+        """Returns the blocks that are new.
 
         :param strict: whether the run is of the rewritten model. It must then repeat the known
-            stretches step for step, and its new ones are unchecked until :meth:`trust`.
+            blocks step for step, and its new ones are unchecked until :meth:`trust`.
         """
         if self._slots > MAX_SLOTS:
             self.clear()
@@ -152,27 +152,27 @@ class Flow(Graph):
         self.has_joins = len(self.joins) > 1
         return added
 
-    def _require_check(self, stretch: Recorded) -> None:
-        """One that repeats, step for step, a stretch of the run before has had its first check."""
-        earlier = self._checked_before.pop((stretch.key, *stretch.outcomes), None)
-        is_repeated = earlier is not None and earlier.repeats(stretch.piece)
-        stretch.unchecked = stretch.unweighed = not is_repeated
-        stretch.recheck_after = RECHECK_GROWTH
+    def _require_check(self, block: Recorded) -> None:
+        """One that repeats, step for step, a block of the run before has had its first check."""
+        earlier = self._checked_before.pop((block.key, *block.outcomes), None)
+        is_repeated = earlier is not None and earlier.repeats(block.piece)
+        block.unchecked = block.unweighed = not is_repeated
+        block.recheck_after = RECHECK_GROWTH
 
-    def trust(self, stretches: Iterable[Recorded], x: Coordinates, has_weight: bool) -> None:
-        """Notes that a run through these stretches has agreed with the model as it was written."""
-        for stretch in stretches:
-            stretch.unchecked, stretch.unweighed = False, stretch.unweighed and not has_weight
-            stretch.recheck_after = RECHECK_GROWTH * (stretch.uses + 1)
-            stretch.witness = stretch.witness or x
+    def trust(self, blocks: Iterable[Recorded], x: Coordinates, has_weight: bool) -> None:
+        """Notes that a run through these blocks has agreed with the model as it was written."""
+        for block in blocks:
+            block.unchecked, block.unweighed = False, block.unweighed and not has_weight
+            block.recheck_after = RECHECK_GROWTH * (block.uses + 1)
+            block.witness = block.witness or x
         if self.walks >= self.no_recheck_before:
             self.no_recheck_before = int(RECHECK_PAUSE * self.walks) + 20
 
     def goes_on_from(self, key: Hashable) -> bool:
         return key in self.joins and self.joins[key].guess is not None
 
-    def __contains__(self, stretch: Recorded) -> bool:
-        return stretch.root is self.root
+    def __contains__(self, block: Recorded) -> bool:
+        return block.root is self.root
 
     def _join(self, key: Hashable) -> Join:
         if key not in self.joins:
@@ -182,21 +182,21 @@ class Flow(Graph):
     def _insert(self, key: Hashable, piece: Piece, shares: bool) -> Recorded:
         structure, form = self._forms.form_for(piece, shares)
         join = self._join(key)
-        stretch, twin = Recorded(piece, structure, form), join.guess
+        block, twin = Recorded(piece, structure, form), join.guess
         constants = [np.ravel(piece.tape.slots[slot]) for slot in form.varying]
-        stretch.loads = self._spans(piece.loads, constants)
-        stretch.stores = self._spans(register for register, _ in piece.stores)
-        stretch.onward = None if piece.onward is None else self._join(piece.onward)
-        for depth, outcome in enumerate(stretch.outcomes):
-            stretch.branchings.append(branching := twin.branchings[depth] if twin else Branching())
+        block.loads = self._spans(piece.loads, constants)
+        block.stores = self._spans(register for register, _ in piece.stores)
+        block.onward = None if piece.onward is None else self._join(piece.onward)
+        for depth, outcome in enumerate(block.outcomes):
+            block.branchings.append(branching := twin.branchings[depth] if twin else Branching())
             twin = branching.leads.get(outcome)
-            branching.add(outcome, stretch)
-        stretch.forks = Records(stretch.branchings)
-        join.guess = join.guess or stretch
-        stretch.root, stretch.key = self.root, key
-        self.stretches.append(stretch)
+            branching.add(outcome, block)
+        block.forks = Records(block.branchings)
+        join.guess = join.guess or block
+        block.root, block.key = self.root, key
+        self.blocks.append(block)
         self._slots += len(piece.tape.slots) + len(piece.path.addresses) // 10 + 10
-        return stretch
+        return block
 
     def _spans(self, registers: Iterable[Register], constants: Iterable[np.ndarray] = ()) -> Ints:
         spans: list[int] = []
@@ -216,11 +216,11 @@ class Flow(Graph):
 
 
 def _find(join: Join, outcomes: list[Any]) -> Recorded | None:
-    """The stretch with these outcomes, or one that is at odds with them."""
-    stretch: Any = join.guess
+    """The block with these outcomes, or one that is at odds with them."""
+    block: Any = join.guess
     for depth, outcome in enumerate(outcomes):
-        if stretch is None or depth == len(stretch.outcomes):
+        if block is None or depth == len(block.outcomes):
             break
-        if stretch.outcomes[depth] != outcome:
-            stretch = stretch.branchings[depth].leads.get(outcome)
-    return stretch
+        if block.outcomes[depth] != outcome:
+            block = block.branchings[depth].leads.get(outcome)
+    return block

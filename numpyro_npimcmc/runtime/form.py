@@ -1,4 +1,4 @@
-"""The code that stretches share when they differ in nothing but constants and registers."""
+"""The code that blocks share when they differ in nothing but constants and registers."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,7 +18,7 @@ MANY_DISCRETE = 32  # coordinates, whose cells it pays to leave out while they a
 
 
 class Form:
-    """:param varying: the slots of the constants that each stretch loads, like registers."""
+    """:param varying: the slots of the constants that each block loads, like registers."""
 
     def __init__(self, piece: Piece, varying: list[int]) -> None:
         self._piece, self.varying = piece, varying

@@ -1,4 +1,4 @@
-"""Finds compiled code for a new stretch by its content: its steps and its constants."""
+"""Finds compiled code for a new block by its content: its steps and its constants."""
 
 from collections.abc import Hashable, Iterable
 
@@ -25,7 +25,7 @@ class FormCache:
     def form_for(self, piece: Piece, shares: bool) -> tuple[Hashable, Form]:
         """The piece's structure, of which equal pieces get one copy, and its form.
 
-        :param shares: whether other stretches are likely to have the same structure.
+        :param shares: whether other blocks are likely to have the same structure.
         """
         structure, like = piece.structure, None
         if shares:

@@ -6,7 +6,7 @@ from typing import Any
 from numpyro_npimcmc.native import jit
 from numpyro_npimcmc.native.primitives import in_python
 from numpyro_npimcmc.native.records import Floats, Ints, record
-from numpyro_npimcmc.runtime.blocks import Graph
+from numpyro_npimcmc.runtime.blocks import BlockGraph
 from numpyro_npimcmc.runtime.route import Coordinate, Route
 from numpyro_npimcmc.runtime.walker import Walker
 from numpyro_npimcmc.target import Address, Coordinates
@@ -24,7 +24,7 @@ class Reader(Walker[Coordinate]):
     route: Route[Coordinate]
     num_results: int
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: BlockGraph) -> None:
         super().__init__(lambda _: Coordinate())
         self.graph, self.numbers, self.values, self.route = graph, Ints(), Floats(), Route({})
         self._x: Coordinates = {}
@@ -87,8 +87,8 @@ class Reader(Walker[Coordinate]):
             return False
         self.num_results = len(self.results)
         if (
-            len(self.route.stretches) == 1
-            and (code := self.route.stretches[0].code[self.what]) is not None
+            len(self.route.blocks) == 1
+            and (code := self.route.blocks[0].code[self.what]) is not None
         ):
             self.num_results = code.num_results
         return True

@@ -3,7 +3,7 @@
 from typing import Generic, TypeVar
 
 from numpyro_npimcmc.native.records import Record, Records, record
-from numpyro_npimcmc.runtime.blocks import Stretch
+from numpyro_npimcmc.runtime.blocks import Block
 from numpyro_npimcmc.target import Address, Path
 
 RECENT_PATHS = 64
@@ -30,29 +30,29 @@ class Route(Record, Generic[C]):
     """The way that one evaluation went. A walker has a few, and fills them in turn."""
 
     number: int
-    stretches: Records[Stretch]
+    blocks: Records[Block]
     coordinates: Records[C]
     num_sites: int
     layout: int  # equal for routes that read the same coordinates from the same lines
     discrete_layout: int  # and for those that read the same discrete ones
-    unchecked: bool  # whether any of its stretches is
+    unchecked: bool  # whether any of its blocks is
     unweighed: bool
     overdue: bool  # whether any has been used much since its last check
 
     def __init__(self, recent: dict[bytes, Path]) -> None:
         """:param recent: is shared by the routes of a walker."""
-        super().__init__(stretches=Records(), coordinates=Records())
+        super().__init__(blocks=Records(), coordinates=Records())
         self._recent = recent
 
     @property
     def path(self) -> Path:
-        if self.stretches.size == 1:
-            return self.stretches.first().path
-        packed = self.stretches.tobytes()
-        if packed not in self._recent:  # each keeps its stretches alive, so a key means one way
+        if self.blocks.size == 1:
+            return self.blocks.first().path
+        packed = self.blocks.tobytes()
+        if packed not in self._recent:  # each keeps its blocks alive, so a key means one way
             if len(self._recent) > RECENT_PATHS:
                 self._recent.clear()
-            self._recent[packed] = Path.along(self.stretches.tolist(), packed)
+            self._recent[packed] = Path.along(self.blocks.tolist(), packed)
         return self._recent[packed]
 
     def mark(self) -> None:

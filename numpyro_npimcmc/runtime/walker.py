@@ -16,16 +16,16 @@ from numpyro_npimcmc.runtime.blocks import (
     GRADIENT,
     VALUES,
     WEIGHT,
+    Block,
+    BlockGraph,
     Code,
-    Graph,
     Join,
-    Stretch,
 )
 from numpyro_npimcmc.runtime.route import C, Route
 from numpyro_npimcmc.target import Address, Origin
 
 WORK_BETWEEN_CHECKS = 1_000_000  # for Ctrl-C, in doubles that evaluations have filled
-LOST = -1  # the status of a stretch that cannot be run
+LOST = -1  # the status of a block that cannot be run
 
 
 @by_address
@@ -40,12 +40,12 @@ class Walker(Dispatching, Generic[C]):
     It keeps to the subset that ``native`` compiles, but for the methods that say not.
     """
 
-    graph: Graph
+    graph: BlockGraph
     table: Records[C | None]  # by the address's number
     assigned: Records[C]  # all that may have a value
     results: Borrowed  # of the last evaluation, which the next may overwrite
-    gathered: Floats  # the results of several stretches
-    saved: Floats  # the stretches' inputs, for the way back of a gradient
+    gathered: Floats  # the results of several blocks
+    saved: Floats  # the blocks' inputs, for the way back of a gradient
     routes: int  # filled so far
     all_held: bool  # whether a walk may count on that
     compiled_only: bool  # whether a walk is lost where there is no machine code
@@ -85,24 +85,24 @@ class Walker(Dispatching, Generic[C]):
         """The compiler has failed. The walk is lost unless this raises."""
 
     @in_python
-    def _meet(self, stretch: Stretch, index: int) -> None:
-        self.coordinate(stretch.path.addresses[index])
+    def _meet(self, block: Block, index: int) -> None:
+        self.coordinate(block.path.addresses[index])
 
     @in_python
-    def _prepare(self, stretch: Stretch, what: int) -> None:
+    def _prepare(self, block: Block, what: int) -> None:
         try:
-            stretch.prepare(what)
+            block.prepare(what)
         except Exception as error:
             self.on_failure(error)
 
     @in_python
-    def _interpret(self, stretch: Stretch, what: int, known: int) -> None:
+    def _interpret(self, block: Block, what: int, known: int) -> None:
         def read(index: int) -> float:
-            return self.read_in_python(stretch.path.addresses[index], stretch.path.origins[index])
+            return self.read_in_python(block.path.addresses[index], block.path.origins[index])
 
         self.status = LOST
         try:
-            self.status = stretch.interpret(what, known, read)
+            self.status = block.interpret(what, known, read)
         except Abandoned:
             pass
         except (ModelError, Warning):
@@ -140,20 +140,20 @@ class Walker(Dispatching, Generic[C]):
         self.routes += 1
         route.number, route.num_sites, route.layout, route.discrete_layout = self.routes, 0, 0, 0
         route.unchecked, route.unweighed, route.overdue = False, False, False
-        route.stretches.clear()
+        route.blocks.clear()
         route.coordinates.clear()
 
-    def add(self, route: Route[C], stretch: Stretch) -> bool:
+    def add(self, route: Route[C], block: Block) -> bool:
         """Returns False if the route has then read a coordinate twice."""
-        route.stretches.append(stretch)
-        route.num_sites += stretch.num_sites
-        route.layout = route.layout * stretch.layout.shift + stretch.layout.value
-        discrete = stretch.discrete_layout
+        route.blocks.append(block)
+        route.num_sites += block.num_sites
+        route.layout = route.layout * block.layout.shift + block.layout.value
+        discrete = block.discrete_layout
         route.discrete_layout = route.discrete_layout * discrete.shift + discrete.value
         first, once = len(route.coordinates), True
-        route.coordinates.resize(first + len(stretch.reads))
-        for i in range(len(stretch.reads)):
-            coordinate = self._look_up(stretch, i)
+        route.coordinates.resize(first + len(block.reads))
+        for i in range(len(block.reads)):
+            coordinate = self._look_up(block, i)
             once = once & (coordinate.visitor != route.number)
             coordinate.visitor, route.coordinates[first + i] = route.number, coordinate
         return once
@@ -171,32 +171,32 @@ class Walker(Dispatching, Generic[C]):
         self.saved.clear()
         self.graph.walks += 1
         join, once = self.graph.root, True
-        while (stretch := self._cross(join, what)) is not None:
-            once = once & self.add(route, stretch)
-            if stretch.recheck_after:
-                stretch.uses += 1
-                route.unchecked = route.unchecked | stretch.unchecked
-                route.unweighed = route.unweighed | stretch.unweighed
-                route.overdue = route.overdue | (stretch.uses > stretch.recheck_after)
-            if stretch.dead_end or len(route.coordinates) > self.graph.max_dim:
+        while (block := self._cross(join, what)) is not None:
+            once = once & self.add(route, block)
+            if block.recheck_after:
+                block.uses += 1
+                route.unchecked = route.unchecked | block.unchecked
+                route.unweighed = route.unweighed | block.unweighed
+                route.overdue = route.overdue | (block.uses > block.recheck_after)
+            if block.dead_end or len(route.coordinates) > self.graph.max_dim:
                 return False
-            code = stretch.code[self._index(_forward(stretch, what))]
+            code = block.code[self._index(_forward(block, what))]
             assert code is not None
-            if stretch.onward is None and len(route.stretches) == 1:
+            if block.onward is None and len(route.blocks) == 1:
                 self.results = code.memory
                 return True
             if not (once or what == VALUES):  # two sites share a name, which a real run reports
                 return False
             if what != GRADIENT:
                 _append(self.gathered, code.memory, 0, code.num_results)
-            if stretch.onward is None:
+            if block.onward is None:
                 self.results = self.gathered
                 return what != GRADIENT or self._pull_back(route, code)
             if what == GRADIENT:
-                size = code.first_coordinate + len(stretch.reads) - code.first_load
+                size = code.first_coordinate + len(block.reads) - code.first_load
                 _append(self.saved, code.memory, code.first_load, size)
-            spans.store(stretch.stores, code.memory, code.num_results, self.graph.registers)
-            join = stretch.onward
+            spans.store(block.stores, code.memory, code.num_results, self.graph.registers)
+            join = block.onward
         return False
 
     def needs_check(self, route: Route[C], has_weight: bool) -> bool:
@@ -205,55 +205,55 @@ class Walker(Dispatching, Generic[C]):
             return True
         return route.overdue and self.graph.walks >= self.graph.no_recheck_before
 
-    def _cross(self, join: Join, what: int) -> Stretch | None:
-        """The stretch from this join whose guards hold, once it has run."""
-        stretch, passed, is_sure = join.guess, 0, False
-        while stretch is not None:
-            wanted = _forward(stretch, what)
+    def _cross(self, join: Join, what: int) -> Block | None:
+        """The block from this join whose guards hold, once it has run."""
+        block, passed, is_sure = join.guess, 0, False
+        while block is not None:
+            wanted = _forward(block, what)
             # A guess is not worth differentiating, or any other preparation.
-            tried = wanted if is_sure or stretch.code[self._index(wanted)] is not None else WEIGHT
-            if (code := self._code(stretch, tried)) is None:
+            tried = wanted if is_sure or block.code[self._index(wanted)] is not None else WEIGHT
+            if (code := self._code(block, tried)) is None:
                 break
-            spans.load(stretch.loads, self.graph.registers, code.memory, code.first_load)
-            status = self._run(stretch, code, tried, self._gather(stretch, code))
+            spans.load(block.loads, self.graph.registers, code.memory, code.first_load)
+            status = self._run(block, code, tried, self._gather(block, code))
             is_sure = not status
             if is_sure and tried == wanted:
                 if code.address:
-                    join.guess = stretch
-                return stretch
+                    join.guess = block
+                return block
             if not is_sure:
                 if status <= passed:  # two tiers may round a guard on the edge differently
                     break
-                stretch, passed = stretch.forks[status - 1].follow(code.memory[0]), status
+                block, passed = block.forks[status - 1].follow(code.memory[0]), status
         return None
 
     def _index(self, what: int) -> int:
         return what + ALL_HELD if self.all_held and what < CELLS else what
 
-    def _code(self, stretch: Stretch, what: int) -> Code | None:
-        code = stretch.code[self._index(what)]
+    def _code(self, block: Block, what: int) -> Code | None:
+        code = block.code[self._index(what)]
         if self.compiled_only and what < CELLS and (code is None or not code.address):
             return None
         if code is None:
-            self._prepare(stretch, self._index(what))
-        return stretch.code[self._index(what)]
+            self._prepare(block, self._index(what))
+        return block.code[self._index(what)]
 
-    def _gather(self, stretch: Stretch, code: Code) -> int:
+    def _gather(self, block: Block, code: Code) -> int:
         """Copies the coordinates up to the first that is missing, and counts them."""
-        for i, number in enumerate(stretch.reads):
+        for i, number in enumerate(block.reads):
             coordinate = self.table[number] if number < len(self.table) else None
             if coordinate is None or math.isnan(coordinate.x):
                 return i
             code.memory[code.first_coordinate + i] = coordinate.x
-        return len(stretch.reads)
+        return len(block.reads)
 
-    def _look_up(self, stretch: Stretch, index: int) -> C:
-        number = stretch.reads[index]
+    def _look_up(self, block: Block, index: int) -> C:
+        number = block.reads[index]
         if number >= len(self.table) or self.table[number] is None:
-            self._meet(stretch, index)
+            self._meet(block, index)
         return self.table[number]  # type: ignore[return-value]
 
-    def _run(self, stretch: Stretch, code: Code, what: int, known: int) -> int:
+    def _run(self, block: Block, code: Code, what: int, known: int) -> int:
         self.work += 100 + len(code.memory)
         while code.address:
             status = _run_code(code.address, code.memory.start, known)
@@ -262,23 +262,23 @@ class Walker(Dispatching, Generic[C]):
             if status >= 0:
                 return status
             for i in range(known, -status):
-                self.line, self.level = stretch.lines[i], stretch.levels[i]
-                code.memory[code.first_coordinate + i] = self.read(self._look_up(stretch, i))
+                self.line, self.level = block.lines[i], block.levels[i]
+                code.memory[code.first_coordinate + i] = self.read(self._look_up(block, i))
                 if self.abandoned:
                     return LOST
             known = -status
-        self._interpret(stretch, self._index(what), known)
+        self._interpret(block, self._index(what), known)
         return self.status
 
     def _pull_back(self, route: Route[C], last: Code) -> bool:
-        """Differentiates the route's stretches in reverse. The last one has been already."""
+        """Differentiates the route's blocks in reverse. The last one has been already."""
         cotangents, end = self.graph.cotangents, len(route.coordinates) + 1
         self.gathered.resize(end)
         self.gathered[0], whole = last.memory[0], True
-        for i in range(len(route.stretches)):
-            stretch = route.stretches[len(route.stretches) - 1 - i]
-            code, count = self._code(stretch, GRADIENT), len(stretch.reads)
-            forward = stretch.code[self._index(WEIGHT)]
+        for i in range(len(route.blocks)):
+            block = route.blocks[len(route.blocks) - 1 - i]
+            code, count = self._code(block, GRADIENT), len(block.reads)
+            forward = block.code[self._index(WEIGHT)]
             if code is None:
                 break
             if i and forward is not None:
@@ -288,12 +288,12 @@ class Walker(Dispatching, Generic[C]):
                 copy_floats(code.memory, code.first_coordinate, self.saved, first + loaded, count)
                 self.saved.resize(first)
                 seeds = code.first_load + loaded
-                spans.take(stretch.stores, stretch.smooth_stores, cotangents, code.memory, seeds)
-                whole = whole & (self._run(stretch, code, GRADIENT, count) == 0)
+                spans.take(block.stores, block.smooth_stores, cotangents, code.memory, seeds)
+                whole = whole & (self._run(block, code, GRADIENT, count) == 0)
             end -= count
             copy_floats(self.gathered, end, code.memory, code.num_results - count, count)
             spans.accumulate(
-                stretch.loads, stretch.smooth_loads, code.memory, code.num_results, cotangents
+                block.loads, block.smooth_loads, code.memory, code.num_results, cotangents
             )
         else:
             return whole
@@ -304,8 +304,8 @@ class Abandoned(BaseException):
     """Ends an evaluation in Python."""
 
 
-def _forward(stretch: Stretch, what: int) -> int:
-    return WEIGHT if what == GRADIENT and stretch.onward is not None else what
+def _forward(block: Block, what: int) -> int:
+    return WEIGHT if what == GRADIENT and block.onward is not None else what
 
 
 def _append(to: Floats, source: Floats, first: int, count: int) -> None:

@@ -14,7 +14,7 @@ from numpyro_npimcmc.tracing.tape import Call, Guard, Load, Read, Step, Tape, fl
 
 
 class Register(NamedTuple):
-    """Where a live value stays between stretches."""
+    """Where a live value stays between blocks."""
 
     name: Hashable
     aval: Any
@@ -145,7 +145,7 @@ class Recording:
         path = Path(copy.addresses, sites, origins=[self._origins[a] for a in copy.addresses])
         path.near = frozenset() if end else self.path.near
         tape = Tape(steps, copy.slots, [Load(slot, r.aval, r.smooth) for r, slot in loads])
-        path.cost = cost.STRETCH + tape.cost
+        path.cost = cost.BLOCK + tape.cost
         registers = [register for register, _ in loads]
         return Piece(
             tape,

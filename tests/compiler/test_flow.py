@@ -40,7 +40,7 @@ def test_the_model_runs_once_for_each_path(monkeypatch):
 def test_the_graph_is_bounded_and_stays_right(monkeypatch):
     monkeypatch.setattr(flow, "MAX_SLOTS", 200)
     target = assert_tiers_agree(known.random_length_loop, seeds=range(12), xla=False)
-    assert len(target.flow.stretches) < 5 < target.flow.recordings
+    assert len(target.flow.blocks) < 5 < target.flow.recordings
 
 
 def test_a_heavy_path_moves_to_xla_and_a_light_one_does_not(monkeypatch):
@@ -108,7 +108,7 @@ def test_python_uses_of_a_count_are_compiled(use):
         factor("f", 1.0 * USES_OF_A_COUNT[use](sample("k", dist.DiscreteUniform(0, 2))))
 
     target = assert_tiers_agree(model, seeds=range(8), xla=False)
-    assert [stretch.dead_end for stretch in target.flow.stretches] == [False] * 3
+    assert [block.dead_end for block in target.flow.blocks] == [False] * 3
 
 
 def test_sorting_draws_in_python_is_compiled():
@@ -118,7 +118,7 @@ def test_sorting_draws_in_python_is_compiled():
         factor("f", sorted(x)[1] * max(x) + min(x[0], 0.0) + round(x[1]))
 
     target = assert_tiers_agree(model, range(6), xla=False)
-    assert not any(stretch.dead_end for stretch in target.flow.stretches)
+    assert not any(block.dead_end for block in target.flow.blocks)
 
 
 ESCAPES = {
@@ -145,7 +145,7 @@ def test_an_escaped_value_is_exact_reported_and_does_not_grow_the_graph(escape):
         assert log_weight == pytest.approx((value - y**2) * (value > 0), abs=1e-6)
         assert gradient[1] == pytest.approx(-2 * y * (value > 0))
         assert path.blind == (set() if escape == "format" else {address("x")})
-    assert len(target.flow.stretches) <= 3
+    assert len(target.flow.blocks) <= 3
     (message,) = messages
     assert "test_flow.py:" in message
 
@@ -162,8 +162,8 @@ def test_a_guard_on_the_edge_does_not_loop():
     target = target_of(model)
     for x in (1.0, -1.0, 1.0, -1.0):
         target.evaluate("values", {address("x"): x})
-    for stretch, other in zip(target.flow.stretches, (False, True), strict=True):
-        stretch.form.programs[VALUES].run = lambda *_, other=other: (1, other)  # all to the other
+    for block, other in zip(target.flow.blocks, (False, True), strict=True):
+        block.form.programs[VALUES].run = lambda *_, other=other: (1, other)  # all to the other
     assert target.evaluate("values", {address("x"): 1e-300})[1][-1] == 1
 
 

@@ -42,8 +42,8 @@ def test_each_kind_of_operation_on_vectors_and_strided_views(name):
 
     target, x = target_of(model), stock(0)
     target.weight(x)
-    (stretch,) = target.flow.stretches
-    tape, results = stretch.piece.tape, stretch.piece.results["values"]
+    (block,) = target.flow.blocks
+    tape, results = block.piece.tape, block.piece.results["values"]
     nodes = FlatTape(tape, [slot for slot, _ in results], True).outputs
     lags = [sum(map(cost.lag, ancestors([node]))) for node in nodes]
     program = Program(

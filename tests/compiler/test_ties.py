@@ -103,8 +103,8 @@ def test_a_likelihood_without_ties_pays_for_none():
 
     target = target_of(model)
     target.weight(stock(0))
-    (stretch,) = target.flow.stretches
-    ((slot, _),) = stretch.piece.results["weight"]
-    nodes = ancestors(FlatTape(stretch.piece.tape, [slot], True).outputs)
+    (block,) = target.flow.blocks
+    ((slot, _),) = block.piece.results["weight"]
+    nodes = ancestors(FlatTape(block.piece.tape, [slot], True).outputs)
     assert not any(node.op is ops.ROUND_WHERE for node in nodes)
     assert not any(x.made_by("exp") and x.size > 1 for x in ties.needing_every_bit(nodes, []))

@@ -39,7 +39,7 @@ def assert_close(results, expected, tolerance, message=""):
 
 def programs_of(target, what):
     """Those that served the last evaluation."""
-    forms = [stretch.form for stretch in target.reader.route.stretches.tolist()]
+    forms = [block.form for block in target.reader.route.blocks.tolist()]
     return [form.programs[i] for form in forms if (i := RESULTS.index(what)) in form.programs]
 
 

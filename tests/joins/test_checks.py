@@ -1,4 +1,4 @@
-"""Every stretch is compared with the model as written, and a fault costs only its own shortcut."""
+"""Every block is compared with the model as written, and a fault costs only its own shortcut."""
 
 import functools
 import json
@@ -22,7 +22,7 @@ from tests.joins.test_models import assert_same_results
 
 @pytest.fixture(autouse=True)
 def patches_from_the_start(monkeypatch):
-    """A whole run would notice most of these faults by not repeating a known stretch."""
+    """A whole run would notice most of these faults by not repeating a known block."""
     monkeypatch.setattr(joining, "WHOLE_RUNS", 0)
 
 
@@ -81,7 +81,7 @@ def test_that_patch_gives_wrong_results_if_it_is_not_checked(monkeypatch):
         assert_right_on_the_rare_branch(target, with_unseen_state)
 
 
-def test_a_stretch_from_an_abandoned_run_is_checked_before_it_is_used():
+def test_a_block_from_an_abandoned_run_is_checked_before_it_is_used():
     def model():
         with_unseen_state()
         normal("end")
@@ -94,7 +94,7 @@ def test_a_stretch_from_an_abandoned_run_is_checked_before_it_is_used():
     del x[address("x_end")]
     with pytest.raises(Abandoned):
         target.weight(Supply(give_up, x))
-    assert any(stretch.unchecked for stretch in target.flow.stretches)
+    assert any(block.unchecked for block in target.flow.blocks)
     assert_right_on_the_rare_branch(target, model)
 
 

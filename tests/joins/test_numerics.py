@@ -120,4 +120,4 @@ def test_only_a_callback_runs_in_python():
         value = 2 * special.ndtr(*x.values()) - 1
         assert log_weight == pytest.approx(2 * special.jv(0.5, 3 + value), abs=1e-5)
     assert len(runs) < 40 and len(calls) >= 400
-    assert target.flow.stretches[0].code[0].address
+    assert target.flow.blocks[0].code[0].address

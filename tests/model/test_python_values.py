@@ -47,7 +47,7 @@ def test_a_count_works_as_a_python_integer_and_stays_compiled(use):
         for seed in range(8):
             _, k, used = target.evaluate("values", stock(seed))[1]
             assert used == pytest.approx(float(USES[use](int(k))))
-        assert not jit or len(target.flow.stretches) == 3
+        assert not jit or len(target.flow.blocks) == 3
 
 
 ARITHMETIC = {

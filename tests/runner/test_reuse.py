@@ -80,13 +80,13 @@ def test_it_records_again_and_inherits_the_code(model):
     earlier, target = target_of(model), target_of(model)
     weights = [earlier.weight(stock(seed))[1] for seed in range(60)]
     target.inherit(earlier)
-    assert not target.flow.stretches
+    assert not target.flow.blocks
     assert [target.weight(stock(seed))[1] for seed in range(50, 60)] == pytest.approx(weights[50:])
-    forms = [{stretch.form for stretch in each.flow.stretches} for each in (target, earlier)]
+    forms = [{block.form for block in each.flow.blocks} for each in (target, earlier)]
     assert forms[0] and forms[0] <= forms[1]
 
 
-def test_only_a_stretch_that_is_repeated_exactly_keeps_its_first_check(monkeypatch):
+def test_only_a_block_that_is_repeated_exactly_keeps_its_first_check(monkeypatch):
     step = [0.1]
 
     def model():
@@ -98,9 +98,9 @@ def test_only_a_stretch_that_is_repeated_exactly_keeps_its_first_check(monkeypat
     def unchecked_when_added(target):
         found = []
 
-        def note(self, stretch, require=flow.Flow._require_check):
-            require(self, stretch)
-            found.append(stretch.unchecked)
+        def note(self, block, require=flow.Flow._require_check):
+            require(self, block)
+            found.append(block.unchecked)
 
         with monkeypatch.context() as patch:
             patch.setattr(flow.Flow, "_require_check", note)
@@ -120,10 +120,10 @@ def test_only_a_stretch_that_is_repeated_exactly_keeps_its_first_check(monkeypat
 def test_a_continued_chain_inherits_and_a_new_warm_up_does_not():
     mcmc = run(kernel := NPHMC(known.random_length_loop), num_warmup=30, num_samples=10)
     for state in (mcmc.last_state, None):
-        before = {stretch.form for stretch in kernel._host.targets[0].flow.stretches}
+        before = {block.form for block in kernel._host.targets[0].flow.blocks}
         mcmc.post_warmup_state = state
         mcmc.run(jax.random.key(1))
-        after = {stretch.form for stretch in kernel._host.targets[0].flow.stretches}
+        after = {block.form for block in kernel._host.targets[0].flow.blocks}
         assert before.isdisjoint(after) == (state is None)
 
 

@@ -44,7 +44,7 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
     start_slopes: Floats  # empty if unknown
 
     length: int
-    stretch: float
+    jitter: float
     num_steps: int
     diverging: bool
     initial_energy: float
@@ -105,7 +105,7 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
         self.discontinuous.clear()
         spread = 1.0 if self.fixed_length else 0.5 + self.rng.random()
         self.length = max(1, min(int(spread * self.mean_length + 0.5), self.max_length))
-        self.stretch = 0.7 + 0.6 * self.rng.random()  # a fixed step might lead back to the start
+        self.jitter = 0.7 + 0.6 * self.rng.random()  # a fixed step might lead back to the start
         self.num_steps, self.swept, self.halfway_steps = 0, 0, 0
         self.diverging, self.initial_energy = False, 0.0
         self.momentum.resize(len(self.start_x))
@@ -117,7 +117,7 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
         block = self._choose_block(self.start)
         self.block = block
         if block is not None:
-            block.take_over(self.stretch * self.block_step)
+            block.take_over(self.jitter * self.block_step)
         self.slopes.copy(self.start_slopes)
         if len(self.smooth) and not len(self.slopes):
             self._differentiate()
@@ -189,7 +189,7 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
             coordinate.p = self.rng.gauss()
             if not math.isnan(p):
                 coordinate.p = math.sqrt(1 - renewed) * p + self.refresh * coordinate.p
-            coordinate.stride *= self.stretch
+            coordinate.stride *= self.jitter
             angle = coordinate.stride / 2 if self.sweeps else coordinate.stride
             coordinate.cos, coordinate.sin = math.cos(angle), math.sin(angle)
             self.smooth.append(coordinate)
@@ -227,7 +227,7 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
                 coordinate.p += share * tamed(coordinate.stride * slope)
         block = self.block
         if block is not None:
-            block.kick(self.stretch * self.block_step, share)
+            block.kick(self.jitter * self.block_step, share)
 
     def _drift(self) -> None:
         for it in self.smooth:
@@ -235,7 +235,7 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
                 it.x, it.p = it.cos * it.x + it.sin * it.p, it.cos * it.p - it.sin * it.x
         block = self.block
         if block is not None:
-            block.drift(self.stretch * self.block_step)
+            block.drift(self.jitter * self.block_step)
 
     @dispatched
     def _sweep(self) -> None:

@@ -54,12 +54,12 @@ class SequenceEdit(Jump):
         self.lines.clear()
         self.levels.clear()
         self.visits.clear()
-        for stretch in route.stretches:
-            for i, line in enumerate(stretch.lines):
+        for block in route.blocks:
+            for i, line in enumerate(block.lines):
                 if line == self.line and route.coordinates[len(self.lines)].opens_site:
                     self.visits.append(len(self.lines))
                 self.lines.append(line)
-                self.levels.append(stretch.levels[i])
+                self.levels.append(block.levels[i])
 
     def choose_visit(self, proposal: JumpProposal) -> int:
         """Its number among the visits, or -1 if there is none."""
