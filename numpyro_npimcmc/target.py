@@ -25,13 +25,13 @@ class Address:
     code knows them by their ``number``, which is small, and hashes them by their ``tag``.
     """
 
-    __slots__ = ("__weakref__", "discrete", "family", "index", "number", "site", "tag")
+    __slots__ = ("__weakref__", "discrete", "index", "number", "site", "site_group", "tag")
 
     _numbers, _free = itertools.count(), list[int]()
 
     def __init__(self, site: str, index: tuple[int, ...], discrete: bool) -> None:
         self.site, self.index, self.discrete = site, index, discrete
-        self.family: Family = (site_family(site), discrete)
+        self.site_group: SiteGroup = (site_group_name(site), discrete)
         self.number = self._free.pop() if self._free else next(self._numbers)
         self.tag = int.from_bytes(
             hashlib.blake2s(repr((site, index, discrete)).encode()).digest()[:8]
@@ -47,7 +47,7 @@ class Address:
         return f"{self.site}{list(self.index) or ''}"
 
 
-Family = tuple[str, bool]
+SiteGroup = tuple[str, bool]
 """Sites that share sampler settings: a name without its numbers, and whether it is discrete."""
 
 Coordinates = Mapping[Address, float]
@@ -84,7 +84,7 @@ def site_addresses(site: str, shape: tuple[int, ...], discrete: bool) -> tuple[A
 
 
 @functools.lru_cache(maxsize=4096)
-def site_family(site: str) -> str:
+def site_group_name(site: str) -> str:
     """``mu_3`` and ``mu_17`` both give ``mu_#``."""
     return re.sub(r"\d+", "#", site)
 

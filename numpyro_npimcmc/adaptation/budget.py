@@ -18,7 +18,7 @@ from numpyro_npimcmc.adaptation.statistics import clip
 from numpyro_npimcmc.moves.jumps.kinds import KINDS, Refresh, Walk
 from numpyro_npimcmc.moves.jumps.proposal import Jump
 from numpyro_npimcmc.moves.settings import LOCAL, PLAIN, Choice, Plan
-from numpyro_npimcmc.target import Family, Path
+from numpyro_npimcmc.target import Path, SiteGroup
 
 TRIALS_END = 0.8  # as a share of warm-up
 
@@ -49,12 +49,12 @@ class Outlook(NamedTuple):
     novelty: float  # the share of evaluations that take a new recording
     has_joins: bool
     progress: float  # the share of warm-up that is over
-    swept: Collection[Family]  # by another move
+    swept: Collection[SiteGroup]  # by another move
 
 
 @dataclass
 class Group:
-    subject: Family | None
+    subject: SiteGroup | None
     kind: type[Jump]  # the first
     shares: dict[Choice, float]  # of its attempts
     progress: float  # of an attempt
@@ -81,8 +81,8 @@ class Budget:
         self._spare = cost.spare_evaluations(outlook.path, outlook.novelty)
         sweep = sum(
             n
-            for family, n in mixing.counts.items()
-            if self._is_ours(family) and family not in outlook.swept
+            for site_group, n in mixing.counts.items()
+            if self._is_ours(site_group) and site_group not in outlook.swept
         )
         self._least = max(
             MIN_BUDGET, self._spare, outlook.others, sweep * (SURPLUS**self._is_final)
@@ -90,7 +90,7 @@ class Budget:
         self._total = max(self._least, cost.JUMPS / cost.of_evaluation(outlook.path))
 
     def share_out(self, offers: Iterable[Key]) -> list[Group]:
-        jobs = defaultdict[tuple[Family | None, Any], list[Choice]](list)
+        jobs = defaultdict[tuple[SiteGroup | None, Any], list[Choice]](list)
         for subject, choice in offers:
             jobs[subject, None if self._is_ours(subject) else choice[:2]].append(choice)
         groups = [self._group(subject, choices) for (subject, _), choices in jobs.items()]
@@ -123,11 +123,11 @@ class Budget:
         for group in groups:
             group.attempts *= factor
 
-    def _is_ours(self, subject: Family | None) -> bool:
+    def _is_ours(self, subject: SiteGroup | None) -> bool:
         """Whether no other move changes it."""
         return subject is not None and (subject[1] or self._alone)
 
-    def _group(self, subject: Family | None, choices: list[Choice]) -> Group:
+    def _group(self, subject: SiteGroup | None, choices: list[Choice]) -> Group:
         """A jump's time goes as its progress squared, over its cost.
 
         Progress for its cost alone would favour cheap jumps that only undo each other.
@@ -158,7 +158,7 @@ class Budget:
         least = max(cost.of_attempt(self._outlook.path) / evaluation, 0.05)
         return least + (evaluations + guess) / (result.tries + 1)
 
-    def _claim(self, group: Group, subject: Family) -> float:
+    def _claim(self, group: Group, subject: SiteGroup) -> float:
         mixing = self._mixing
         count = max(mixing.counts.get(subject, 0.0), 0.01)
         group.size = mixing.emphasised.get(subject) or count

@@ -1,4 +1,4 @@
-"""Finds the families of coordinates in which the weight is discontinuous.
+"""Finds the site groups of coordinates in which the weight is discontinuous.
 
 Reading the model's operations cannot tell: `logsumexp` compares and is smooth, `searchsorted`
 is discontinuous without a branch, and a branch may leave the weight as it was.
@@ -12,7 +12,7 @@ from numpyro_npimcmc.adaptation.statistics import Sums
 from numpyro_npimcmc.moves.core import Context
 from numpyro_npimcmc.moves.settings import Settings
 from numpyro_npimcmc.runtime.walker import Abandoned
-from numpyro_npimcmc.target import Address, Coordinates, Family, Path
+from numpyro_npimcmc.target import Address, Coordinates, Path, SiteGroup
 
 MIN_GAP = 0.05
 """Smaller gaps in the log weight cost a leapfrog trajectory next to nothing."""
@@ -23,33 +23,35 @@ HALVINGS = 14
 class Discontinuities:
     def __init__(self, context: Context) -> None:
         self._context = context
-        self.evidence: Sums[Family] = Sums(1)
+        self.evidence: Sums[SiteGroup] = Sums(1)
 
     @property
-    def found(self) -> frozenset[Family]:
-        return frozenset(family for family, (count,) in self.evidence.items() if count > 0.3)
+    def found(self) -> frozenset[SiteGroup]:
+        return frozenset(
+            site_group for site_group, (count,) in self.evidence.items() if count > 0.3
+        )
 
     def probe(
         self, path: Path, x: Callable[[], Coordinates], settings: Settings, most: int
     ) -> None:
-        """Tries one coordinate in each of a few families."""
-        rng, families = self._context.rng, dict[Family, list[Address]]()
+        """Tries one coordinate in each of a few site groups."""
+        rng, site_groups = self._context.rng, dict[SiteGroup, list[Address]]()
         for address in path.addresses:
             if address.discrete:
                 continue
-            family = self._context.family(address)
+            site_group = self._context.site_group(address)
             if address in path.blind:
-                self.evidence[family] = [1.0]
-            elif self.evidence[family][0] < 1.5:  # above that, there is no doubt
-                families.setdefault(family, []).append(address)
-        for family in rng.sample(list(families), min(most, len(families))):
-            address = rng.choice(families[family])
-            width = max(settings.scale(address, family), settings.strides.get(family, 0.0))
+                self.evidence[site_group] = [1.0]
+            elif self.evidence[site_group][0] < 1.5:  # above that, there is no doubt
+                site_groups.setdefault(site_group, []).append(address)
+        for site_group in rng.sample(list(site_groups), min(most, len(site_groups))):
+            address = rng.choice(site_groups[site_group])
+            width = max(settings.scale(address, site_group), settings.strides.get(site_group, 0.0))
             try:
                 found = _bisect(self._context, x(), address, rng.gauss(0, 2 * width))
             except Abandoned:  # so large a change of path is as good as a gap
                 found = True
-            self.evidence.add(family, found)
+            self.evidence.add(site_group, found)
 
 
 def _bisect(context: Context, start: Coordinates, address: Address, distance: float) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_npimcmc.adaptation.statistics import Moments, coarse
-from numpyro_npimcmc.moves.families import Families
+from numpyro_npimcmc.moves.site_groups import SiteGroups
 from numpyro_npimcmc.target import Address
 
 MIN_DRAWS = 5.0
@@ -16,13 +16,13 @@ NEIGHBOURS = 3
 Table = tuple[tuple[float, ...], ...]
 
 
-def fit_births(seen: Moments[Address], family: Families) -> dict[Any, tuple[float, float]]:
+def fit_births(seen: Moments[Address], site_group: SiteGroups) -> dict[Any, tuple[float, float]]:
     """Fits the continuous coordinates whose posterior is clearly not the stock measure."""
     pooled: Moments[Any] = Moments()
     for address, sums in seen.items():
         if not address.discrete:
             pooled.add(address, *sums)
-            pooled.add(family(address), *sums)
+            pooled.add(site_group(address), *sums)
     return fit_normals(pooled)
 
 

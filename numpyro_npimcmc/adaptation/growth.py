@@ -10,7 +10,7 @@ from numpyro_npimcmc.moves.jumps import numbering
 from numpyro_npimcmc.moves.jumps.kinds.splice import Splice
 from numpyro_npimcmc.moves.jumps.sweep import Sweep
 from numpyro_npimcmc.moves.settings import Member, Plan
-from numpyro_npimcmc.target import Address, Family, Path
+from numpyro_npimcmc.target import Address, Path, SiteGroup
 
 POOL = 600
 BORDER_FADE = 0.95  # in a round
@@ -21,53 +21,55 @@ TYPICAL_KERNELS, TRANSIENT_KERNELS = 10, 30
 class Growth:
     def __init__(self, context: Context, plan: Plan) -> None:
         self._context, self._members = context, plan.members
-        self._found = {family: dict.fromkeys(each) for family, each in plan.members.items()}
-        self._typical: dict[Family, deque[Any]] = defaultdict(lambda: deque(maxlen=POOL))
-        self._transient: dict[Family, deque[Any]] = defaultdict(lambda: deque(maxlen=POOL))
-        self._borders = defaultdict[Family, Moments[tuple[str, int]]](Moments)
+        self._found = {site_group: dict.fromkeys(each) for site_group, each in plan.members.items()}
+        self._typical: dict[SiteGroup, deque[Any]] = defaultdict(lambda: deque(maxlen=POOL))
+        self._transient: dict[SiteGroup, deque[Any]] = defaultdict(lambda: deque(maxlen=POOL))
+        self._borders = defaultdict[SiteGroup, Moments[tuple[str, int]]](Moments)
 
     def observe_change(self, changed: Address, before: Path, after: Path) -> None:
         """Takes in a change of one coordinate that changed the path."""
-        if changed.discrete and changed.site == changed.family[0] and not changed.index:
+        if changed.discrete and changed.site == changed.site_group[0] and not changed.index:
             small, large = sorted((before, after), key=lambda path: len(path.addresses))
             if new := numbering.growing(small, large):
-                self._found.setdefault(changed.family, {}).update(dict.fromkeys(new))
+                self._found.setdefault(changed.site_group, {}).update(dict.fromkeys(new))
 
     def observe_splice(self, sweep: Sweep, splice: Splice) -> None:
         """Takes in one that is about to be accepted."""
         large, count, rows = sweep.route if splice.grows else sweep.start, sweep.chosen, splice.rows
         x = {c.address: c.x if splice.grows else c.old for c in large.coordinates.tolist()}
         where = {axis.member: splice.place + axis.before - rows.size for axis in rows.axes}
-        self._transient[count.address.family].append(numbering.component(x, where, where))
+        self._transient[count.address.site_group].append(numbering.component(x, where, where))
         for part, value in numbering.borders(x, where):
-            self._borders[count.address.family].observe(part, value)
+            self._borders[count.address.site_group].observe(part, value)
 
     def observe_state(self, point: Point) -> None:
-        for family, members in self._members.items():
+        for site_group, members in self._members.items():
             counts = numbering.count_rows(point.path)
             if size := min(counts.get(member, 0) for member in members):
                 depth = 1 + self._context.rng.randrange(size)
                 where = {member: counts[member] - depth for member in members}
-                self._typical[family].append(numbering.component(point.x, members, where))
+                self._typical[site_group].append(numbering.component(point.x, members, where))
 
     def conclude(self, plan: Plan) -> Plan:
         def thin(pool: deque[Any], size: int) -> list[Any]:
             recent = list(pool)[-(self._context.iteration // 2 + 1) :]
             return recent[:: len(recent) // size + 1]
 
-        members: dict[Family, tuple[Member, ...]] = {f: tuple(m) for f, m in self._found.items()}
-        for family in members:
-            if members[family] != self._members.get(family):  # rows seen so far lack a part
-                self._typical[family].clear()
-                self._transient[family].clear()
+        members: dict[SiteGroup, tuple[Member, ...]] = {f: tuple(m) for f, m in self._found.items()}
+        for site_group in members:
+            if members[site_group] != self._members.get(site_group):  # rows seen so far lack a part
+                self._typical[site_group].clear()
+                self._transient[site_group].clear()
         self._members = members
         samples = {
-            family: thin(self._typical[family], TYPICAL_KERNELS)
-            + thin(self._transient[family], TRANSIENT_KERNELS)
-            for family in members
+            site_group: thin(self._typical[site_group], TYPICAL_KERNELS)
+            + thin(self._transient[site_group], TRANSIENT_KERNELS)
+            for site_group in members
         }
-        components = {family: fit_components(seen) for family, seen in samples.items() if seen}
-        borders = {family: fit_normals(seen) for family, seen in self._borders.items()}
+        components = {
+            site_group: fit_components(seen) for site_group, seen in samples.items() if seen
+        }
+        borders = {site_group: fit_normals(seen) for site_group, seen in self._borders.items()}
         for seen in self._borders.values():
             seen.fade(BORDER_FADE)
         return plan._replace(members=members, components=components, borders=borders)

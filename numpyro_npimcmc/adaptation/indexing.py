@@ -1,4 +1,4 @@
-"""Finds the discrete families whose values index rows."""
+"""Finds the discrete site groups whose values index rows."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ import numpy as np
 
 from numpyro_npimcmc.moves.jumps import numbering
 from numpyro_npimcmc.moves.settings import Member, Plan
-from numpyro_npimcmc.target import Address, Family, Path, address
+from numpyro_npimcmc.target import Address, Path, SiteGroup, address
 
 MIN_ITEMS, MIN_STATES = 3, 4
 MAX_RELATED = 500  # items, for a table of all pairs
@@ -19,60 +19,68 @@ class Indexing:
 
     def __init__(self) -> None:
         # Where labels are numbered as they appear: the members that have a row for each.
-        self._in_order: dict[tuple[Family, int], set[tuple[Member, int]]] = {}
+        self._in_order: dict[tuple[SiteGroup, int], set[tuple[Member, int]]] = {}
         # Where a count bounds them: the states in which they reach its last row, or None.
-        self._counted: dict[tuple[Family, int, Family], int | None] = {}
-        self._states = defaultdict[Family, int](int)
-        self._largest = defaultdict[Family, int](int)
-        self._together: dict[Family, np.ndarray] = {}  # how often two items have shared a label
+        self._counted: dict[tuple[SiteGroup, int, SiteGroup], int | None] = {}
+        self._states = defaultdict[SiteGroup, int](int)
+        self._largest = defaultdict[SiteGroup, int](int)
+        self._together: dict[SiteGroup, np.ndarray] = {}  # how often two items have shared a label
 
     def observe_groups(self, values: Mapping[Address, float], plan: Plan, fade: float) -> None:
-        for family in plan.labels:
-            labels = np.array([value for each, value in values.items() if each.family == family])
+        for site_group in plan.labels:
+            labels = np.array(
+                [value for each, value in values.items() if each.site_group == site_group]
+            )
             if len(labels) <= MAX_RELATED:
                 now = labels[:, None] == labels
-                before = self._together.get(family, np.ones(0))
-                self._together[family] = now + (fade * before if before.shape == now.shape else 0.0)
+                before = self._together.get(site_group, np.ones(0))
+                self._together[site_group] = now + (
+                    fade * before if before.shape == now.shape else 0.0
+                )
 
     def observe(self, path: Path, values: Mapping[Address, float], plan: Plan) -> None:
-        families = defaultdict[Family, list[int]](list)
+        site_groups = defaultdict[SiteGroup, list[int]](list)
         for each, value in values.items():
-            families[each.family].append(int(value))
-        for family, labels in families.items():
+            site_groups[each.site_group].append(int(value))
+        for site_group, labels in site_groups.items():
             if len(labels) >= MIN_ITEMS:
-                self._states[family] += 1
-                self._largest[family] = max(self._largest[family], len(set(labels)))
+                self._states[site_group] += 1
+                self._largest[site_group] = max(self._largest[site_group], len(set(labels)))
                 for first in (0, 1):
-                    self._test(family, [label - first for label in labels], first, path, plan)
+                    self._test(site_group, [label - first for label in labels], first, path, plan)
 
-    def _test(self, family: Family, labels: list[int], first: int, path: Path, plan: Plan) -> None:
+    def _test(
+        self, site_group: SiteGroup, labels: list[int], first: int, path: Path, plan: Plan
+    ) -> None:
         rows, distinct = numbering.count_rows(path), list(dict.fromkeys(labels))
         fitting = {
             (member, count - len(distinct))
             for member, count in rows.items()
-            if member[0] != family[0] and count - len(distinct) in (0, 1)
+            if member[0] != site_group[0] and count - len(distinct) in (0, 1)
         }
         if distinct != list(range(len(distinct))):
             fitting = set()
-        self._in_order[family, first] = fitting & self._in_order.get((family, first), fitting)
+        self._in_order[site_group, first] = fitting & self._in_order.get(
+            (site_group, first), fitting
+        )
         for count, members in plan.members.items():
             size = min(rows.get(member, 0) for member in members)
-            key, is_member = (family, first, count), family[0] in dict(members)
+            key, is_member = (site_group, first, count), site_group[0] in dict(members)
             reached = self._counted.get(key, 0)
             fits = reached is not None and not is_member and 0 <= min(labels) <= max(labels) < size
             self._counted[key] = (reached or 0) + (max(labels) == size - 1) if fits else None
 
     def conclude(self, plan: Plan) -> Plan:
-        labels: dict[Family, Any] = {}
-        for (family, first), members in self._in_order.items():
-            if members and self._states[family] >= MIN_STATES and self._largest[family] > 1:
-                labels[family] = tuple(sorted(member for member, _ in members)), first, None
-        for (family, first, count), reached in self._counted.items():
-            if reached and 4 * reached >= self._states[family] >= MIN_STATES:
-                labels[family] = plan.members[count], first, address(count[0], (), True)
+        labels: dict[SiteGroup, Any] = {}
+        for (site_group, first), members in self._in_order.items():
+            if members and self._states[site_group] >= MIN_STATES and self._largest[site_group] > 1:
+                labels[site_group] = tuple(sorted(member for member, _ in members)), first, None
+        for (site_group, first, count), reached in self._counted.items():
+            if reached and 4 * reached >= self._states[site_group] >= MIN_STATES:
+                labels[site_group] = plan.members[count], first, address(count[0], (), True)
         affinities = {
-            family: (255 * counts / counts[0, 0]).astype(np.uint8).tobytes()
-            for family, counts in self._together.items()
+            site_group: (255 * counts / counts[0, 0]).astype(np.uint8).tobytes()
+            for site_group, counts in self._together.items()
             if counts.size
         }
         return plan._replace(labels=labels, affinities=affinities)

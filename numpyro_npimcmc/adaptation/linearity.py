@@ -1,4 +1,4 @@
-"""Finds the families of coordinates in which the log weight is quadratic, or else concave.
+"""Finds the site groups of coordinates in which the log weight is quadratic, or else concave.
 
 Three gradients along a random line tell. A wrong finding costs acceptance and never exactness.
 """
@@ -14,7 +14,7 @@ from numpyro_npimcmc.adaptation.statistics import coarse
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.runtime.walker import Abandoned
-from numpyro_npimcmc.target import Address, Family, Supply
+from numpyro_npimcmc.target import Address, SiteGroup, Supply
 
 REACH, NEAR = 0.5, 1e-4  # of a line, in the prior's standard deviations
 TOLERANCE, HUGE = 1e-4, 1e30
@@ -34,10 +34,10 @@ class Line(NamedTuple):
 class Linearity:
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._curvatures: dict[Family, float] = {}  # of those that the data curve
-        self._not_quadratic: set[Family] = set()
-        self._failures = Counter[Family]()  # to be concave
-        self._coupled: set[Family] = set()
+        self._curvatures: dict[SiteGroup, float] = {}  # of those that the data curve
+        self._not_quadratic: set[SiteGroup] = set()
+        self._failures = Counter[SiteGroup]()  # to be concave
+        self._coupled: set[SiteGroup] = set()
         self._has_seen_pairs = False
 
     def examine(self, point: Point) -> None:
@@ -45,22 +45,22 @@ class Linearity:
         centre = self._evaluate([], np.zeros(0))
         if centre is None or not math.isfinite(centre[0] + sum(centre[1])):
             return
-        self._centre, families = centre, dict[Family, list[int]]()
+        self._centre, site_groups = centre, dict[SiteGroup, list[int]]()
         for i, address in enumerate(point.path.addresses):
-            family = self._context.family(address)
-            if not address.discrete and self._failures[family] < MAX_FAILURES:
-                families.setdefault(family, []).append(i)
-        for family, positions in families.items():
-            line = self._judge(family, positions)
+            site_group = self._context.site_group(address)
+            if not address.discrete and self._failures[site_group] < MAX_FAILURES:
+                site_groups.setdefault(site_group, []).append(i)
+        for site_group, positions in site_groups.items():
+            line = self._judge(site_group, positions)
             if line.is_concave and line.curvature > MIN_CURVATURE:
                 local = line if line.is_quadratic else self._line(positions, NEAR)
-                self._curvatures[family] = max(local.curvature, MIN_CURVATURE)
+                self._curvatures[site_group] = max(local.curvature, MIN_CURVATURE)
         # Each may be linear alone, as the factors of a product are.
         block: list[int] = []
-        chosen = [family for family in self._block() if family in families]
-        for family in sorted(chosen, key=lambda family: -len(families[family])):
-            if not block or self._judge(family, block + families[family]).is_concave:
-                block += families[family]
+        chosen = [site_group for site_group in self._block() if site_group in site_groups]
+        for site_group in sorted(chosen, key=lambda site_group: -len(site_groups[site_group])):
+            if not block or self._judge(site_group, block + site_groups[site_group]).is_concave:
+                block += site_groups[site_group]
         if len(block) > 1:
             self._has_seen_pairs = True
             one, other = self._line(block).ratios, self._line(block).ratios
@@ -69,10 +69,10 @@ class Linearity:
 
     def conclude(self, plan: Plan) -> Plan:
         spacings = {
-            family: 1.0
+            site_group: 1.0
             if self._is_quadratic
-            else coarse(NEWTON_SPACING / math.sqrt(self._curvatures[family]))
-            for family in self._block()
+            else coarse(NEWTON_SPACING / math.sqrt(self._curvatures[site_group]))
+            for site_group in self._block()
         }
         diagonal = self._has_seen_pairs and self._coupled.isdisjoint(spacings)
         return plan._replace(linear=spacings, quadratic=self._is_quadratic, diagonal=diagonal)
@@ -81,18 +81,26 @@ class Linearity:
     def _is_quadratic(self) -> bool:
         return not self._not_quadratic.issuperset(self._curvatures)
 
-    def _block(self) -> list[Family]:
+    def _block(self) -> list[SiteGroup]:
         if self._is_quadratic:
-            return [family for family in self._curvatures if family not in self._not_quadratic]
-        return [family for family in self._curvatures if self._failures[family] < MAX_FAILURES]
+            return [
+                site_group
+                for site_group in self._curvatures
+                if site_group not in self._not_quadratic
+            ]
+        return [
+            site_group
+            for site_group in self._curvatures
+            if self._failures[site_group] < MAX_FAILURES
+        ]
 
-    def _judge(self, family: Family, positions: list[int]) -> Line:
+    def _judge(self, site_group: SiteGroup, positions: list[int]) -> Line:
         line = self._line(positions)
         if line.overflows:  # as an exponential does under a vague prior
             line = self._line(positions, REACH / 30)
-        self._failures[family] += not line.is_concave
+        self._failures[site_group] += not line.is_concave
         if not line.is_quadratic:
-            self._not_quadratic.add(family)
+            self._not_quadratic.add(site_group)
         return line
 
     def _line(self, positions: list[int], reach: float = REACH) -> Line:

@@ -10,7 +10,7 @@ from numpyro_npimcmc.moves.core import Context
 from numpyro_npimcmc.moves.jumps.kinds import KINDS, Refresh, Walk
 from numpyro_npimcmc.moves.jumps.proposal import Jump
 from numpyro_npimcmc.moves.settings import HOLDING, LOCAL, PLAIN, Plan
-from numpyro_npimcmc.target import Family
+from numpyro_npimcmc.target import SiteGroup
 
 SLOW = 25.0  # plain attempts that a discrete site takes to cross its posterior
 UNDONE = 0.3  # the share of a continuous one's variance that the other moves leave
@@ -20,31 +20,31 @@ class Offers:
     def __init__(self, context: Context, mixing: Mixing, alone: bool) -> None:
         self._context, self._mixing, self._alone = context, mixing, alone
         self._can_hold = context.target.shortcut is not None
-        self.slow: set[Family] = set()
+        self.slow: set[SiteGroup] = set()
 
     def find_slow(self, results: Results, plan: Plan) -> None:
-        best = defaultdict[Family | None, float](float)
+        best = defaultdict[SiteGroup | None, float](float)
         for key in results:
             subject, (name, _, form) = key
             if form == PLAIN and name != Walk.name:
                 best[subject] = max(best[subject], results.of(key).progress)
         # Rows that trade places range widely, however well each of them mixes.
-        shuffled = set(map(self._context.family, self._context.shuffled))
+        shuffled = set(map(self._context.site_group, self._context.shuffled))
         self.slow = {
-            family
-            for family in self._mixing.counts.keys() - self._context.swept
+            site_group
+            for site_group in self._mixing.counts.keys() - self._context.swept
             if (
-                best[family] < self._enough(family, plan)
-                if family[1]
+                best[site_group] < self._enough(site_group, plan)
+                if site_group[1]
                 else self._alone
-                or (self._mixing.undone[family] > UNDONE and family not in shuffled)
+                or (self._mixing.undone[site_group] > UNDONE and site_group not in shuffled)
             )
         }
 
-    def _enough(self, family: Family, plan: Plan) -> float:
+    def _enough(self, site_group: SiteGroup, plan: Plan) -> float:
         """The progress of a plain attempt. A count that is stuck has too small a variance."""
-        least = HARD if family in plan.members else 0.0
-        return clip(self._mixing.crossing(family, plan) / SLOW, least, EASY)
+        least = HARD if site_group in plan.members else 0.0
+        return clip(self._mixing.crossing(site_group, plan) / SLOW, least, EASY)
 
     def could_refit(self, plan: Plan) -> bool:
         """Whether it is worth looking for linear coordinates."""
@@ -67,14 +67,14 @@ class Offers:
                     if is_simplest or (is_slow and self._suits(form, subject, plan)):
                         yield subject, (kind.name, argument, form)
 
-    def _is_slow(self, kind: type[Jump], subject: Family | None, plan: Plan) -> bool:
+    def _is_slow(self, kind: type[Jump], subject: SiteGroup | None, plan: Plan) -> bool:
         if subject is not None:
             return subject in self.slow or subject in plan.labels
         if kind is Refresh:
             return not self.slow.isdisjoint(plan.linear)
         return not kind.roams or any(discrete for _, discrete in self.slow)
 
-    def _suits(self, form: int, subject: Family | None, plan: Plan) -> bool:
+    def _suits(self, form: int, subject: SiteGroup | None, plan: Plan) -> bool:
         if form == HOLDING:
             return self._can_hold and self._mixing.has_later_discrete
         return bool(plan.linear) and subject not in plan.linear

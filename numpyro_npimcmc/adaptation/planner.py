@@ -34,7 +34,7 @@ class Planner:
 
     def __init__(self, context: Context, plan: Plan, alone: bool) -> None:
         self.plan, self._context, self._alone = plan, context, alone
-        self.survey, self._mixing = Survey(context, plan), Mixing(context.family)
+        self.survey, self._mixing = Survey(context, plan), Mixing(context.site_group)
         self._offers, self._results = Offers(context, self._mixing, alone), Results()
         self._rounds, self._others = Rounds(context), OtherMoves(context)
         self._walks = Widths(context, refusal_rate=0.5, largest=3.0)
@@ -77,9 +77,9 @@ class Planner:
         evaluations, novel = self._novelty[None]
         plan = self._mixing.conclude(self.plan, self._rounds.length, others)._replace(
             free_growth=sweep.suggest_growth(),
-            patterns=self._context.family.patterns,
+            patterns=self._context.site_group.patterns,
             widths=self._walks.retune(self.plan.widths, self._rounds),
-            births=fit_births(self._mixing.values, self._context.family),
+            births=fit_births(self._mixing.values, self._context.site_group),
         )
         if self._rounds.progress > BURN_IN:
             self._offers.find_slow(self._results, plan)

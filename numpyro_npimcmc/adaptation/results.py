@@ -5,9 +5,9 @@ from typing import NamedTuple
 from numpyro_npimcmc.adaptation.statistics import Sums
 from numpyro_npimcmc.moves.jumps.sweep import Option
 from numpyro_npimcmc.moves.settings import Choice
-from numpyro_npimcmc.target import Family
+from numpyro_npimcmc.target import SiteGroup
 
-Key = tuple[Family | None, Choice]
+Key = tuple[SiteGroup | None, Choice]
 
 EASY, HARD = 0.1, 0.03
 """The progress of a plain attempt that leaves a dearer form little to gain, and much."""

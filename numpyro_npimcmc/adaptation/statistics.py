@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 from numpyro_npimcmc.moves.core import Context
 from numpyro_npimcmc.moves.settings import width_of
-from numpyro_npimcmc.target import Address, Family
+from numpyro_npimcmc.target import Address, SiteGroup
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -81,11 +81,15 @@ class Moments(Sums[Key]):
 class Widths:
     """Tunes the widths of single-coordinate steps so that a given share is refused.
 
-    The result maps addresses and, for the rare ones, families.
+    The result maps addresses and, for the rare ones, site groups.
     """
 
     def __init__(self, context: Context, refusal_rate: float, largest: float) -> None:
-        self._family, self._refusal_rate, self._largest = context.family, refusal_rate, largest
+        self._site_group, self._refusal_rate, self._largest = (
+            context.site_group,
+            refusal_rate,
+            largest,
+        )
         self._counts: Sums[Address] = Sums(2)
 
     def observe(self, address: Address, refusals: float, tries: float) -> None:
@@ -93,19 +97,21 @@ class Widths:
 
     def retune(self, old: Mapping[Any, float], rounds: Rounds) -> dict[Any, float]:
         new = {key: width for key, width in old.items() if not isinstance(key, Address)}
-        families: Sums[Family] = Sums(2)
+        site_groups: Sums[SiteGroup] = Sums(2)
         for address, (refusals, tries) in self._counts.items():
             error = (self._refusal_rate * tries - refusals) / (tries + 1)
             log_width = (
-                math.log(width_of(old, address, self._family(address))) + 2 * rounds.gain * error
+                math.log(width_of(old, address, self._site_group(address)))
+                + 2 * rounds.gain * error
             )
             log_width = clip(log_width, -30, math.log(self._largest))
-            families.add(self._family(address), tries * log_width, tries)
+            site_groups.add(self._site_group(address), tries * log_width, tries)
             if tries >= 0.3 * rounds.length:
                 new[address] = coarse(math.exp(log_width))
         self._counts.clear()
         return new | {
-            family: coarse(math.exp(total / n)) for family, (total, n) in families.items()
+            site_group: coarse(math.exp(total / n))
+            for site_group, (total, n) in site_groups.items()
         }
 
 

@@ -42,7 +42,7 @@ class Survey:
             self.growth.observe_change(*change)
             self._repetition.observe(*change)
             if self.is_open:
-                self._context.family.observe(sweep.route.path)
+                self._context.site_group.observe(sweep.route.path)
             return
         axes = {}
         if isinstance(jump := sweep.option.jump, Splice):
@@ -50,7 +50,10 @@ class Survey:
             axes = dict(axis.member for axis in jump.rows.axes)
         for old in sweep.start.coordinates.tolist():
             if old.successor_pointer not in (None, old.pointer):
-                self._moved[old.address] = self._context.iteration, axes.get(old.address.family[0])
+                self._moved[old.address] = (
+                    self._context.iteration,
+                    axes.get(old.address.site_group[0]),
+                )
 
     def _note_shuffled(self) -> None:
         context = self._context
@@ -58,7 +61,7 @@ class Survey:
         for address, (iteration, axis) in self._moved.items():
             if 2 * iteration > context.iteration:
                 in_row = axis is not None and numbering.in_row(address, axis, 0)
-                context.shuffled[address] = in_row or context.family(address)
+                context.shuffled[address] = in_row or context.site_group(address)
 
     def conclude(
         self, plan: Plan, point: Point, values: Mapping[Address, float], wants_linear: bool

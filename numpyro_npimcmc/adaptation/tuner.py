@@ -16,7 +16,7 @@ from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.hamiltonian.metric import PhaseCoordinate
 from numpyro_npimcmc.moves.hamiltonian.trajectory import Trajectory
 from numpyro_npimcmc.moves.settings import Settings
-from numpyro_npimcmc.target import Address, Family
+from numpyro_npimcmc.target import Address, SiteGroup
 
 TARGET_BOUNCE_RATE = 0.45
 TRAVEL_RATIO, TRAVEL_RATIO_WITH_ROWS, TRAVEL_RATIO_WITH_SWEEPS = 1.15, 1.4, 1.6
@@ -38,7 +38,9 @@ LENGTH_WITH_ROWS = 15.0
 """Components that overlap have slow directions, too seldom for a mean to show. So where rows come
 and go, trajectories take as long as the rest of a transition, up to this many steps.
 """
-FAMILY_WEIGHT = 10.0  # in observations: how strongly a coordinate's scale leans on its family's
+SITE_GROUP_WEIGHT = (
+    10.0  # in observations: how strongly a coordinate's scale leans on its site group's
+)
 USEFUL_IF_RENEWED, USEFUL_IF_REDUNDANT = 6.0, 2.5
 """Strides, for a coordinate that jumps renew, and for one that is partly redundant."""
 METRIC_ENDS = 0.8  # as a share of warm-up
@@ -108,7 +110,7 @@ class Tuner:
         if not self._rounds.ends():
             return False
         if probing:
-            self.context.family.observe(point.path)
+            self.context.site_group.observe(point.path)
         self._retune(trajectory, point)
         self._log_scales.fade(self._rounds.fade)
         self._reach.fade(self._rounds.fade**2)
@@ -129,7 +131,7 @@ class Tuner:
             has_discrete=self._has_discrete,
             free_growth=trajectory.suggest_growth(),
             blocks=blocks,
-            patterns=self.context.family.patterns,
+            patterns=self.context.site_group.patterns,
         )
 
     @property
@@ -157,10 +159,12 @@ class Tuner:
 
     def _collect(self, coordinates: Mapping[Address, PhaseCoordinate], point: Point) -> None:
         """Rows that trade their contents get one scale, as any may come to be the narrowest."""
-        secants: Sums[Address | Family] = Sums(2)
+        secants: Sums[Address | SiteGroup] = Sums(2)
         shuffled, refreshed = self.context.shuffled, self.context.refreshed
         pairs = zip(point.path.addresses, point.path.origins, strict=True)
-        redundant = {self.context.family(address) for address, origin in pairs if origin.redundant}
+        redundant = {
+            self.context.site_group(address) for address, origin in pairs if origin.redundant
+        }
         for address, it in coordinates.items():
             secants.add(shuffled.get(address, address), it.moved, it.turned)
         for address, it in coordinates.items():
@@ -168,14 +172,14 @@ class Tuner:
                 self._strides.observe(address, it.stops, it.tries)
             if it.secants:
                 moved, turned = secants[shuffled.get(address, address)]
-                old = math.log(self.settings.scale(address, self.context.family(address)))
+                old = math.log(self.settings.scale(address, self.context.site_group(address)))
                 new = clip(math.log(moved / turned) / 4, old - 2, min(old + 2, 0.5))
                 self._log_scales.add(address, it.secants * new, it.secants)
             it.tries = it.stops = it.secants = it.moved = it.turned = 0.0
-            family = self.context.family(address)
-            is_renewed = address in shuffled or family in refreshed
+            site_group = self.context.site_group(address)
+            is_renewed = address in shuffled or site_group in refreshed
             it.useful = (
-                USEFUL_IF_REDUNDANT if family in redundant else USEFUL_IF_RENEWED * is_renewed
+                USEFUL_IF_REDUNDANT if site_group in redundant else USEFUL_IF_RENEWED * is_renewed
             )
 
     def _scales(self) -> dict[Any, float]:
@@ -184,14 +188,16 @@ class Tuner:
         Curvature is local, so unlike the variance it is not misled by distant modes, by changes of
         dimension, or by a chain that has yet to converge.
         """
-        families: Sums[Family] = Sums(2)
+        site_groups: Sums[SiteGroup] = Sums(2)
         for address, sums in self._log_scales.items():
-            families.add(self.context.family(address), *sums)
-        logs: dict[Any, float] = {family: total / n for family, (total, n) in families.items()}
-        lean = FAMILY_WEIGHT * self._rounds.progress
+            site_groups.add(self.context.site_group(address), *sums)
+        logs: dict[Any, float] = {
+            site_group: total / n for site_group, (total, n) in site_groups.items()
+        }
+        lean = SITE_GROUP_WEIGHT * self._rounds.progress
         for address, (total, n) in self._log_scales.items():
             share = lean / (n + lean) if n < 3 * lean else 0.0
-            logs[address] = share * logs[self.context.family(address)] + (1 - share) * total / n
+            logs[address] = share * logs[self.context.site_group(address)] + (1 - share) * total / n
         return {**self.settings.scales, **{key: coarse(math.exp(log)) for key, log in logs.items()}}
 
     def _blocks(self, point: Point) -> tuple[Any, ...]:

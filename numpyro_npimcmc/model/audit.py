@@ -17,9 +17,9 @@ from numpyro_npimcmc.model.eager import Eager
 from numpyro_npimcmc.model.handler import Run
 from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.model.sites import Static
-from numpyro_npimcmc.target import Coordinates, Supply, site_family
+from numpyro_npimcmc.target import Coordinates, Supply, site_group_name
 
-SITES_PER_FAMILY = 2
+SITES_PER_SITE_GROUP = 2
 STEP = 2.0**-17  # of a finite difference
 TOLERANCE = 1e-3  # in the log weight, for each element
 SITES_TO_REPEAT = 60
@@ -54,11 +54,11 @@ class _Audit(Run):
         value = super().draw_from(msg, fn, shape, call)
         term, self.log_weight = self.log_weight, before
         self.add(term)
-        kind = site_family(msg["name"]), type(fn)
+        kind = site_group_name(msg["name"]), type(fn)
         self._checked[kind] = self._checked.get(kind, 0) + 1
         if (
             self._z is not None
-            and self._checked[kind] <= SITES_PER_FAMILY
+            and self._checked[kind] <= SITES_PER_SITE_GROUP
             and parts.has_density(fn)
         ):
             self._look_for_lost_mass(msg["name"], fn)

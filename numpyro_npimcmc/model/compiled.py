@@ -113,7 +113,7 @@ class CompiledTarget(ReplayTarget):
             frozenset(run.backend.meter.near),
         )
         if (path := self._untaped.get(key)) is None:
-            blind = frozenset(a for a in run.addresses if a.family in self.scribe.blind)
+            blind = frozenset(a for a in run.addresses if a.site_group in self.scribe.blind)
             path = self._untaped[key] = Path(run.addresses, run.sites, blind, run.origins)
             path.near = key[-1]
         return path, [float(run.backend.peek(run.log_weight))]
@@ -173,8 +173,8 @@ class CompiledTarget(ReplayTarget):
                 return False
             needed |= failed.counts
             failed, works = run_with(needed)
-        for family in sorted(needed):
-            if len(needed) > 1 and run_with(needed - {family})[1]:
-                needed -= {family}
+        for site_group in sorted(needed):
+            if len(needed) > 1 and run_with(needed - {site_group})[1]:
+                needed -= {site_group}
         self.switch(self.mode._replace(untraced=self.mode.untraced | needed))
         return True

@@ -49,21 +49,21 @@ def transport(fn: Any) -> Transport:
     return _TRANSPORTS.get(type(fn), _GENERIC)
 
 
-def _increasing(family: Any, exact: bool = False) -> Callable[[Forward], Forward]:
+def _increasing(cls: Any, exact: bool = False) -> Callable[[Forward], Forward]:
     """Registers a transport that is increasing in each element."""
 
     def register(forward: Forward) -> Forward:
         def inverse(fn: Any, value: Array) -> Array:
             return bisect(lambda z: forward(fn, z)[0], value)
 
-        _TRANSPORTS[family] = Transport(forward, inverse, exact=exact)
+        _TRANSPORTS[cls] = Transport(forward, inverse, exact=exact)
         return forward
 
     return register
 
 
-def _exact(family: Any, quantile: Callable[[Any, Array], Array]) -> None:
-    _increasing(family, exact=True)(lambda fn, z: (quantile(fn, z), 0.0))
+def _exact(cls: Any, quantile: Callable[[Any, Array], Array]) -> None:
+    _increasing(cls, exact=True)(lambda fn, z: (quantile(fn, z), 0.0))
 
 
 def _exponential(z: Array) -> Array:

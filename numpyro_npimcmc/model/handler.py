@@ -30,7 +30,7 @@ from numpyro_npimcmc.model import (
 from numpyro_npimcmc.model.counts import Count
 from numpyro_npimcmc.model.sites import Static
 from numpyro_npimcmc.model.wrappers import unwrap
-from numpyro_npimcmc.target import Address, Origin, Site, site_addresses, site_family
+from numpyro_npimcmc.target import Address, Origin, Site, site_addresses, site_group_name
 
 
 class Backend(Protocol):
@@ -61,7 +61,7 @@ class ZeroWeight(BaseException):
 
 class Mode(NamedTuple):
     sums_out: bool = False  # whether to bring in funsor for the sites marked for enumeration
-    untraced: frozenset[str] = frozenset()  # families of counts that must be Python integers
+    untraced: frozenset[str] = frozenset()  # site groups of counts that must be Python integers
     keeps_columns: bool = False  # whether the model needs `draw * column` to be a column
 
 
@@ -83,7 +83,7 @@ class Run(Messenger):
         self.overrun: RunTooLong | None = None  # why it stopped, if at a limit
         self.skims = False  # whether to leave out the weight, while it is of no use
         self.may_join = not mode.sums_out  # whether nothing but the model carries state along
-        self.counts: set[str] = set()  # the families of integers without axes
+        self.counts: set[str] = set()  # the site groups of integers without axes
         self._names: set[str] = set()
         self._addressed: set[str] = set()
 
@@ -162,8 +162,8 @@ class Run(Messenger):
         """A latent value as the model gets it."""
         if not isinstance(value, jax.Array) or value.shape or value.dtype.kind != "i":
             return value
-        self.counts.add(family := site_family(name))
-        traced = isinstance(value, jax.core.Tracer) and family not in self.mode.untraced
+        self.counts.add(site_group := site_group_name(name))
+        traced = isinstance(value, jax.core.Tracer) and site_group not in self.mode.untraced
         return value if traced else Count(value)
 
     def draw(self, msg: Any, scored_later: bool = False) -> Any:

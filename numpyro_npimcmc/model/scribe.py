@@ -18,7 +18,7 @@ from numpyro_npimcmc.model.oracle import Results
 from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.model.taping import Taping
 from numpyro_npimcmc.runtime.flow import Conflict, Flow, Recorded
-from numpyro_npimcmc.target import Coordinates, Family, Supply
+from numpyro_npimcmc.target import Coordinates, SiteGroup, Supply
 from numpyro_npimcmc.tracing.joins.forking import Forking
 from numpyro_npimcmc.tracing.joins.lessons import Lessons
 from numpyro_npimcmc.tracing.recorder import Recorder
@@ -37,7 +37,7 @@ class Scribe:
         lessons.listeners.append(flow.clear)
         self._generators, self._forking = noise.Generators(target.model), Forking()
         self.joining, self._rechecked = Joining(target, flow, lessons, self._watch), 0
-        self.blind: set[Family] = set()  # whose draws have left JAX
+        self.blind: set[SiteGroup] = set()  # whose draws have left JAX
         self._began, self._seconds = time.monotonic(), 0.0  # they decide nothing but a warning
 
     @collection_paused()
@@ -49,7 +49,7 @@ class Scribe:
             raise run.overrun
         self._generators.check(functools.partial(self._attempt, _origin(recording, x)))
         if recording.holds_for is not None:
-            self.blind.update(address.family for address in recording.path.blind)
+            self.blind.update(address.site_group for address in recording.path.blind)
             self._target.warn(
                 SlowModelWarning(
                     f"At {run.backend.escape[1]} a continuous draw leaves JAX, so the model has to "

@@ -13,10 +13,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, Self
 
-from numpyro_npimcmc.moves.families import Families
 from numpyro_npimcmc.moves.ledger import Ledger
+from numpyro_npimcmc.moves.site_groups import SiteGroups
 from numpyro_npimcmc.native.random import Generator
-from numpyro_npimcmc.target import Address, Coordinates, Family, Path, Target
+from numpyro_npimcmc.target import Address, Coordinates, Path, SiteGroup, Target
 
 
 class Point(NamedTuple):
@@ -64,12 +64,12 @@ class Context:
     check: bool = False  # whether to test users' moves
     effort: Effort = field(default_factory=Effort)
     ledger: Ledger = field(default_factory=Ledger)
-    family: Families = field(default_factory=Families)
+    site_group: SiteGroups = field(default_factory=SiteGroups)
     known_paths_only: bool = False  # refuses what has no machine code yet, which is not exact
     # In warm-up: coordinates among which jumps pass values, and what those have in common.
-    shuffled: dict[Address, Address | Family] = field(default_factory=dict)
-    swept: set[Family] = field(default_factory=set)  # the families that plates update
-    refreshed: set[Family] = field(default_factory=set)  # those that jumps often draw afresh
+    shuffled: dict[Address, Address | SiteGroup] = field(default_factory=dict)
+    swept: set[SiteGroup] = field(default_factory=set)  # the site groups that plates update
+    refreshed: set[SiteGroup] = field(default_factory=set)  # those that jumps often draw afresh
 
     @property
     def warming_up(self) -> bool:

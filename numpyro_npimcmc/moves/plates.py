@@ -196,14 +196,14 @@ class Plates(Move):
 
     def _judge(self, path: Path, site: str, span: slice, shares: Shares | None) -> None:
         self._paths.add(shares)
-        family = self.context.family(path.addresses[span.start])
+        site_group = self.context.site_group(path.addresses[span.start])
         if shares is None or len(self._paths) > MAX_PATHS:
             self._refused.add(site)
             self._ranges.pop(site, None)
-            self.context.swept.discard(family)
+            self.context.swept.discard(site_group)
         elif site not in self._ranges:
             self._ranges[site] = 0.0, 0.0
-            self.context.swept.add(family)
+            self.context.swept.add(site_group)
 
     def _widen(self, seen: Mapping[str, np.ndarray]) -> None:
         """Forgets the start now and then."""

@@ -1,14 +1,14 @@
 """What warm-up hands to the built-in moves. Users store it, as plain data.
 
-Mappings hold addresses and, for coordinates that warm-up never saw, families.
+Mappings hold addresses and, for coordinates that warm-up never saw, site groups.
 """
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from numpyro_npimcmc.moves.compiled import FREE_GROWTH
-from numpyro_npimcmc.moves.families import Pattern
-from numpyro_npimcmc.target import Address, Family
+from numpyro_npimcmc.moves.site_groups import Pattern
+from numpyro_npimcmc.target import Address, SiteGroup
 
 PLAIN, HOLDING, LOCAL, BLOCK = FORMS = range(4)
 """The forms of a jump. Each adds to the one before it.
@@ -22,7 +22,7 @@ Choice = tuple[str, Any, int]
 """The name of a kind of jump, its argument, and its form."""
 
 Member = tuple[str, int]
-"""A family's name, and where its rows are numbered: an axis, or from -1 down, a number in the
+"""A site group's name, and where its rows are numbered: an axis, or from -1 down, a number in the
 site's name, counted from the end.
 """
 
@@ -39,15 +39,15 @@ class Settings(NamedTuple):
     length: float = 3.0
     scales: Mapping[Any, float] = {}  # of smooth coordinates
     strides: Mapping[Any, float] = {}  # the steps of discontinuous ones
-    discontinuous: frozenset[Family] = frozenset()
+    discontinuous: frozenset[SiteGroup] = frozenset()
     has_discrete: bool = False
     free_growth: int = FREE_GROWTH
     holds: bool = False  # the values of discrete sites
     blocks: tuple[Any, ...] = ()  # of the dense metric: the arguments of `Block`
-    patterns: tuple[Pattern, ...] = ()  # of families
+    patterns: tuple[Pattern, ...] = ()  # of site groups
 
-    def scale(self, address: Address, family: Family) -> float:
-        return self.scales.get(address) or self.scales.get(family, 1.0)
+    def scale(self, address: Address, site_group: SiteGroup) -> float:
+        return self.scales.get(address) or self.scales.get(site_group, 1.0)
 
 
 class Plan(NamedTuple):
@@ -55,36 +55,36 @@ class Plan(NamedTuple):
 
     # How often to try what.
     attempts: tuple[float, float] = (4.0, 0.0)  # on sites in a transition: plain, and the others
-    # For a family, the relative rates on each coordinate. For None, the attempts in a transition.
-    rates: Mapping[Family | None, Mapping[Choice, float]] = {}
+    # For a group, the relative rates on each coordinate. For None, the attempts in a transition.
+    rates: Mapping[SiteGroup | None, Mapping[Choice, float]] = {}
     emphasis: Mapping[Address, float] = {}  # a factor on a coordinate's rates
     free_growth: int = FREE_GROWTH
 
     # What to propose.
     widths: Mapping[Any, float] = {}  # of a walk
-    magnitudes: Mapping[Family, float] = {}  # root mean squares, for all families seen
-    coins: frozenset[Family] = frozenset()  # have only ever been 0 or 1
+    magnitudes: Mapping[SiteGroup, float] = {}  # root mean squares, for all site groups seen
+    coins: frozenset[SiteGroup] = frozenset()  # have only ever been 0 or 1
     births: Mapping[Any, tuple[float, float]] = {}
-    components: Mapping[Family, Any] = {}  # where a count's new rows are born
-    borders: Mapping[Family, Any] = {}  # and by a square member, the births of its three parts
-    affinities: Mapping[Family, bytes] = {}  # how often two items share a label, out of 255
+    components: Mapping[SiteGroup, Any] = {}  # where a count's new rows are born
+    borders: Mapping[SiteGroup, Any] = {}  # and by a square member, the births of its three parts
+    affinities: Mapping[SiteGroup, bytes] = {}  # how often two items share a label, out of 255
 
     # The model's structure.
-    patterns: tuple[Pattern, ...] = ()  # of families
-    members: Mapping[Family, tuple[Member, ...]] = {}  # what grows with a count
-    labels: Mapping[Family, Any] = {}  # the members that they index, the first label, the count
+    patterns: tuple[Pattern, ...] = ()  # of site groups
+    members: Mapping[SiteGroup, tuple[Member, ...]] = {}  # what grows with a count
+    labels: Mapping[SiteGroup, Any] = {}  # the members that they index, the first label, the count
     loops: Mapping[int, int] = {}  # by a line in the loop, its visits in a turn
     recursions: Mapping[int, Any] = {}  # by a line, the most children, and all lines inside
-    linear: Mapping[Family, float] = {}  # the step of a finite difference
+    linear: Mapping[SiteGroup, float] = {}  # the step of a finite difference
     quadratic: bool = False  # whether the log weight is exactly so in those coordinates
     diagonal: bool = False  # whether they are independent given the rest
 
-    def rates_of(self, family: Family) -> Mapping[Choice, float]:
-        return self.rates.get(family) or _DEFAULT_RATES[family[1]]
+    def rates_of(self, site_group: SiteGroup) -> Mapping[Choice, float]:
+        return self.rates.get(site_group) or _DEFAULT_RATES[site_group[1]]
 
 
-def width_of(widths: Mapping[Any, float], address: Address, family: Family) -> float:
-    return widths.get(address) or widths.get(family, 0.3)
+def width_of(widths: Mapping[Any, float], address: Address, site_group: SiteGroup) -> float:
+    return widths.get(address) or widths.get(site_group, 0.3)
 
 
 def load_trajectories(saved: Any) -> tuple[Settings, dict[Address, float]]:
@@ -101,7 +101,7 @@ def load_plan(stored: Any) -> Plan:
 
 def _plan_before_format_3(
     attempts: float,
-    rates: Mapping[Family, tuple[float, ...]],
+    rates: Mapping[SiteGroup, tuple[float, ...]],
     widths: Any,
     members: Any,
     births: Any,
@@ -111,8 +111,8 @@ def _plan_before_format_3(
 ) -> Plan:
     choices = [(kind, None, PLAIN) for kind in ("redraw", "walk", "step", "splice")]
     named: dict[Any, Any] = {
-        family: {choice: rate for choice, rate in zip(choices, each, strict=True) if rate}
-        for family, each in rates.items()
+        site_group: {choice: rate for choice, rate in zip(choices, each, strict=True) if rate}
+        for site_group, each in rates.items()
     }
     return Plan(
         (attempts, 0.0),

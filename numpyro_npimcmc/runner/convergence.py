@@ -12,7 +12,7 @@ import numpy as np
 from numpyro import diagnostics
 from scipy.special import chdtri
 
-from numpyro_npimcmc.target import site_family
+from numpyro_npimcmc.target import site_group_name
 
 MIN_EFFECTIVE, MAX_R_HAT = 50.0, 1.1  # for a single series
 CHANCE = 0.01  # the level at which the limit of R-hat is adjusted for the number of series
@@ -50,7 +50,7 @@ def score_sites(values: Mapping[str, np.ndarray]) -> Iterator[Score]:
     groups = defaultdict[str, list[str]](list)
     for site, array in values.items():
         if array.size:
-            groups[site_family(site)].append(site)
+            groups[site_group_name(site)].append(site)
     usual = [sites for sites in groups.values() if any(_is_usual(values[s]) for s in sites)]
     for sites in usual:
         per_draw = sum(values[site][:, 0].size for site in sites)

@@ -14,7 +14,7 @@ from numpyro_npimcmc.moves.ledger import Ledger
 from numpyro_npimcmc.runner import convergence
 from numpyro_npimcmc.runner.alternatives import Alternatives
 from numpyro_npimcmc.runner.archive import Snapshot, Values
-from numpyro_npimcmc.target import Coordinates, Supply, held, site_family
+from numpyro_npimcmc.target import Coordinates, Supply, held, site_group_name
 
 MIN_TRANSITIONS, MIN_DRAWS = 300, 30  # in each chain; any fewer make a trial run
 MAX_SHARE = 0.02  # of transitions that diverge, or that meet a NaN
@@ -55,15 +55,17 @@ def examine(draws: Sequence[Snapshot], values: Values, target: ReplayTarget) -> 
     first = draws[0].x
     moved = {a.site for a, x in last.items() if not a.discrete and first.get(a) != x}
     # The data may well decide one of many coins or labels.
-    families = {
-        site_family(site)
+    site_groups = {
+        site_group_name(site)
         for site, discrete in latents.items()
         if discrete and not _is_constant(values[site])
     }
     stuck: dict[str, float | None] = {
         site: 1.0 for site, discrete in latents.items() if not (discrete or site in moved)
     }
-    constant = {s for s, discrete in latents.items() if discrete and site_family(s) not in families}
+    constant = {
+        s for s, discrete in latents.items() if discrete and site_group_name(s) not in site_groups
+    }
     if constant:
         constant &= _free_sites(last, target.cells(last), ledger.transitions)
         stuck |= _undecided(target, last, constant, ledger)
@@ -99,8 +101,8 @@ def _undecided(
     search = Alternatives(target, x, addresses, SEARCH_TIME / cost + SEARCH_SHARE * evaluations)
     negligible = max(NEGLIGIBLE_SHARE, NEGLIGIBLE_VISITS / ledger.transitions)
     undecided: dict[str, float | None] = {}
-    for family in dict.fromkeys(address.family for address in addresses):
-        group = [address for address in addresses if address.family == family]
+    for site_group in dict.fromkeys(address.site_group for address in addresses):
+        group = [address for address in addresses if address.site_group == site_group]
         share = search.share(group, negligible)
         if share is None or share >= negligible / (1 + negligible):
             undecided |= {address.site: share for address in group}

@@ -44,7 +44,7 @@ class Part:
     an extra site that exists only where the term is large.
     """
 
-    suffix = ""  # of the families of its terms
+    suffix = ""  # of the site groups of its terms
 
     def __init__(self, rng):
         self.name = type(self).__name__.lower()
@@ -215,8 +215,8 @@ class Mixture(Part):
     def findings(self, lines):
         count = address("mixture_k", (), True)
         return {
-            "members": {count.family: self.members(0)},
-            "components": {count.family: self.components((0,), "")},
+            "members": {count.site_group: self.members(0)},
+            "components": {count.site_group: self.components((0,), "")},
             "labels": {("mixture_z", True): (self.members(0), 0, count)},
         }
 
@@ -269,18 +269,20 @@ class Program:
         origins = {
             a: o for path in paths for a, o in zip(path.addresses, path.origins, strict=True)
         }
-        families = list(dict.fromkeys(a.family for a in origins))
+        site_groups = list(dict.fromkeys(a.site_group for a in origins))
 
         def lines(prefix):
             return tuple({o.line for a, o in origins.items() if a.site.startswith(prefix)})
 
-        linear = [f for f in families if "size" in f[0] or (f[0] == "level" and rng.random() < 0.7)]
+        linear = [
+            f for f in site_groups if "size" in f[0] or (f[0] == "level" and rng.random() < 0.7)
+        ]
         fields = {
-            "magnitudes": dict.fromkeys(families, 1.5),
-            "widths": dict.fromkeys(families, 0.7),
+            "magnitudes": dict.fromkeys(site_groups, 1.5),
+            "widths": dict.fromkeys(site_groups, 0.7),
             "emphasis": {a: rng.uniform(0.5, 1.0) for a in origins},
-            "births": {f: (rng.uniform(-0.5, 0.5), 0.7) for f in families if not f[1]},
-            "coins": frozenset(f for f in families if f[1] and rng.random() < 0.2),
+            "births": {f: (rng.uniform(-0.5, 0.5), 0.7) for f in site_groups if not f[1]},
+            "coins": frozenset(f for f in site_groups if f[1] and rng.random() < 0.2),
             "linear": dict.fromkeys(linear, 0.1),
             "quadratic": rng.random() < (0.9 if self.likelihood == "normal" else 0.1),
             "diagonal": rng.random() < 0.2,

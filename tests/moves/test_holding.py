@@ -49,7 +49,7 @@ def test_a_lost_end_is_a_rejection_that_turns_the_momentum_around(sabotage):
 def test_jumps_whose_end_is_lost_report_no_move(sabotage):
     sabotage(holding, "draw_within", in_no_cell)
     start = start_of(target := target_of(model), 0)
-    rates = {address.family: {("redraw", None, HOLDING): 1.0} for address in start.x}
+    rates = {address.site_group: {("redraw", None, HOLDING): 1.0} for address in start.x}
     plan = Plan(attempts=(0.0, 4.0), rates=rates)._asdict()
     chain = Jumps().for_chain(context := Context(target, Generator(0), 0), start, (plan, {}))
     for _ in range(20):

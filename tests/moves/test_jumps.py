@@ -44,8 +44,11 @@ USES = {
 @functools.cache
 def plan_for(model, name, form, **changes):
     """That kind in that form and nothing else, wherever it applies. None if it does nowhere."""
-    families = {a.family for point in exact_draws(model, 1.0)[1][:300] for a in point.x}
-    fields = {"magnitudes": dict.fromkeys(families, 1.0), "widths": dict.fromkeys(families, 1.0)}
+    site_groups = {a.site_group for point in exact_draws(model, 1.0)[1][:300] for a in point.x}
+    fields = {
+        "magnitudes": dict.fromkeys(site_groups, 1.0),
+        "widths": dict.fromkeys(site_groups, 1.0),
+    }
     plan, kind = Plan(**fields | structured.structure_of(model) | changes), KINDS[name]
     rates = {None: {}}
     for subject, argument in kind.offers(plan):
@@ -53,7 +56,7 @@ def plan_for(model, name, form, **changes):
             rates.setdefault(subject, {})[name, argument, form] = 1.0 if subject else ATTEMPTS
     if not any(rates.values()):
         return None
-    idle = {family: {("redraw", None, PLAIN): 0.0} for family in families}
+    idle = {site_group: {("redraw", None, PLAIN): 0.0} for site_group in site_groups}
     attempts = (ATTEMPTS, 0.0) if form == PLAIN else (0.0, ATTEMPTS)
     return plan._replace(rates=idle | rates, attempts=attempts)
 

@@ -76,7 +76,7 @@ class Hamiltonian(Move):
     def prepare(self, point: Point, saved: Any) -> None:
         first = Settings(self.first_step_size)
         settings, self._momentum = load_trajectories(saved) if saved else (first, {})
-        self.context.family.patterns = settings.patterns or self.context.family.patterns
+        self.context.site_group.patterns = settings.patterns or self.context.site_group.patterns
         self._trajectory = trajectory = Trajectory(self.context, self._make_coordinate)
         trajectory.fixed_length = self.num_steps is not None
         trajectory.refresh, trajectory.chances = self.momentum_refresh, 1 + self.lookahead
@@ -178,9 +178,9 @@ class Hamiltonian(Move):
         return PhaseCoordinate(step=step, discontinuous=discontinuous)
 
     def _motion(self, address: Address) -> tuple[float, bool]:
-        settings, family = self._settings, self.context.family(address)
+        settings, site_group = self._settings, self.context.site_group(address)
         if self.discontinuous is None:
-            discontinuous = family in settings.discontinuous
+            discontinuous = site_group in settings.discontinuous
         else:
             discontinuous = any(matches(address.site, name) for name in self.discontinuous)
         if address.discrete and not discontinuous:
@@ -188,8 +188,8 @@ class Hamiltonian(Move):
                 return 0.0, False
             discontinuous = self.discontinuous is None and self._trajectory.sweeps
         if discontinuous:
-            return self.step_size or width_of(settings.strides, address, family), True
-        step = (self.step_size or settings.step_size) * settings.scale(address, family)
+            return self.step_size or width_of(settings.strides, address, site_group), True
+        step = (self.step_size or settings.step_size) * settings.scale(address, site_group)
         if not (self.step_size or self.num_steps or self.trajectory_length or self.moves_discrete):
             step = min(step, MAX_TURN / settings.length)
         return min(step, math.pi / 2), False

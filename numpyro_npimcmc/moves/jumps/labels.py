@@ -15,14 +15,14 @@ from numpyro_npimcmc.moves.settings import FORMS, HOLDING, Plan
 from numpyro_npimcmc.native.dispatch import Dispatching
 from numpyro_npimcmc.native.primitives import dispatched
 from numpyro_npimcmc.native.records import Floats, Ints, Records, record
-from numpyro_npimcmc.target import Family, held, held_value
+from numpyro_npimcmc.target import SiteGroup, held, held_value
 
 MIN_AFFINITY = 0.02
 
 
 @record
 class Labels(Dispatching):
-    family: int
+    site_group: int
     first: int  # the label of the first row
     count: JumpCoordinate | None
     rows: Rows
@@ -34,13 +34,18 @@ class Labels(Dispatching):
     affinities: Floats  # of each item for each other
     pulls: Floats  # of the groups on an item
 
-    def __init__(self, proposal: JumpProposal, plan: Plan, family: Family, form: int) -> None:
-        members, first, count = plan.labels[family]
+    def __init__(
+        self, proposal: JumpProposal, plan: Plan, site_group: SiteGroup, form: int
+    ) -> None:
+        members, first, count = plan.labels[site_group]
         super().__init__(items=Records(), labels=Ints(), sizes=Ints(), first=first)
-        self.family, self.count = proposal.number_of(family), count and proposal.coordinate(count)
-        together = np.frombuffer(plan.affinities.get(family, b""), np.uint8)
+        self.site_group, self.count = (
+            proposal.number_of(site_group),
+            count and proposal.coordinate(count),
+        )
+        together = np.frombuffer(plan.affinities.get(site_group, b""), np.uint8)
         self.affinities, self.pulls = Floats.over(together / 255 + MIN_AFFINITY), Floats()
-        self.rows = Rows(proposal, plan, members, count and count.family, form)
+        self.rows = Rows(proposal, plan, members, count and count.site_group, form)
 
     @dispatched
     def read(self, proposal: JumpProposal) -> bool:
@@ -51,7 +56,7 @@ class Labels(Dispatching):
         used, has_count = 0, False
         for coordinate in proposal.start.coordinates:
             has_count = has_count | (coordinate is self.count)
-            if coordinate.family == self.family:
+            if coordinate.site_group == self.site_group:
                 label = int(held_value(coordinate.old)) - self.first
                 if not 0 <= label < self.rows.size or (self.count is None and label > used):
                     return False
@@ -127,7 +132,7 @@ class Labels(Dispatching):
     def can_return(self, proposal: JumpProposal) -> bool:
         seen, count = 0, self.count
         for coordinate in proposal.route.coordinates:
-            if coordinate.family == self.family:
+            if coordinate.site_group == self.site_group:
                 if seen == len(self.items) or coordinate is not self.items[seen]:
                     return False
                 seen += 1
@@ -148,7 +153,7 @@ class Labels(Dispatching):
 
 @record
 class Relabelling(Jump):
-    """A jump that gives items other labels. Their family is its subject, or else its argument."""
+    """A jump that gives items other labels. Their group is its subject, or else its argument."""
 
     labels: Labels
 

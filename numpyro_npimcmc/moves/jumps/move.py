@@ -12,7 +12,7 @@ from numpyro_npimcmc.moves.jumps.proposal import JumpCoordinate
 from numpyro_npimcmc.moves.jumps.sweep import Menu, Option, Sweep
 from numpyro_npimcmc.moves.settings import PLAIN, Choice, Plan, load_plan, width_of
 from numpyro_npimcmc.native.records import Records
-from numpyro_npimcmc.target import Address, Family
+from numpyro_npimcmc.target import Address, SiteGroup
 
 _SUFFIXES = "", " (holding)", " (local refit)", " (refit)"  # by form
 
@@ -30,7 +30,7 @@ class Jumps(Move):
     def prepare(self, point: Point, saved: Any) -> None:
         self._sweep = sweep = Sweep(self.context, self._make_coordinate)
         plan = load_plan(saved[0]) if saved else Plan()
-        self.context.family.patterns = plan.patterns or self.context.family.patterns
+        self.context.site_group.patterns = plan.patterns or self.context.site_group.patterns
         self._directions: dict[Address, bool] = saved[1] if saved else {}
         sweep.persistent, sweep.rises = self.persistent, self.orientation()
         sweep.tilted = sweep.rises is not None
@@ -67,13 +67,13 @@ class Jumps(Move):
         sweep.attempts.assign(plan.attempts)
         sweep.free_growth, sweep.needs_origins = plan.free_growth, False
         sweep.refit.quadratic, sweep.refit.diagonal = plan.quadratic, plan.diagonal
-        self._options: dict[tuple[Family | None, Choice], Option] = {}
-        self._menus: dict[Family | None, list[Menu]] = {}
+        self._options: dict[tuple[SiteGroup | None, Choice], Option] = {}
+        self._menus: dict[SiteGroup | None, list[Menu]] = {}
         self._add_menus(None)
         for address, coordinate in list(sweep.coordinates.items()):
             self._configure(coordinate, address)
 
-    def _add_menus(self, subject: Family | None) -> None:
+    def _add_menus(self, subject: SiteGroup | None) -> None:
         plan, sweep = self._plan, self._sweep
         self._menus[subject] = menus = [Menu(options=Records()), Menu(options=Records())]
         first = 2 * sweep.number_of(subject)
@@ -102,12 +102,15 @@ class Jumps(Move):
         return coordinate
 
     def _configure(self, coordinate: JumpCoordinate, address: Address) -> None:
-        plan, family = self._plan, self.context.family(address)
-        coordinate.family = self._sweep.number_of(family)
+        plan, site_group = self._plan, self.context.site_group(address)
+        coordinate.site_group = self._sweep.number_of(site_group)
         coordinate.emphasis = plan.emphasis.get(address, 1.0)
-        coordinate.width = width_of(plan.widths, address, family)
-        coordinate.spacing, coordinate.coin = plan.linear.get(family, 0.0), family in plan.coins
-        normal = plan.births.get(address) or plan.births.get(family)
+        coordinate.width = width_of(plan.widths, address, site_group)
+        coordinate.spacing, coordinate.coin = (
+            plan.linear.get(site_group, 0.0),
+            site_group in plan.coins,
+        )
+        normal = plan.births.get(address) or plan.births.get(site_group)
         coordinate.birth.mean, coordinate.birth.width = normal or (0.0, 0.0)
-        if family not in self._menus:
-            self._add_menus(family)
+        if site_group not in self._menus:
+            self._add_menus(site_group)

@@ -37,7 +37,7 @@ def count_rows(path: Path) -> dict[Member, int]:
     """For everything that could be a member."""
     counts: dict[Member, int] = {}
     for each in path.addresses:
-        name = each.family[0]
+        name = each.site_group[0]
         for axis in range(-name.count("#") if name != each.site else 0, len(each.index)):
             counts[name, axis] = max(counts.get((name, axis), 0), row_of(each, axis) + 1)
     return counts
@@ -66,7 +66,7 @@ def borders(x: Coordinates, rows: Mapping[Member, int]) -> Iterator[tuple[tuple[
     """
     squares = square_axes(rows)
     for a, value in x.items() if squares else ():
-        if (name := a.family[0]) in squares and not a.discrete:
+        if (name := a.site_group[0]) in squares and not a.discrete:
             in_row, in_column = (row_of(a, axis) == rows[name, axis] for axis in squares[name])
             if in_row or in_column:
                 yield (name, in_row + 2 * in_column - 1), value
@@ -80,7 +80,7 @@ def component(
     return {
         in_row(a, axes[name], 0): value
         for a, value in x.items()
-        if (name := a.family[0]) in axes
+        if (name := a.site_group[0]) in axes
         and not a.discrete
         and row_of(a, axes[name]) == rows[name, axes[name]]
     }

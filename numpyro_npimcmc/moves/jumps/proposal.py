@@ -14,7 +14,7 @@ from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.records import Floats, Records, record
 from numpyro_npimcmc.runtime.blocks import CELLS, INTEGERS
 from numpyro_npimcmc.runtime.route import Coordinate
-from numpyro_npimcmc.target import HELD, Address, Family, held_value
+from numpyro_npimcmc.target import HELD, Address, SiteGroup, held_value
 
 UNKNOWN, AT_START, AT_ZERO = range(3)
 """Where ``edges`` were found: at the start, or there with the linear coordinates at zero."""
@@ -26,7 +26,7 @@ NO_ROW = -1
 class JumpCoordinate(Coordinate):
     # These depend on the address alone, never on the state.
     number: int  # the address's
-    family: int
+    site_group: int
     site: int
     row: int  # its first index, or else the number in its name
     emphasis: float
@@ -70,11 +70,11 @@ class JumpProposal(HoldingProposal[JumpCoordinate]):
         super().__init__(context, make)
         self.edges, self.set_aside, self.directed = Floats(), Floats(), Records()
         self.rises: Callable[[list[float], int], bool] | None = None
-        self.families: dict[Family | None, int] = {None: 0}
+        self.site_groups: dict[SiteGroup | None, int] = {None: 0}
         self.shared: dict[Any, Any] = {}  # what kinds keep from plan to plan
 
-    def number_of(self, family: Family | None) -> int:
-        return self.families.setdefault(family, len(self.families))
+    def number_of(self, site_group: SiteGroup | None) -> int:
+        return self.site_groups.setdefault(site_group, len(self.site_groups))
 
     def forget(self) -> None:
         super().forget()
@@ -220,8 +220,8 @@ class JumpProposal(HoldingProposal[JumpCoordinate]):
         return position
 
 
-Offer = tuple[Family | None, Any]
-"""The family whose coordinates a jump would be tried on, if any, and the jump's argument."""
+Offer = tuple[SiteGroup | None, Any]
+"""The site group whose coordinates a jump would be tried on, if any, and the jump's argument."""
 
 
 @record

@@ -20,7 +20,7 @@ from numpyro_npimcmc.native.dispatch import Dispatching
 from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.records import Floats, Ints, Record, Records, record
 from numpyro_npimcmc.runtime.route import Route
-from numpyro_npimcmc.target import Family
+from numpyro_npimcmc.target import SiteGroup
 
 GONE = -1
 
@@ -37,7 +37,7 @@ class Link(Record):
 class Axis(Record):
     """A member's coordinates, linked from row to row."""
 
-    continuous: int  # the numbers of its families
+    continuous: int  # the numbers of its site groups
     discrete: int
     links: Records[Link | None]  # by the address's number
     count: int  # of its rows, on the route that was last measured
@@ -62,7 +62,7 @@ class Axis(Record):
         lower.next, upper.previous = upper, lower
 
     def has(self, coordinate: JumpCoordinate) -> bool:
-        return coordinate.family == (self.discrete if coordinate.discrete else self.continuous)
+        return coordinate.site_group == (self.discrete if coordinate.discrete else self.continuous)
 
     def link(self, coordinate: JumpCoordinate) -> Link:
         if coordinate.number >= len(self.links) or self.links[coordinate.number] is None:
@@ -100,7 +100,7 @@ class Rows(Dispatching):
     changed: int  # the row that is new or gone
 
     def __init__(
-        self, proposal: JumpProposal, plan: Plan, members: Any, count: Family | None, form: int
+        self, proposal: JumpProposal, plan: Plan, members: Any, count: SiteGroup | None, form: int
     ) -> None:
         super().__init__(mapping=Ints(), row=Floats(), newborn=Records())
         for member in members:
@@ -114,8 +114,8 @@ class Rows(Dispatching):
             rows, columns = (proposal.shared[name, axis] for axis in pair)
             self.squares.append(Square(rows=rows, columns=columns, births=births))
         layout, *fit = plan.components.get(count) or [()]  # type: ignore[arg-type]
-        kept = [i for i, a in enumerate(layout) if form < LOCAL or a.family not in plan.linear]
-        names, axes = [layout[i].family[0] for i in kept], numbering.single_axes(members)
+        kept = [i for i, a in enumerate(layout) if form < LOCAL or a.site_group not in plan.linear]
+        names, axes = [layout[i].site_group[0] for i in kept], numbering.single_axes(members)
         self.layout = Records([proposal.coordinate(layout[i]) for i in kept])
         self.layout_axes = Records([proposal.shared[name, axes[name]] for name in names])
         if kept:

@@ -53,7 +53,9 @@ class Menu(Record):
 class Sweep(JumpProposal):
     """First come the plain attempts, and then those that hold the discrete values."""
 
-    menus: Records[Menu]  # those two for each family, after those for the kinds without a subject
+    menus: Records[
+        Menu
+    ]  # those two for each site group, after those for the kinds without a subject
     attempts: Floats  # on sites, in each part
     refit: Refit
     mean_accept_prob: float
@@ -108,7 +110,7 @@ class Sweep(JumpProposal):
         return chance
 
     def _menu(self, coordinate: JumpCoordinate) -> Menu:
-        return self.menus[2 * coordinate.family + self.holding]
+        return self.menus[2 * coordinate.site_group + self.holding]
 
     def _total_rate(self, route: Route[JumpCoordinate]) -> float:
         total = 0.0

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from numpyro.primitives import _PYRO_STACK
 
 from numpyro_npimcmc._support.outside import Outside
-from numpyro_npimcmc.target import site_family
+from numpyro_npimcmc.target import site_group_name
 from numpyro_npimcmc.tracing.joins.calls import Hooks
 from numpyro_npimcmc.tracing.joins.description import Digests, Tokens, Undescribable
 from numpyro_npimcmc.tracing.joins.lessons import Kind, Lessons, Shortcut
@@ -79,7 +79,7 @@ class Joiner:
     def _before_site(self, place: int, name: Any) -> None:
         self._last_place, self._forked = place, False
         is_join = place in self._lessons.joins and type(name) is str
-        if is_join and self._join(site_family(name), name, name):
+        if is_join and self._join(site_group_name(name), name, name):
             self._turns = 0
 
     def _before_turn(self, place: int, is_while: bool) -> None:
@@ -91,9 +91,9 @@ class Joiner:
             turns = [count for frame in self._hooks.frames for count in frame.turns.values()]
             self._join(place, self._turns, (place, *turns))
 
-    def _join(self, family: Hashable, name: Hashable, site: Hashable) -> bool:
-        """:param family: of the joins that are barred together, if one of them is wrong."""
-        if len(self._hooks.frames) > MAX_FRAMES or not self._lessons.allows(Kind.JOIN, family):
+    def _join(self, site_group: Hashable, name: Hashable, site: Hashable) -> bool:
+        """:param site_group: of the joins that are barred together, if one of them is wrong."""
+        if len(self._hooks.frames) > MAX_FRAMES or not self._lessons.allows(Kind.JOIN, site_group):
             return False
         self._outside = self._outside or Outside(self._model)
         skim, self._passed = self._skim, self._passed + 1
@@ -115,7 +115,7 @@ class Joiner:
         if to_go > 0:
             return True
         if (
-            key := Key((Kind.JOIN, family), [name, *tokens])
+            key := Key((Kind.JOIN, site_group), [name, *tokens])
         ) in self._keys:  # as it could be under `block`
             return False
         self._keys.add(key)

@@ -21,7 +21,7 @@ class Kind(enum.IntEnum):
     CALL = enum.auto()  # a call that is replaced by a traced form, or is given a list
     VALUE = enum.auto()  # a position whose value stays out of the keys
     FUNCTION = enum.auto()  # a function that runs in its rewritten form
-    JOIN = enum.auto()  # the joins at a family of sites, or at the turns of a loop
+    JOIN = enum.auto()  # the joins at a site group of sites, or at the turns of a loop
 
 
 Shortcut = tuple[Kind, Hashable]

@@ -20,7 +20,7 @@ class Reassign(Relabelling):
 
     @classmethod
     def offers(cls, plan: Plan) -> Iterable[Offer]:
-        return [(family, None) for family, (*_, count) in plan.labels.items() if not count]
+        return [(site_group, None) for site_group, (*_, count) in plan.labels.items() if not count]
 
     def propose(self, proposal: JumpProposal) -> bool:
         labels, rng, item = self.labels, proposal.rng, 0

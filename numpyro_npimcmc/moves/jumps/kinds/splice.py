@@ -13,7 +13,7 @@ from numpyro_npimcmc.native.records import record
 
 @record
 class Splice(Step):
-    """Its argument is the family of labels that index the rows, or None."""
+    """Its argument is the site group of labels that index the rows, or None."""
 
     name = "splice"
     preference = 3.0  # a step may only drop the row that it has just added
@@ -33,8 +33,12 @@ class Splice(Step):
 
     @classmethod
     def offers(cls, plan: Plan) -> Iterable[Offer]:
-        indexed = [(count.family, family) for family, (*_, count) in plan.labels.items() if count]
-        return [*((family, None) for family in plan.members), *indexed]
+        indexed = [
+            (count.site_group, site_group)
+            for site_group, (*_, count) in plan.labels.items()
+            if count
+        ]
+        return [*((site_group, None) for site_group in plan.members), *indexed]
 
     @classmethod
     def forms(cls, subject: Any, argument: Any) -> Iterable[int]:

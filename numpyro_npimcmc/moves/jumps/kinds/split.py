@@ -20,7 +20,7 @@ class SplitMerge(Relabelling):
 
     @classmethod
     def offers(cls, plan: Plan) -> Iterable[Offer]:
-        return [(None, family) for family in plan.labels]
+        return [(None, site_group) for site_group in plan.labels]
 
     def propose(self, proposal: JumpProposal) -> bool:
         if not (self.labels.read(proposal) and self.labels.rows.size):

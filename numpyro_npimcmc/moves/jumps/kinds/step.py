@@ -17,7 +17,7 @@ class Step(Jump):
 
     @classmethod
     def offers(cls, plan: Plan) -> Iterable[Offer]:
-        return [(family, None) for family in plan.magnitudes if family[1]]
+        return [(site_group, None) for site_group in plan.magnitudes if site_group[1]]
 
     def propose(self, proposal: JumpProposal) -> bool:
         return self.step(proposal, proposal.direction(False))

@@ -24,7 +24,7 @@ class Walk(Jump):
 
     @classmethod
     def offers(cls, plan: Plan) -> Iterable[Offer]:
-        return [(family, None) for family in plan.magnitudes]
+        return [(site_group, None) for site_group in plan.magnitudes]
 
     @classmethod
     def forms(cls, subject: Any, argument: Any) -> Iterable[int]:

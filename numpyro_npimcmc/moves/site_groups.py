@@ -3,13 +3,13 @@
 import itertools
 from collections import defaultdict
 
-from numpyro_npimcmc.target import Address, Family, Path
+from numpyro_npimcmc.target import Address, Path, SiteGroup
 
 Pattern = tuple[str, str]  # how names begin and end
 
 
-class Families:
-    """Names that differ only in their numbers are one family. So are the names that one line of a
+class SiteGroups:
+    """Names that differ only in their numbers are one group. So are the names that one line of a
     recursion makes, such as ``rule_l`` and ``rule_lr``, once warm-up has seen some of them.
     """
 
@@ -18,15 +18,15 @@ class Families:
         self._names = defaultdict[int, set[str]](set)
         self._recursive: set[int] = set()
 
-    def __call__(self, address: Address) -> Family:
+    def __call__(self, address: Address) -> SiteGroup:
         for head, tail in self.patterns:
-            if (name := address.family[0]).startswith(head) and name.endswith(tail):
+            if (name := address.site_group[0]).startswith(head) and name.endswith(tail):
                 return f"{head}*{tail}", address.discrete
-        return address.family
+        return address.site_group
 
     def observe(self, path: Path) -> None:
         for address, origin in zip(path.addresses, path.origins, strict=True):
-            self._names[origin.line].add(address.family[0])
+            self._names[origin.line].add(address.site_group[0])
             if origin.level:
                 self._recursive.add(origin.line)
         found = {_pattern(self._names[line]) for line in self._recursive} - {("", "")}
