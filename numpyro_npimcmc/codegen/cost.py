@@ -6,16 +6,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from numpyro_npimcmc.codegen import elements, vector_math
-from numpyro_npimcmc.ir import ops
 from numpyro_npimcmc.ir.graph import RESULTS, Node, ancestors
 from numpyro_npimcmc.ir.ops import INT, PLAIN, Kind
 
-JAX_CALL, NUMPY_CALL, XLA_CALL, BLOCK = 25.0, 0.6, 15.0, 0.03
+JAX_CALL, BLOCK = 25.0, 0.03
 CALLS_TO_REPAY_LLVM = 100  # on small arrays, where both its time and theirs grow with the nodes
-MAX_NODES, MAX_ELEMENTS, MAX_MEMORY = 20_000, 400_000, 2_000_000  # of machine code
+MAX_NODES = 20_000  # of one function in machine code
 MAX_MATRICES = 64  # in a batch, for each is a call of its own
 TURNS = 10  # that a `while_loop` is taken to make
-MAX_LAG = 40.0  # that XLA would save; it takes about as long to get there and back
 
 
 _PER_ELEMENT = (
@@ -35,36 +33,23 @@ def calls_to_repay_llvm(nodes: int, cost: float) -> float:
     return CALLS_TO_REPAY_LLVM * (nodes + 1) / (nodes + 1 + 10 * cost)
 
 
-def calls_to_repay_xla(nodes: list[Node]) -> float:
-    saving = 0.6 * sum(map(_interpreted, nodes)) - XLA_CALL
-    return (40_000 + 1200 * len(nodes)) / saving if saving > 0 else math.inf
-
-
 def suits_machine_code(nodes: list[Node]) -> bool:
-    return len(nodes) <= MAX_NODES and sum(map(lag, nodes)) <= MAX_LAG
+    return len(nodes) <= MAX_NODES and all(map(_has_machine_code, nodes))
 
 
-def lag(node: Node) -> float:
-    """How much longer a node takes in machine code than in XLA."""
+def _has_machine_code(node: Node) -> bool:
     if node.op is None:  # a constant of any other type can only be an argument of JAX's
-        is_held = node.dtype in PLAIN or node.value is not None
-        return 0.0 if is_held and node.size <= MAX_ELEMENTS else math.inf
+        return node.dtype in PLAIN or node.value is not None
     if node.op.kind is Kind.OPAQUE:
-        is_plain = all(dtype in PLAIN for _, dtype in node.op.body)
-        return math.inf if not is_plain else JAX_CALL * ("callback" not in node.op.name)
+        return all(dtype in PLAIN for _, dtype in node.op.body)
     name = node.op.name
-    are_plain = all(x.dtype in (*PLAIN, RESULTS) for x in (node, *node.inputs))
-    if not are_plain or node.size > MAX_ELEMENTS or name == "cumlogsumexp":
-        return math.inf
     if name == "mul" and any(is_large_integer(x.value) for x in node.inputs):
-        return math.inf
-    if name == "argsort":
-        return 5e-4 * node.size * max(node.shape[node.op.axes[0]] - 50, 0)
-    if name in ("cholesky", "solve_triangular"):
-        return 0.0 if math.prod(node.shape[:-2]) <= MAX_MATRICES else math.inf
-    if node.op is ops.MATMUL and math.prod(node.shape[:-2]) > MAX_MATRICES:
-        return 1e-4 * node.size * node.inputs[0].shape[-1]
-    return 0.01 * (node.size - 1) * (name in elements.SCALAR)
+        return False
+    if name in ("cholesky", "solve_triangular") and math.prod(node.shape[:-2]) > MAX_MATRICES:
+        return False
+    return name != "cumlogsumexp" and all(
+        x.dtype in (*PLAIN, RESULTS) for x in (node, *node.inputs)
+    )
 
 
 def is_large_integer(value: object) -> bool:
@@ -84,9 +69,3 @@ def _compiled(node: Node) -> float:
     if node.op.name in ("cholesky", "solve_triangular", "matmul"):
         return 0.0001 * size + 2e-5 * node.size * node.inputs[0].shape[-1]
     return 0.001 + size * _PER_ELEMENT.get(node.op.name, 0.0001)
-
-
-def _interpreted(node: Node) -> float:
-    if node.op is None or node.op.kind in (Kind.OPAQUE, Kind.LOOP):
-        return _compiled(node)
-    return 5 * _compiled(node) + (NUMPY_CALL if node.size > 12 else 0.05 * node.size)

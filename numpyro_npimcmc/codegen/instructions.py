@@ -107,7 +107,7 @@ def _call_lapack(out: Writer, node: Node, op: Op) -> np.ndarray:
             out.call(*lapack.cholesky(views[0], rows))
             out.call(compiled(routines.finish_cholesky), [*views, rows])
         else:
-            out.call(*lapack.solve_triangular(views, rows, columns, op.flags))
+            out.call(*lapack.solve_triangular(views, rows, columns, op.parameters))
     return result
 
 

@@ -1,4 +1,4 @@
-"""The instruction set of a graph, with each instruction's NumPy, JAX and scalar form.
+"""The instruction set of a graph, with each instruction's NumPy and scalar form.
 
 Graphs compute in 64 bits whatever the model declares. Static arguments are bound by cached
 factories, so two equal instructions are normally one object.
@@ -11,16 +11,13 @@ import itertools
 import math
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from scipy import special
 from scipy.linalg import blas, lapack
 
-from numpyro_npimcmc._support.special import is_held, log_ndtr
 from numpyro_npimcmc.target import HELD
 
 FLOAT, INT, BOOL = np.dtype(np.float64), np.dtype(np.int64), np.dtype(np.bool_)
@@ -48,12 +45,12 @@ class Op:
     name: str
     kind: Kind
     numpy: Callable[..., Any]
-    jax: Callable[..., Any]
     scalar: str | None = None
     axes: Shape = ()
     lists: Callable[..., list[Any]] | None = None  # on short vectors, as Python sequences
     body: Any = None
-    flags: tuple[bool, ...] = ()
+    factory: Callable[..., "Op"] | None = None  # which made it, from the `parameters`
+    parameters: tuple[Any, ...] = ()
 
 
 SCALAR_NAMESPACE = {name: getattr(math, name) for name in dir(math) if not name.startswith("_")}
@@ -62,9 +59,8 @@ rule.
 """
 
 
-def _each(name: str, numpy: Any, scalar: str | None = "{slow}", jax: Any = None) -> Op:
-    rule = jax or getattr(lax, name)
-    return Op(name, Kind.ELEMENTWISE, numpy, lambda *xs: rule(*jnp.broadcast_arrays(*xs)), scalar)
+def _each(name: str, numpy: Any, scalar: str | None = "{slow}") -> Op:
+    return Op(name, Kind.ELEMENTWISE, numpy, scalar)
 
 
 def _math(name: str, numpy: Any, domain: str = "") -> Op:
@@ -103,10 +99,6 @@ def _lgamma(x: Any) -> Any:
     return np.where(x == -np.inf, np.inf, special.gammaln(x))
 
 
-def _lgamma_in_jax(x: Any) -> Any:
-    return jnp.where((x == 1) | (x == 2), 0.0, lax.lgamma(x))
-
-
 def _digamma(x: Any) -> Any:
     return np.where(x == 0, np.nan, special.digamma(x))
 
@@ -139,9 +131,9 @@ ELEMENTWISE = {
         _each("le", np.less_equal, "{0} <= {1}"),
         _each("gt", np.greater, "{0} > {1}"),
         _each("ge", np.greater_equal, "{0} >= {1}"),
-        _each("and", np.bitwise_and, "{0} & {1}", lax.bitwise_and),
-        _each("or", np.bitwise_or, "{0} | {1}", lax.bitwise_or),
-        _each("xor", np.bitwise_xor, "{0} ^ {1}", lax.bitwise_xor),
+        _each("and", np.bitwise_and, "{0} & {1}"),
+        _each("or", np.bitwise_or, "{0} | {1}"),
+        _each("xor", np.bitwise_xor, "{0} ^ {1}"),
         _each("is_finite", np.isfinite, "isfinite({0})"),
         _each("floor", np.floor, "{0} // 1.0 if isfinite({0}) else {0}"),
         _each("ceil", np.ceil, "-(-{0} // 1.0) if isfinite({0}) else {0}"),
@@ -175,7 +167,7 @@ ELEMENTWISE = {
         _math("atanh", np.arctanh, "-1 < {0} < 1"),
         _math("erf", special.erf),
         _math("erfc", special.erfc),
-        _each("lgamma", _lgamma, "lgamma({0}) if 0 < {0} < 1e300 else {slow}", _lgamma_in_jax),
+        _each("lgamma", _lgamma, "lgamma({0}) if 0 < {0} < 1e300 else {slow}"),
     ]
 }
 """Instructions that mean the same as the JAX primitive of their name."""
@@ -185,58 +177,51 @@ QUOTIENT = _each(
     "quotient",
     lambda a, b: np.where(b == 0, -1, (a - np.fmod(a, b)) // b),
     "{0} // {1} if {0} >= 0 and {1} > 0 else {slow}",
-    lax.div,
 )
 REMAINDER = _each(
     "remainder",
     lambda a, b: np.where(b == 0, a, np.fmod(a, b)),
     "{0} % {1} if {0} >= 0 and {1} > 0 else {slow}",
-    lax.rem,
 )
-NOT = _each("not", np.logical_not, "not {0}", jnp.logical_not)
-WHERE = _each("where", np.where, "{1} if {0} else {2}", lax.select)
-ROUND_EVEN = _each("round_even", np.rint, jax=jnp.round)
-ROUND_AWAY = _each("round_away", _round_away, jax=lax.round)
-TO_FLOAT = _each(
-    "to_float", lambda x: np.asarray(x, FLOAT), "float({0})", lambda x: x.astype(FLOAT)
-)
-BOOL_TO_INT = _each("bool_to_int", lambda x: np.asarray(x, INT), "+{0}", lambda x: x.astype(INT))
+NOT = _each("not", np.logical_not, "not {0}")
+WHERE = _each("where", np.where, "{1} if {0} else {2}")
+ROUND_EVEN = _each("round_even", np.rint)
+ROUND_AWAY = _each("round_away", _round_away)
+TO_FLOAT = _each("to_float", lambda x: np.asarray(x, FLOAT), "float({0})")
+BOOL_TO_INT = _each("bool_to_int", lambda x: np.asarray(x, INT), "+{0}")
 TO_SINGLE = _each(
     "to_single",
     lambda x: np.asarray(x, np.float32).astype(FLOAT),
     # Veltkamp's splitting, with 2**29 + 1
     "{0} * 536870913.0 - ({0} * 536870913.0 - {0}) if 1e-37 < abs({0}) < 1e38 else "
     "{slow} if {0} else {0}",
-    lambda x: lax.reduce_precision(x, exponent_bits=8, mantissa_bits=23),
 )
 IS_SINGLE = _each(
     "is_single",
     lambda x: np.asarray(x, np.float32) == x,
     "{0} * 536870913.0 - ({0} * 536870913.0 - {0}) == {0} if 1e-37 < abs({0}) < 1e38 else "
     "not {0} or {slow}",
-    lambda x: TO_SINGLE.jax(x) == x,
 )
 ROUND_WHERE = _each(
     "round_where",
     lambda condition, x: np.where(condition, np.asarray(x, np.float32), np.asarray(x)),
     "{slow} if {0} else {1}",
-    lambda condition, x: lax.select(condition, TO_SINGLE.jax(x), x),
 )
-IS_HELD = _each("is_held", lambda z: np.abs(z) >= HELD, f"abs({{0}}) >= {HELD}", is_held)
+IS_HELD = _each("is_held", lambda z: np.abs(z) >= HELD, f"abs({{0}}) >= {HELD}")
 LOG_NDTR = _each(
     "log_ndtr",
     special.log_ndtr,
     "log1p(-0.5 * erfc({0} * 0.7071067811865476)) if {0} > 0"
     " else log(0.5 * erfc({0} * -0.7071067811865476)) if {0} > -37 else {slow}",
-    log_ndtr,
 )
 
-_factory = functools.lru_cache(maxsize=4096)
 
+def _factory(make: Callable[..., Op]) -> Callable[..., Op]:
+    @functools.lru_cache(maxsize=4096)
+    def factory(*parameters: Any) -> Op:
+        return replace(make(*parameters), factory=factory, parameters=parameters)
 
-def _both(name: str, kind: Kind, rule: Callable[..., Any]) -> Op:
-    """An instruction whose rule takes ``numpy`` or ``jax.numpy`` as its first argument."""
-    return Op(name, kind, functools.partial(rule, np), functools.partial(rule, jnp))
+    return factory
 
 
 @_factory
@@ -248,14 +233,13 @@ def truncate(dtype: Any) -> Op:
         "truncate",
         lambda x: np.clip(np.nan_to_num(x), low, high).astype(INT),
         "int({0}) if -2e9 < {0} < 2e9 else {slow}",
-        lambda x: jnp.clip(jnp.nan_to_num(x), low, high).astype(INT),
     )
 
 
 @_factory
 def reshape(shape: Shape) -> Op:
     method = operator.methodcaller("reshape", shape)
-    return Op("reshape", Kind.REARRANGE, method, method)
+    return Op("reshape", Kind.REARRANGE, method)
 
 
 @_factory
@@ -265,28 +249,28 @@ def broadcast(shape: Shape) -> Op:
         result[...] = x
         return result
 
-    return Op("broadcast", Kind.REARRANGE, fill, lambda x: jnp.broadcast_to(x, shape))
+    return Op("broadcast", Kind.REARRANGE, fill)
 
 
 @_factory
 def transpose(permutation: Shape) -> Op:
     method = operator.methodcaller("transpose", permutation)
-    return Op("transpose", Kind.REARRANGE, method, method)
+    return Op("transpose", Kind.REARRANGE, method)
 
 
 @_factory
 def window(bounds: tuple[tuple[int | None, int | None, int], ...]) -> Op:
     """Slices each axis by a start, a stop and a stride."""
     getter = operator.itemgetter((*(slice(*axis) for axis in bounds), ...))
-    return Op("window", Kind.REARRANGE, getter, getter)
+    return Op("window", Kind.REARRANGE, getter)
 
 
 @_factory
 def concatenate(axis: int) -> Op:
-    return _both("concatenate", Kind.REARRANGE, lambda xp, *xs: xp.concatenate(xs, axis))
+    return Op("concatenate", Kind.REARRANGE, lambda *xs: np.concatenate(xs, axis))
 
 
-TAKE = Op("take", Kind.DENSE, np.ndarray.take, lambda x, i: x.at[i].get(mode="promise_in_bounds"))
+TAKE = Op("take", Kind.DENSE, np.ndarray.take)
 """Elements of a vector, at indices that are in bounds."""
 
 
@@ -306,42 +290,38 @@ def put(how: str) -> Op:
             result[index] = update if how == "set" else result[index] + update
         return result
 
-    def jax(x: Any, indices: Any, updates: Any) -> Any:
-        return getattr(x.at[indices], how)(updates)
-
-    return Op(f"put_{how}", Kind.DENSE, numpy, jax, lists=lists if how in ("set", "add") else None)
+    return Op(f"put_{how}", Kind.DENSE, numpy, lists=lists if how in ("set", "add") else None)
 
 
-REDUCERS: dict[str, tuple[Any, Any, str | None]] = {
-    "sum": (np.add, jnp.sum, " + "),
-    "prod": (np.multiply, jnp.prod, " * "),
-    "max": (np.maximum, jnp.max, None),
-    "min": (np.minimum, jnp.min, None),
-    "and": (np.logical_and, jnp.all, " and "),
-    "or": (np.logical_or, jnp.any, " or "),
+REDUCERS: dict[str, tuple[Any, str | None]] = {
+    "sum": (np.add, " + "),
+    "prod": (np.multiply, " * "),
+    "max": (np.maximum, None),
+    "min": (np.minimum, None),
+    "and": (np.logical_and, " and "),
+    "or": (np.logical_or, " or "),
 }
 
 
 @_factory
 def reduce(how: str, axes: Shape) -> Op:
-    ufunc, jax, joiner = REDUCERS[how]
+    ufunc, joiner = REDUCERS[how]
     numpy = functools.partial(ufunc.reduce, axis=axes)
-    return Op(how, Kind.REDUCE, numpy, functools.partial(jax, axis=axes), joiner, axes)
+    return Op(how, Kind.REDUCE, numpy, joiner, axes)
 
 
 @_factory
 def accumulate(how: str, axis: int) -> Op:
     ufunc = np.logaddexp if how == "logsumexp" else REDUCERS[how][0]
-    jax = functools.partial(getattr(lax, "cum" + how), axis=axis)
     lists = (lambda x: list(itertools.accumulate(x))) if how == "sum" else None
     numpy = functools.partial(ufunc.accumulate, axis=axis)
-    return Op("cum" + how, Kind.DENSE, numpy, jax, axes=(axis,), lists=lists)
+    return Op("cum" + how, Kind.DENSE, numpy, axes=(axis,), lists=lists)
 
 
 @_factory
 def arg_extreme(name: str, axis: int) -> Op:
     method = operator.methodcaller(name, axis)
-    return Op(name, Kind.DENSE, method, method, axes=(axis,))
+    return Op(name, Kind.DENSE, method, axes=(axis,))
 
 
 @_factory
@@ -353,18 +333,11 @@ def argsort(axis: int) -> Op:
             return numpy(np.array(x)).tolist()
         return sorted(range(len(x)), key=x.__getitem__)
 
-    def jax(x: Any) -> Any:
-        return jnp.argsort(x, axis).astype(INT)
-
-    return Op("argsort", Kind.DENSE, numpy, jax, axes=(axis,), lists=lists)
+    return Op("argsort", Kind.DENSE, numpy, axes=(axis,), lists=lists)
 
 
 @_factory
 def searchsorted(side: Any) -> Op:
-    def jax(table: Any, x: Any) -> Any:
-        method = "compare_all" if table.size * x.size < 10_000 else "scan"
-        return jnp.searchsorted(table, x, side, method=method).astype(INT)
-
     find = bisect.bisect_left if side == "left" else bisect.bisect_right
 
     def lists(table: Any, xs: Any) -> list[Any]:
@@ -373,10 +346,10 @@ def searchsorted(side: Any) -> Op:
         return [find(table, x) for x in xs]
 
     numpy = functools.partial(np.ndarray.searchsorted, side=side)
-    return Op(f"searchsorted_{side}", Kind.DENSE, numpy, jax, lists=lists)
+    return Op(f"searchsorted_{side}", Kind.DENSE, numpy, lists=lists)
 
 
-MATMUL = Op("matmul", Kind.DENSE, np.matmul, jnp.matmul)
+MATMUL = Op("matmul", Kind.DENSE, np.matmul)
 
 
 @functools.partial(np.vectorize, signature="(n,n)->(n,n)", otypes=[FLOAT])
@@ -389,7 +362,6 @@ CHOLESKY = Op(
     "cholesky",
     Kind.DENSE,
     _cholesky,
-    functools.partial(lax.linalg.cholesky, symmetrize_input=False),
 )
 
 
@@ -399,14 +371,11 @@ def solve_triangular(left_side: bool, lower: bool, transpose: bool, unit_diagona
     def numpy(a: Any, b: Any) -> Any:
         return blas.dtrsm(1.0, a, b, not left_side, lower, transpose, unit_diagonal)
 
-    options = {"left_side": left_side, "lower": lower, "unit_diagonal": unit_diagonal}
-    jax = functools.partial(lax.linalg.triangular_solve, transpose_a=transpose, **options)
-    flags = left_side, lower, transpose, unit_diagonal
-    return Op("solve_triangular", Kind.DENSE, numpy, jax, flags=flags)
+    return Op("solve_triangular", Kind.DENSE, numpy)
 
 
 @_factory
 def pick(index: int) -> Op:
     """One result of an instruction that has several."""
     getter = operator.itemgetter(index)
-    return Op("pick", Kind.DENSE, getter, getter, axes=(index,))
+    return Op("pick", Kind.DENSE, getter, axes=(index,))

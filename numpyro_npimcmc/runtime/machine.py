@@ -14,7 +14,7 @@ MAX_GUARDED = 100  # elements
 
 
 def compile_tape(tape: FlatTape) -> tuple[Any, np.ndarray] | None:
-    """The function and its memory. None if another tier does it better, or alone can do it."""
+    """The function and its memory. None if only the interpreter can run it."""
     guarded = [tape.guarded(step.slot) for step in tape.steps if isinstance(step, Guard)]
     nodes = ancestors([*guarded, *tape.outputs])
     if not cost.suits_machine_code(nodes) or any(node.size > MAX_GUARDED for node in guarded):
@@ -33,4 +33,4 @@ def compile_tape(tape: FlatTape) -> tuple[Any, np.ndarray] | None:
             driver.guard(tape.guarded(step.slot), step.value, passed)
     driver.require(read)
     driver.deliver(tape.outputs)
-    return driver.finish() if driver.size <= cost.MAX_MEMORY else None
+    return driver.finish()

@@ -12,9 +12,7 @@ import numpy as np
 from numpyro_npimcmc._support.garbage import collection_paused
 from numpyro_npimcmc.alerts import CompilerWarning, emit
 from numpyro_npimcmc.codegen import cost
-from numpyro_npimcmc.ir.graph import ancestors
 from numpyro_npimcmc.ir.ops import widened
-from numpyro_npimcmc.runtime import xla
 from numpyro_npimcmc.runtime.blocks import Code
 from numpyro_npimcmc.runtime.machine import compile_tape
 from numpyro_npimcmc.tracing.flat import FlatTape
@@ -52,10 +50,8 @@ class Program:
         )
         steps = tape.needed_for(self.outputs, checks)
         self._steps = list(map(_prepared, steps))
-        self._in_xla: Callable[[np.ndarray], np.ndarray] | None = None
         nodes = sum(len(step.operation.nodes) for step in steps if type(step) is Call)
         self._calls_left = cost.calls_to_repay_llvm(nodes, Tape(steps).cost)
-        self._promote: Callable[[], Any] = self.use_machine_code
         self.when_common: Callable[[], None] | None = None  # called before it is compiled
 
     def count_call(self) -> None:
@@ -65,7 +61,7 @@ class Program:
             if self.when_common is not None:
                 call, self.when_common = self.when_common, None
                 call()
-            self._promote()
+            self.use_machine_code()
 
     @np.errstate(all="ignore")
     def run(self, known: int, read: Callable[[int], float]) -> tuple[int, Any]:
@@ -92,43 +88,28 @@ class Program:
                 return passed + 1, found
             else:
                 passed += 1
-        if self._in_xla is not None:
-            inputs = memory[self.code.first_load : self._end]
-            memory[: sum(self._sizes)] = self._in_xla(inputs)
-        else:
-            first = 0
-            for slot, size in zip(self.outputs, self._sizes, strict=True):
-                value = slots[slot]
-                if isinstance(value, np.ndarray):
-                    memory[first : first + size] = value.ravel()
-                else:
-                    memory[first] = value
-                first += size
+        first = 0
+        for slot, size in zip(self.outputs, self._sizes, strict=True):
+            value = slots[slot]
+            if isinstance(value, np.ndarray):
+                memory[first : first + size] = value.ravel()
+            else:
+                memory[first] = value
+            first += size
         return 0, None
 
     @collection_paused()
     def use_machine_code(self) -> bool:
-        """Returns False if it is left to the other tiers."""
+        """Returns False if it is left to the interpreter."""
         flat = FlatTape(self.tape, self.outputs, self._checks, self._all_held, self._approximate)
         try:
             compiled = compile_tape(flat)
-        except Exception as error:  # the other tiers are still there
+        except Exception as error:  # the interpreter is still there
             emit(CompilerWarning(f"The compiler made no machine code. {error!r}"))
             compiled = None
         if compiled is not None:
             self.code.adopt(*compiled)
-        elif sum(self._sizes):
-            self._calls_left = cost.calls_to_repay_xla(ancestors(flat.outputs))
-            self._promote = self.use_xla
         return compiled is not None
-
-    def use_xla(self) -> None:
-        # The guards stay in Python: XLA needs all its inputs up front, and which inputs may be
-        # read is just what the guards decide.
-        flat = FlatTape(self.tape, self.outputs, self._checks, approximate=self._approximate)
-        self._end = self.code.first_load + sum(node.size for node in flat.inputs.values())
-        self._in_xla = xla.compile_graph(list(flat.inputs.values()), flat.outputs, flat.reported)
-        self._steps = list(map(_prepared, self.tape.needed_for([], self._checks)))
 
 
 def _prepared(step: Step) -> Any:

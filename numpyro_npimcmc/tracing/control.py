@@ -83,7 +83,7 @@ def _while_or_none(
         return [np.False_, *function(*operands)]
 
     with suppress(_Unsuited):
-        fallback = [functools.partial(in_jax, form) for form in left_to_jax(eqn)]
+        fallback = functools.partial(in_jax, left_to_jax(eqn))
         return _loop(graph, fallback, consts, carry, [], step)[1:]
     return None
 
@@ -122,7 +122,7 @@ class _Unsuited(Exception):
 
 def _loop(
     graph: Graph,
-    in_jax: Sequence[Callable[..., Any]] | None,
+    in_jax: Callable[..., Any] | None,
     consts: Sequence[Node],
     carry: Sequence[Node],
     xs: Sequence[Node],
@@ -130,7 +130,7 @@ def _loop(
     length: int | None = None,
     reverse: bool = False,
 ) -> Sequence[Node]:
-    """:param in_jax: the instruction on the host and in XLA. None for a loop within a body.
+    """:param in_jax: the same loop, for a system without machine code. None within a body.
     :param step: builds the new carry and the ys, from the constants, and the carry and the xs.
     """
     operands, inner = [*consts, *carry, *xs], Graph(graph.rounds)
@@ -165,7 +165,7 @@ def _loop(
         except (OSError, RuntimeError):  # the paths that have it will say so
             if in_jax is None:
                 raise
-            return in_jax[0]
+            return in_jax
 
-    op = Op("loop", Kind.LOOP, lambda *xs: compiled()(*xs), in_jax and in_jax[1], body=body)  # type: ignore[arg-type]
+    op = Op("loop", Kind.LOOP, lambda *xs: compiled()(*xs), body=body)
     return picks(graph, graph.apply(op, operands, (), RESULTS), results)

@@ -350,7 +350,7 @@ def _dot(graph: Graph, eqn: Any, a: Node, b: Node) -> Node | None:
 
     if a_batch:
         a, b = grouped(a, a_batch, a_free, a_sum), grouped(b, b_batch, b_sum, b_free)
-    else:  # vectors stay vectors, which both BLAS and XLA do best
+    else:  # vectors stay vectors, which BLAS does best
         a = grouped(a, a_free, a_sum) if a_free else grouped(a, a_sum)
         b = grouped(b, b_sum, b_free) if b_free else grouped(b, b_sum)
     shape = a.shape[:-1] + (b.shape[-1:] if len(b.shape) > 1 else ())

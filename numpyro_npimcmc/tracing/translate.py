@@ -62,7 +62,7 @@ def widen(value: Any, dtype: Any) -> Any:
 
 def _opaque(graph: Graph, eqn: Any, args: Sequence[Node]) -> list[Node]:
     results = [(var.aval.shape, widened(var.aval.dtype)) for var in eqn.outvars]
-    op = Op(f"jax.{eqn.primitive.name}", Kind.OPAQUE, *left_to_jax(eqn), body=results)
+    op = Op(f"jax.{eqn.primitive.name}", Kind.OPAQUE, left_to_jax(eqn), body=results)
     return picks(graph, graph.apply(op, args, (), RESULTS), results)
 
 
@@ -71,8 +71,8 @@ def picks(graph: Graph, call: Node, results: Sequence[tuple[Any, Any]]) -> list[
     return [graph.apply(ops.pick(i), [call], *result) for i, result in enumerate(results)]
 
 
-def left_to_jax(eqn: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """An equation on the host and in XLA, in the precision that the model declared."""
+def left_to_jax(eqn: Any) -> Callable[..., Any]:
+    """An equation as a function of NumPy arrays, in the precision that the model declared."""
     params = eqn.primitive.get_bind_params(eqn.params)
     x64 = jax.dtypes.canonicalize_dtype(float) == FLOAT  # as it is for NumPy's functions
     declared = [atom.aval.dtype for atom in eqn.invars]
@@ -90,10 +90,7 @@ def left_to_jax(eqn: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
         with jax.core.eval_context(), jax.enable_x64(x64):
             return [widen(y, y.dtype) for y in compiled(*xs)]
 
-    def in_xla(*xs: Any) -> list[Any]:
-        return [y if widened(y.dtype) == y.dtype else y.astype(widened(y.dtype)) for y in bind(*xs)]
-
-    return on_host, in_xla
+    return on_host
 
 
 def _call_back(eqn: Any, through_jax: Callable[..., Any], *xs: Any) -> list[Any]:

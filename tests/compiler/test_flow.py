@@ -9,7 +9,7 @@ from scipy import special
 
 from numpyro_npimcmc.codegen import cost
 from numpyro_npimcmc.model import make_target, scribe
-from numpyro_npimcmc.runtime import flow, xla
+from numpyro_npimcmc.runtime import flow
 from numpyro_npimcmc.runtime.blocks import VALUES
 from numpyro_npimcmc.target import address
 from numpyro_npimcmc.tracing import recorder
@@ -39,26 +39,8 @@ def test_the_model_runs_once_for_each_path(monkeypatch):
 
 def test_the_graph_is_bounded_and_stays_right(monkeypatch):
     monkeypatch.setattr(flow, "MAX_SLOTS", 200)
-    target = assert_tiers_agree(known.random_length_loop, seeds=range(12), xla=False)
+    target = assert_tiers_agree(known.random_length_loop, seeds=range(12))
     assert len(target.flow.blocks) < 5 < target.flow.recordings
-
-
-def test_a_heavy_path_moves_to_xla_and_a_light_one_does_not(monkeypatch):
-    graphs, compile_graph = [], xla.compile_graph
-    monkeypatch.setattr(xla, "compile_graph", lambda *a: graphs.append(a) or compile_graph(*a))
-
-    def calls(size):
-        def model():
-            sample("y", dist.Normal(sample("x", dist.Normal()), 1), obs=np.arange(size) / size)
-
-        target, x = target_of(model), stock(0)
-        _, first = target.weight(x)
-        return [target.weight(x)[1] - first for _ in range(cost.CALLS_TO_REPAY_LLVM + 400)]
-
-    calls(3)
-    assert not graphs
-    np.testing.assert_allclose(calls(cost.MAX_ELEMENTS + 1), 0, atol=1e-6)
-    assert len(graphs) == 1
 
 
 def test_a_cache_in_the_model_changes_no_weight_when_it_is_recorded_again():
@@ -107,7 +89,7 @@ def test_python_uses_of_a_count_are_compiled(use):
     def model():
         factor("f", 1.0 * USES_OF_A_COUNT[use](sample("k", dist.DiscreteUniform(0, 2))))
 
-    target = assert_tiers_agree(model, seeds=range(8), xla=False)
+    target = assert_tiers_agree(model, seeds=range(8))
     assert [block.dead_end for block in target.flow.blocks] == [False] * 3
 
 
@@ -117,7 +99,7 @@ def test_sorting_draws_in_python_is_compiled():
             x = sample("x", dist.Normal())
         factor("f", sorted(x)[1] * max(x) + min(x[0], 0.0) + round(x[1]))
 
-    target = assert_tiers_agree(model, range(6), xla=False)
+    target = assert_tiers_agree(model, range(6))
     assert not any(block.dead_end for block in target.flow.blocks)
 
 

@@ -53,16 +53,9 @@ def model_of(block):
 @example([("draw", "beta", "add"), ("observe",), ("array", "sorted", False)], False)
 @example(ALL_TIES, False)
 @example(ALL_TIES, True)
-def test_cheap_tiers_agree_with_replay_across_paths(block, x64):
+def test_the_tiers_agree_with_replay_across_paths(block, x64):
     with jax.enable_x64(x64):
-        assert_tiers_agree(model_of(block), seeds=(0, 1, 2, 0), xla=False)
-
-
-@settings(max_examples=12)
-@given(blocks, st.integers(0, 1000), st.booleans())
-def test_xla_agrees_with_replay(block, seed, x64):
-    with jax.enable_x64(x64):
-        assert_tiers_agree(model_of(block), seeds=(seed,))
+        assert_tiers_agree(model_of(block), seeds=(0, 1, 2, 0))
 
 
 @pytest.mark.parametrize(("tie", "x64"), [("share", True), ("titre", True), ("decimal", False)])
@@ -73,4 +66,4 @@ def test_the_programs_catch_a_broken_tie(monkeypatch, tie, x64):
     else:
         monkeypatch.setattr(translate, "rounded", lambda graph, eqn, result, *_: result)
     with jax.enable_x64(x64), pytest.raises(AssertionError, match="Not equal to tolerance"):
-        assert_tiers_agree(model_of([("tie", tie, 48)]), xla=False)
+        assert_tiers_agree(model_of([("tie", tie, 48)]))

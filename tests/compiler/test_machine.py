@@ -13,6 +13,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpyro import deterministic, factor, sample
 
+from numpyro_npimcmc._support import special
 from numpyro_npimcmc.codegen import cost, factorials, vector_math
 from numpyro_npimcmc.codegen.driver import compile_graph
 from numpyro_npimcmc.codegen.loops import MIN_VECTORISED, Loop
@@ -45,11 +46,13 @@ def test_each_kind_of_operation_on_vectors_and_strided_views(name):
     (block,) = target.flow.blocks
     tape, results = block.piece.tape, block.piece.results["values"]
     nodes = FlatTape(tape, [slot for slot, _ in results], True).outputs
-    lags = [sum(map(cost.lag, ancestors([node]))) for node in nodes]
-    program = Program(
-        tape, [r for r, lag in zip(results, lags, strict=True) if lag < cost.JAX_CALL], []
-    )
-    assert sum(lag < cost.JAX_CALL for lag in lags) > 2, "more than the two sites"
+    is_ours = [
+        all(not x.op or x.op.kind is not ops.Kind.OPAQUE for x in ancestors([node]))
+        and cost.suits_machine_code(ancestors([node]))
+        for node in nodes
+    ]
+    program = Program(tape, [r for r, ours in zip(results, is_ours, strict=True) if ours], [])
+    assert sum(is_ours) > 2, "more than the two sites"
     assert program.run(0, list(x.values()).__getitem__)[0] == 0
     code = program.code
     expected = code.array[: code.num_results].copy()
@@ -125,7 +128,7 @@ def test_the_vector_forms_agree_with_jax_anywhere(name, rows):
     columns = np.resize(rows, (MIN_VECTORISED, 2)).T[: 1 + (name == "pow")]
     assume(name != "lgamma" or np.all(~(columns < 0) | (columns > -1e4)))  # JAX's loses its digits
     with jax.enable_x64(True):
-        expected = VECTOR_OPS[name].jax(*columns)
+        expected = (special.log_ndtr if name == "log_ndtr" else getattr(jax.lax, name))(*columns)
     np.testing.assert_allclose(in_a_loop(VECTOR_OPS[name], *columns), expected, 1e-9, 1e-12)
 
 
@@ -218,12 +221,11 @@ def test_ordinary_models_get_machine_code(name):
 DECLINED = {
     "no rule": lambda x: jnp.abs(jnp.fft.fft(x * jnp.arange(3.0))).sum(),
     "more digits than a double": lambda x: (x.astype(int) * 1_103_515_245) % 7,
-    "quicker in XLA": lambda x: jnp.arctan(x * np.linspace(0, 1, 50_000)).sum(),
 }
 
 
 @pytest.mark.parametrize("reason", DECLINED)
-def test_it_leaves_some_paths_to_other_tiers(reason):
+def test_it_leaves_some_paths_to_the_interpreter(reason):
     def model(use):
         factor("f", use(sample("x", dist.Normal())))
 

@@ -39,8 +39,6 @@ def in_tier(tier, function, args):
     code = program.code
     if tier == "machine code":
         assert program.use_machine_code()
-    elif tier == "XLA":
-        program.use_xla()
 
     def run(*args):
         code.array[: code.first_load] = math.pi
@@ -75,7 +73,7 @@ def assert_agrees(name, bits, tiers):
         assert max(x.size for x in args) >= MIN_VECTORISED
         for tier in tiers:
             assert_same(in_tier(tier, case.function, args)(*args), results, case, bits, tier)
-            if case.elementwise and tier != "XLA":
+            if case.elementwise:
                 found = in_small_pieces(tier, case.function, args)
                 assert_same(found, results, case, bits, f"{tier}, unrolled")
 
@@ -114,8 +112,8 @@ def test_machine_code_agrees_with_eager_jax(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-def test_the_other_tiers_and_32_bits_agree_with_eager_jax(name):
-    assert_agrees(name, 64, ["interpreter", "XLA"])
+def test_the_interpreter_and_32_bits_agree_with_eager_jax(name):
+    assert_agrees(name, 64, ["interpreter"])
     assert_agrees(name, 32, ["interpreter", "machine code"])
 
 
@@ -158,7 +156,6 @@ def test_every_rule_and_instruction_has_a_case(monkeypatch):
         ("pow", "machine code"),
         ("scan", "machine code"),
         ("share of a scalar", "machine code"),
-        ("no regrouping", "XLA"),
     ],
 )
 def test_it_catches_a_tier_that_ignores_ties(monkeypatch, name, tier):

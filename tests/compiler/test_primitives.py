@@ -192,7 +192,7 @@ def test_agrees_with_jax(name, shape):
     tolerance = 2e-3 if name == "casts" else 2e-5
     seeds = (0, 1, 4) if small else (2,)
     with jax.enable_x64(name == "large products"):  # in 32 bits, JAX's own long sums are off
-        assert_tiers_agree(model, seeds=seeds, xla=not small, tolerance=tolerance)
+        assert_tiers_agree(model, seeds=seeds, tolerance=tolerance)
 
 
 EDGES = [

@@ -64,13 +64,13 @@ def assert_tie_holds(tie, bits, shape):
     with jax.enable_x64(bits == 64):
         assert jnp.all(tie(jnp.asarray(np.full(shape, 100.0)))), "the test is wrong"
         target = target_of(model)
-        for tier in ("recorded", "interpreted", "use_machine_code", "use_xla"):
+        for tier in ("recorded", "interpreted", "machine code"):
             for what, index in [("weight", 0), ("gradient", 0), ("values", -1)]:
-                if tier.startswith("use_"):
-                    promote(target, what, tier)
+                if tier == "machine code":
+                    promote(target, what)
                 assert target.evaluate(what, stock(0))[1][index] == 1, f"{tier} breaks the tie"
                 in_machine_code = [bool(each.code.address) for each in programs_of(target, what)]
-                assert tier != "use_machine_code" or in_machine_code == [True]
+                assert tier != "machine code" or in_machine_code == [True]
 
 
 @pytest.mark.parametrize("name", mostly_slow(TIES))

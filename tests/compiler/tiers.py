@@ -6,17 +6,16 @@ from numpyro_npimcmc.runtime.blocks import RESULTS
 from tests.checks import stock, target_of
 
 
-def assert_tiers_agree(model, seeds=(0,), xla=True, tolerance=2e-4):
+def assert_tiers_agree(model, seeds=(0,), tolerance=2e-4):
     compiled, replay = target_of(model), target_of(model, jit=False)
     for seed in seeds:
         oracle = stock(seed)
         expected = {what: replay.evaluate(what, oracle) for what in ("gradient", "values")}
         expected["weight"] = expected["gradient"][0], expected["gradient"][1][:1]
         for what, (expected_path, expected_results) in expected.items():
-            last = "use_xla" if xla and what == "gradient" else None
-            for tier in filter(None, ["recorded", "interpreted", "use_machine_code", last]):
-                if tier.startswith("use_"):
-                    promote(compiled, what, tier)
+            for tier in ("recorded", "interpreted", "machine code"):
+                if tier == "machine code":
+                    promote(compiled, what)
                 x = stock(seed)
                 path, results = compiled.evaluate(what, x)
                 assert path.addresses == expected_path.addresses
@@ -27,7 +26,7 @@ def assert_tiers_agree(model, seeds=(0,), xla=True, tolerance=2e-4):
                 assert_close(results[:keep], expected_results[:keep], tolerance, message)
                 if tier == "interpreted":
                     interpreted = results
-                elif tier == "use_machine_code":  # both compute in 64 bits
+                elif tier == "machine code":  # both compute in 64 bits
                     assert_close(results, interpreted, 1e-9, message)
     return compiled
 
@@ -43,10 +42,7 @@ def programs_of(target, what):
     return [form.programs[i] for form in forms if (i := RESULTS.index(what)) in form.programs]
 
 
-def promote(target, what, tier):
+def promote(target, what):
     for program in programs_of(target, what):
-        if tier == "use_xla" and sum(program._sizes):
-            program.code.address = 0
-            program.use_xla()
-        elif tier != "use_xla" and not (program.code.address or program._in_xla):
+        if not program.code.address:
             program.use_machine_code()

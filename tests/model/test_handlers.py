@@ -133,7 +133,7 @@ MODELS = {
 @pytest.mark.parametrize("name", mostly_slow(MODELS))
 def test_the_density_is_numpyros(name):
     model, x = MODELS[name], stock(0)
-    target = assert_tiers_agree(model, xla=False)
+    target = assert_tiers_agree(model)
     _, log_weight = target.weight(x)
     values, latent = unpack(target, [Draw((), b"", x)], ())
     latents = {site: jnp.asarray(values[site]) for site in latent}

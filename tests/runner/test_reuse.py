@@ -140,7 +140,7 @@ def test_no_result_of_a_callback_is_inherited():
     earlier, target, x = target_of(model), target_of(model), {address("x"): 1.0, address("y"): 0.0}
     for _ in range(2):
         earlier.evaluate("values", x)
-    promote(earlier, "values", "use_machine_code")
+    promote(earlier, "values")
     assert earlier.evaluate("values", x)[1][-1] == 1.0
     factor[0] = 2.0
     target.inherit(earlier)
