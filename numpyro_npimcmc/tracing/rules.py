@@ -21,6 +21,8 @@ Rule = Callable[..., Node | Sequence[Node] | None]
 AnyRule = TypeVar("AnyRule", bound=Rule)
 
 RULES: dict[str, Rule] = {}
+OTHER_TYPES: dict[str, Rule] = {}
+"""For equations with an operand or a result that is no real number, integer or boolean."""
 
 
 def rule(*names: str) -> Callable[[AnyRule], AnyRule]:

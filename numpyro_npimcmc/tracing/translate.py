@@ -15,7 +15,7 @@ from numpyro_npimcmc.ir.graph import RESULTS, Graph, Node
 from numpyro_npimcmc.ir.ops import FLOAT, INT, PLAIN, Kind, Op, widened
 from numpyro_npimcmc.ir.ties import as_declared, rounded
 from numpyro_npimcmc.tracing.rehoming import rehomed
-from numpyro_npimcmc.tracing.rules import RULES, result_shape, rule
+from numpyro_npimcmc.tracing.rules import OTHER_TYPES, RULES, result_shape, rule
 
 _EXACT = {"abs", "ceil", "floor", "max", "min", "neg", "rem", "sign"}
 _SUMS = {"cumprod", "cumsum", "dot_general", "reduce_prod", "reduce_sum", "scatter-add"}
@@ -37,14 +37,11 @@ def translate(graph: Graph, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
     for eqn in jaxpr.eqns:
         name, args = eqn.primitive.name, [read(atom) for atom in eqn.invars]
         plain = all(widened(v.aval.dtype) in PLAIN for v in (*eqn.invars, *eqn.outvars))
-        results = (
-            RULES[name](graph, eqn, *args)
-            if name in RULES and (plain or name in internals.CALLS)
-            else None
-        )
+        table = RULES if plain or name in internals.CALLS else OTHER_TYPES
+        results = table[name](graph, eqn, *args) if name in table else None
         if results is None:
             results = _opaque(graph, eqn, args)
-        elif (name in _INEXACT or name in _SUMS) and isinstance(results, Node):
+        elif plain and (name in _INEXACT or name in _SUMS) and isinstance(results, Node):
             again = functools.partial(RULES[name], graph, eqn) if name in _SUMS else None
             results = rounded(graph, eqn, results, args, again)
         env.update(
