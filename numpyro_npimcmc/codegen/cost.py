@@ -1,6 +1,5 @@
 """The one model of cost, in rough microseconds. It chooses the tiers and plans warm-up."""
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -12,7 +11,6 @@ from numpyro_npimcmc.ir.ops import INT, PLAIN, Kind
 JAX_CALL, BLOCK = 25.0, 0.03
 CALLS_TO_REPAY_LLVM = 100  # on small arrays, where both its time and theirs grow with the nodes
 MAX_NODES = 20_000  # of one function in machine code
-MAX_MATRICES = 64  # in a batch, for each is a call of its own
 TURNS = 10  # that a `while_loop` is taken to make
 
 
@@ -44,8 +42,6 @@ def _has_machine_code(node: Node) -> bool:
         return all(dtype in PLAIN for _, dtype in node.op.body)
     name = node.op.name
     if name == "mul" and any(is_large_integer(x.value) for x in node.inputs):
-        return False
-    if name in ("cholesky", "solve_triangular") and math.prod(node.shape[:-2]) > MAX_MATRICES:
         return False
     return name != "cumlogsumexp" and all(
         x.dtype in (*PLAIN, RESULTS) for x in (node, *node.inputs)

@@ -1,20 +1,18 @@
 """The code for an instruction on arrays that cannot share a loop with others."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from numpyro_npimcmc.codegen import calling, lapack, routines
+from numpyro_npimcmc.codegen import calling, linalg, routines
 from numpyro_npimcmc.codegen.loops import MIN_VECTORISED, Loop, strides_of
 from numpyro_npimcmc.codegen.writer import Writer, compiled, view
 from numpyro_npimcmc.ir import ops
 from numpyro_npimcmc.ir.graph import Node
 from numpyro_npimcmc.ir.ops import Kind, Op, Shape
 from numpyro_npimcmc.native.jit import Polish
-
-MIN_BLAS = 4000  # multiplications
 
 
 def write(out: Writer, node: Node, op: Op) -> Any:
@@ -25,8 +23,8 @@ def write(out: Writer, node: Node, op: Op) -> Any:
         return out.places[node.inputs[0]][op.axes[0]]
     if op.name in ("argmax", "argmin") and node.size >= MIN_VECTORISED:
         return _compare_columns(out, node, op)
-    if op.name in ("cholesky", "solve_triangular"):
-        return _call_lapack(out, node, op)
+    if linalg.handles(node, op):
+        return linalg.write(out, node, op)
     if op.name == "concatenate":
         result = out.allocate_for_loops(node.shape)
         sources = op.numpy(*(np.full(x.shape, i) for i, x in enumerate(node.inputs)))
@@ -44,12 +42,6 @@ def write(out: Writer, node: Node, op: Op) -> Any:
 def _multiply(out: Writer, node: Node) -> np.ndarray:
     """Loops over the batch, the rows, the summed axis and the columns."""
     a, b = node.inputs
-    is_large = len(a.shape) > 1 < len(b.shape) and min(*a.shape[-2:], b.shape[-1]) > 2
-    if is_large and math.prod(a.shape[-2:]) * b.shape[-1] >= MIN_BLAS:
-        result = out.allocate(node.shape)
-        for views in _matrices(result, out.contiguous(a), out.contiguous(b)):
-            out.call(*lapack.multiply(views, a.shape[-2], a.shape[-1], b.shape[-1]))
-        return result
     left = (*(a.shape if len(a.shape) > 1 else (1, *a.shape)), 1)
     right = (*b.shape[:-2], 1, *(b.shape[-2:] if len(b.shape) > 1 else (*b.shape, 1)))
     loop = Loop(np.broadcast_shapes(left, right))
@@ -98,19 +90,6 @@ def _compare_columns(out: Writer, node: Node, op: Op) -> np.ndarray:
     return result
 
 
-def _call_lapack(out: Writer, node: Node, op: Op) -> np.ndarray:
-    """Both routines overwrite their last operand, so they get a copy."""
-    result, (rows, columns) = out.allocate(node.shape), node.shape[-2:]
-    out.copy(node.inputs[-1], result)
-    for views in _matrices(*map(out.contiguous, node.inputs[:-1]), result):
-        if op is ops.CHOLESKY:
-            out.call(*lapack.cholesky(views[0], rows))
-            out.call(compiled(routines.finish_cholesky), [*views, rows])
-        else:
-            out.call(*lapack.solve_triangular(views, rows, columns, op.parameters))
-    return result
-
-
 def _call_python(out: Writer, node: Node, results: Sequence[tuple[Shape, Any]]) -> list[np.ndarray]:
     inputs = [None if x.value is not None else out.contiguous(x) for x in node.inputs]
     outputs = [out.allocate(shape) for shape, _ in results]
@@ -118,10 +97,6 @@ def _call_python(out: Writer, node: Node, results: Sequence[tuple[Shape, Any]]) 
     # A failed guard without an outcome makes the walker run the block in the interpreter.
     out.lines[-1] = f"if not {out.lines[-1]}: memory[0] = nan; return 1"
     return outputs
-
-
-def _matrices(*batches: np.ndarray) -> Iterable[Any]:
-    return zip(*(map(view, x.reshape(-1, *x.shape[-2:])) for x in batches), strict=True)
 
 
 def _is_strided(offsets: np.ndarray) -> bool:

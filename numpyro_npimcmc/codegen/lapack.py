@@ -1,25 +1,27 @@
-"""Calls of the BLAS and LAPACK that SciPy exports.
+"""Calls of the BLAS and LAPACK that SciPy exports, for each matrix of a batch.
 
-They take every argument by reference, and see a row-major matrix as its transpose.
+These routines take every argument by reference. So each gets a wrapper in machine code, which takes
+numbers by value, stores them in scratch memory, and loops over the batch.
 """
 
 import ctypes
 import functools
 import re
 import sys
-from collections.abc import Sequence
 from types import NoneType
-from typing import Any
+from typing import Any, NamedTuple
 
 from scipy.linalg import cython_blas, cython_lapack
 
+from numpyro_npimcmc.codegen.writer import Writer, view
+from numpyro_npimcmc.native.jit import Polish, compile_source
 from numpyro_npimcmc.native.lowering import Linked
-from numpyro_npimcmc.native.primitives import Memory
+from numpyro_npimcmc.native.primitives import Memory, from_bits
 from numpyro_npimcmc.native.special import open_capsule, signature_of
 
-Call = tuple[Linked, list[Any]]
+STATUS = 0
+"""The argument that LAPACK overwrites with its status. We find failures in the results instead."""
 
-_STATUS = object()  # stands for an integer that LAPACK writes to
 _C_TYPES = {
     "char": ctypes.c_char,
     "double": ctypes.c_double,
@@ -29,48 +31,52 @@ _C_TYPES = {
 }
 
 
-class View(str):
-    """The expression for an array in the caller's memory."""
+class Batch(NamedTuple):
+    """A contiguous array, of which each call gets the next ``stride`` elements."""
+
+    place: Any
+    stride: Any
 
 
-def multiply(views: Sequence[View], rows: int, inner: int, columns: int) -> Call:
-    (result, a, b), sizes = views, (columns, rows, inner)
-    return _call("dgemm", b"N", b"N", *sizes, 1.0, b, columns, a, inner, 0.0, result, columns)
+def call(out: Writer, name: str, count: Any, *arguments: Any) -> None:
+    """Writes ``count`` calls of a routine.
+
+    :param arguments: batches, letters as bytes, floats, and sizes.
+    """
+    kinds = tuple(type(x) if isinstance(x, Batch | bytes | float) else int for x in arguments)
+    values = [view(out.allocate((len(arguments),))), count]
+    for x in arguments:
+        if isinstance(x, Batch):
+            values += [view(x.place), x.stride]
+        else:
+            values.append(ord(x) if isinstance(x, bytes) else x)
+    out.call(_wrapper(name, kinds), values)
 
 
-def cholesky(matrix: View, size: int) -> Call:
-    """In place. On failure the diagonal has an entry that is not positive."""
-    return _call("dpotrf", b"U", size, matrix, size, _STATUS)
-
-
-def solve_triangular(
-    views: Sequence[View], rows: int, columns: int, flags: tuple[bool, ...]
-) -> Call:
-    """In place of the second operand."""
-    a, b = views
-    left_side, lower, transpose, unit_diagonal = flags
-    triangle, diagonal = b"U" if lower else b"L", b"U" if unit_diagonal else b"N"
-    size = rows if left_side else columns
-    if rows * columns == size:
-        turned = b"T" if transpose != left_side else b"N"
-        return _call("dtrsv", triangle, turned, diagonal, size, a, size, b, 1)
-    options = b"R" if left_side else b"L", triangle, b"T" if transpose else b"N", diagonal
-    return _call("dtrsm", *options, columns, rows, 1.0, a, size, b, columns)
-
-
-def _call(name: str, *arguments: Any) -> Call:
-    """Each argument must have the type that the routine's signature declares."""
+@functools.cache
+def _wrapper(name: str, kinds: tuple[type, ...]) -> Linked:
     capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]
     declared = _parameter_types(signature_of(capsule))
-    kinds = [int if x is _STATUS else float if isinstance(x, View) else type(x) for x in arguments]
-    if kinds != [type(c_type().value) for c_type in declared]:
+    expected = [float if kind is Batch else kind for kind in kinds]
+    if expected != [type(c_type().value) for c_type in declared]:
         raise RuntimeError(f"SciPy's {name} has an unknown signature, {signature_of(capsule)}.")
-    cells = [
-        x if isinstance(x, View) else ctypes.addressof(_cell(c_type, x))
-        for x, c_type in zip(arguments, declared, strict=True)
-    ]
-    types = tuple(Memory if isinstance(x, View) else int for x in arguments)
-    return _routine(open_capsule(capsule), types), cells
+    parameters, lines, pointers = ["cells: Memory", "count: int"], [], []
+    for i, (kind, c_type) in enumerate(zip(kinds, declared, strict=True)):
+        if kind is Batch:
+            parameters += [f"x{i}: Memory", f"stride{i}: int"]
+            pointers.append(f"x{i}[k * stride{i}:]")
+            continue
+        # A narrow integer must fill the first bytes of its cell.
+        shift = 0 if sys.byteorder == "little" else 64 - 8 * ctypes.sizeof(c_type)
+        parameters.append(f"x{i}: {'float' if kind is float else 'int'}")
+        lines.append(
+            f"cells[{i}] = " + (f"x{i}" if kind is float else f"from_bits(x{i} << {shift})")
+        )
+        pointers.append(f"cells[{i}:]")
+    lines.append(f"for k in range(count): routine({', '.join(pointers)})")
+    source = "\n ".join([f"def {name}({', '.join(parameters)}) -> None:", *lines])
+    routine = Linked(open_capsule(capsule), (Memory,) * len(kinds), NoneType, None)
+    return compile_source(source, {"routine": routine, "from_bits": from_bits}, Polish.NONE)
 
 
 def _parameter_types(signature: str) -> list[Any]:
@@ -87,13 +93,3 @@ def _c_type(name: str) -> Any:
     if "int64" in name or ("int" in name and sys.byteorder == "little"):
         return ctypes.c_int64
     raise RuntimeError(f"SciPy's BLAS has a parameter of an unknown type, {name}.")
-
-
-@functools.cache
-def _routine(address: int, types: tuple[Any, ...]) -> Linked:
-    return Linked(address, types, NoneType, None)
-
-
-@functools.cache
-def _cell(c_type: Any, value: Any) -> Any:
-    return c_type() if value is _STATUS else c_type(value)

@@ -96,16 +96,17 @@ def has_changed(kept: Memory, x: Memory, size: int) -> bool:
     return differences != 0
 
 
-def finish_cholesky(matrix: Memory, size: int) -> None:
-    """Clears the upper triangle. As in JAX, a failure gives NaN."""
-    failed = False
-    for i in range(size):
-        failed = failed | (not matrix[i * size + i] > 0)
-    for i in range(size):
-        for j in range(i + 1, size):
-            matrix[i * size + j] = 0.0
-        for j in range(failed * (i + 1)):
-            matrix[i * size + j] = math.nan
+def finish_cholesky(matrices: Memory, count: int, size: int) -> None:
+    """Clears each upper triangle. As in JAX, a failed factorisation gives NaN."""
+    for k in range(count):
+        first, failed = k * size * size, False
+        for i in range(size):
+            failed = failed | (not matrices[first + i * size + i] > 0)
+        for i in range(size):
+            for j in range(i + 1, size):
+                matrices[first + i * size + j] = 0.0
+            for j in range(failed * (i + 1)):
+                matrices[first + i * size + j] = math.nan
 
 
 def _index(number: float, size: int) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_npimcmc.codegen import elements, lapack
+from numpyro_npimcmc.codegen import elements
 from numpyro_npimcmc.codegen.loops import MIN_VECTORISED, Loop, Place, axis_order
 from numpyro_npimcmc.ir.graph import Node
 from numpyro_npimcmc.ir.ops import Shape
@@ -95,8 +95,8 @@ class Writer:
         return _compile(f"{source}\n return 0", tuple(self._callees.items()), polish)
 
 
-def view(offsets: np.ndarray) -> lapack.View:
-    return lapack.View(f"memory[{offsets.flat[0] if offsets.size else 0}:]")
+def view(offsets: np.ndarray) -> str:
+    return f"memory[{offsets.flat[0] if offsets.size else 0}:]"
 
 
 def compiled(routine: Callable[..., Any], polish: Polish = Polish.REGISTERS) -> Linked:
