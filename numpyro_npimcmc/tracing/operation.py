@@ -10,8 +10,10 @@ import jax.numpy as jnp
 
 from numpyro_npimcmc._support.leniency import leniency
 from numpyro_npimcmc.codegen import cost
+from numpyro_npimcmc.ir.gradient import NoDerivative, pull_back
 from numpyro_npimcmc.ir.graph import Atoms, Graph, Node, ancestors
 from numpyro_npimcmc.ir.interpreter import Source
+from numpyro_npimcmc.ir.marks import MarkedGraph
 from numpyro_npimcmc.ir.ops import FLOAT, ROUND_WHERE, Kind, widened
 from numpyro_npimcmc.tracing import control  # noqa: F401 (it adds rules)
 from numpyro_npimcmc.tracing.translate import translate
@@ -55,13 +57,26 @@ class Operation:
         self.gives_coin = bool(self.outputs) and self.outputs[0].made_by("bool_to_int")
         self._variants = {self._atoms: (self, self._atoms_of_results())}
 
+    @classmethod
+    def from_nodes(
+        cls, signature: Signature, inputs: list[Node], outputs: list[Node], avals: list[Any]
+    ) -> "Operation":
+        """One that a tape can call, but that the recorder never sees. It has no jaxpr."""
+        self = cls.__new__(cls)
+        self.signature, self.inputs, self.outputs, self.avals = signature, inputs, outputs, avals
+        self.results = tuple((aval, y.smooth) for aval, y in zip(avals, outputs, strict=True))
+        self.nodes = ancestors(outputs)
+        return self
+
     def _translate(self, atoms: tuple[Atoms, ...]) -> None:
         self._atoms = atoms
         self.inputs = [
             Node(aval.shape, widened(aval.dtype), smooth=smooth, atoms=its)
             for (aval, smooth), its in zip(self.signature, atoms, strict=True)
         ]
-        self.outputs = translate(Graph(self._rounds), self.jaxpr, self.inputs)
+        graph = MarkedGraph(self._rounds)
+        self._marked = translate(graph, self.jaxpr, self.inputs)  # the outputs, to differentiate
+        self.outputs = graph.without_marks(self._marked)
         self.nodes = ancestors(self.outputs)
         self._pullbacks: dict[tuple[int, ...], Operation | None] = {}
 
@@ -108,7 +123,7 @@ class Operation:
 
     def pullback(self, used: tuple[int, ...]) -> "Operation | None":
         """Maps the arguments and the cotangents of the ``used`` results to those of the smooth
-        arguments. JAX derives it, so custom derivatives hold. None if JAX has no derivative.
+        arguments. None if there is no derivative.
         """
         if used not in self._pullbacks:
             with leniency()(), jax.enable_x64(self._x64):
@@ -116,34 +131,18 @@ class Operation:
         return self._pullbacks[used]
 
     def _differentiate(self, used: tuple[int, ...]) -> "Operation | None":
-        count = len(self.signature)
-        smooth = [i for i, (_, is_smooth) in enumerate(self.signature) if is_smooth]
-
-        def pull(*args: Any, forward: bool) -> Any:
-            def function(*varied: Any) -> list[Any]:
-                replaced = dict(zip(smooth, varied, strict=True))
-                operands = [replaced.get(i, args[i]) for i in range(count)]
-                results = jax.core.eval_jaxpr(self.jaxpr.jaxpr, self.jaxpr.consts, *operands)
-                return [results[i] for i in used]
-
-            def projection(*varied: Any) -> Any:
-                return sum(map(jnp.vdot, function(*varied), args[count:]))
-
-            primals = [args[i] for i in smooth]
-            if forward:
-                return jax.jacfwd(projection, tuple(range(len(smooth))))(*primals)
-            return jax.vjp(function, *primals)[1](list(args[count:]))
-
+        cotangents = [
+            Node(y.shape, y.dtype, smooth=True, atoms=Atoms.NONE)
+            for y in (self.outputs[i] for i in used)
+        ]
+        seeds = [(self._marked[i], g) for i, g in zip(used, cotangents, strict=True)]
+        try:
+            outputs = pull_back(Graph(self._rounds), self.inputs, seeds)
+        except NoDerivative:
+            return None
         signature = self.signature + tuple(self.results[i] for i in used)
-        atoms = self._atoms + (Atoms.NONE,) * len(used)
-        for forward in (False, True):  # `lax.while_loop` has only forward derivatives
-            try:
-                return Operation(
-                    functools.partial(pull, forward=forward), signature, self._rounds, atoms
-                )
-            except (NotImplementedError, TypeError, ValueError):
-                continue
-        return None
+        avals = [aval for aval, smooth in self.signature if smooth]
+        return Operation.from_nodes(signature, [*self.inputs, *cotangents], outputs, avals)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -12,8 +12,10 @@ from jax.extend.core import Literal
 from numpyro_npimcmc._support import internals, special
 from numpyro_npimcmc.ir import ops
 from numpyro_npimcmc.ir.graph import RESULTS, Graph, Node
+from numpyro_npimcmc.ir.marks import MarkedGraph
 from numpyro_npimcmc.ir.ops import FLOAT, INT, PLAIN, Kind, Op, widened
 from numpyro_npimcmc.ir.ties import as_declared, rounded
+from numpyro_npimcmc.tracing import derivatives
 from numpyro_npimcmc.tracing.rehoming import rehomed
 from numpyro_npimcmc.tracing.rules import OTHER_TYPES, RULES, result_shape, rule
 
@@ -44,9 +46,10 @@ def translate(graph: Graph, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
         elif plain and (name in _INEXACT or name in _SUMS) and isinstance(results, Node):
             again = functools.partial(RULES[name], graph, eqn) if name in _SUMS else None
             results = rounded(graph, eqn, results, args, again)
-        env.update(
-            zip(eqn.outvars, [results] if isinstance(results, Node) else results, strict=True)
-        )
+        results = [results] if isinstance(results, Node) else results
+        if isinstance(graph, MarkedGraph):
+            results = derivatives.marked(graph, eqn, args, results, translate)
+        env.update(zip(eqn.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
 
