@@ -10,7 +10,7 @@ from typing import Any, Generic
 
 from numpyro_npimcmc._support import stack
 from numpyro_npimcmc.moves.core import Context, Point
-from numpyro_npimcmc.native import jit
+from numpyro_npimcmc.native import tiered
 from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.random import Random
 from numpyro_npimcmc.native.records import Floats, Records, record
@@ -81,7 +81,7 @@ class CompiledProposal(Walker[C], Generic[C]):
         self.rng, self.point, self.context = context.rng.compiled, None, context
         self.free_growth = FREE_GROWTH
         self._alive: list[Any] = []  # what the routes may point to
-        self._go = jit.bind(type(self)._depart, self) if context.jit else self._depart
+        self._go = tiered.bind(type(self)._depart, self) if context.jit else self._depart
 
     def is_full(self, point: Point) -> bool:
         """Whether it is time to :meth:`forget` the coordinates that it has met."""

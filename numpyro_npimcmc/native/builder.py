@@ -6,9 +6,9 @@ import itertools
 import math
 import struct
 import typing
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from types import NoneType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from numpyro_npimcmc.native import primitives
 from numpyro_npimcmc.native.primitives import Memory
@@ -35,18 +35,27 @@ _COMPARISONS = {  # for floats, and for all else
 }
 
 
-class Value(NamedTuple):
-    """An operand and its Python type. As a *place*, the operand is the address of that type."""
+class Value:
+    """An operand and its Python type. As a *place*, the operand is the address of that type.
 
-    text: str
-    type: Any
+    In an f-string it is written as LLVM writes an argument, as in ``double %t1``.
+    """
 
-    def __str__(self) -> str:
-        return f"{llvm_type(self.type)} {self.text}"
+    __slots__ = ("llvm_type", "text", "type")
+
+    def __init__(self, text: str, hint: Any) -> None:
+        self.text, self.type, self.llvm_type = text, hint, _TYPES.get(hint, "ptr")
+
+    def __format__(self, _: str) -> str:
+        return f"{self.llvm_type} {self.text}"
 
 
 def llvm_type(hint: Any) -> str:
     return _TYPES.get(hint, "ptr")
+
+
+def listed(values: Iterable[Value | str]) -> str:
+    return ", ".join(map(format, values))
 
 
 def constant(value: float | None) -> Value:
@@ -73,6 +82,20 @@ def _argument(owner: Any) -> Any:
 hints_of = functools.cache(typing.get_type_hints)
 
 
+@functools.cache
+def _field_of(owner: Any, name: str) -> tuple[Any, int]:
+    """The type of a record's field, and its offset in bytes."""
+    cls = class_of(owner)
+    hint = resolve(hints_of(cls)[name], owner)
+    return hint, getattr(cls, name if hint in SCALARS else f"{name}_pointer").offset
+
+
+@functools.cache
+def _element_of(vector: Any) -> Any:
+    assert issubclass(class_of(vector), Vector)
+    return _argument(vector)
+
+
 class Builder:
     """:param declarations: gains the external functions that are called."""
 
@@ -85,6 +108,9 @@ class Builder:
     @property
     def text(self) -> str:
         return "\n".join(self._variables + self._lines)
+
+    def __len__(self) -> int:
+        return len(self._variables) + len(self._lines)
 
     def do(self, instruction: str) -> None:
         self._lines.append(instruction)
@@ -101,16 +127,17 @@ class Builder:
 
     def jump(self, label: str, then: str | None = None) -> None:
         """Ends the block, and goes on writing at ``then``."""
-        self.do(f"br label %{label}\n{then or self.label()}:")
+        self._lines += f"br label %{label}", f"{then or self.label()}:"
 
     def branch(self, condition: Value, otherwise: str, leave_if: bool = False) -> None:
         """Goes to ``otherwise`` if the condition is ``leave_if``."""
         onward = self.label()
         yes, no = (otherwise, onward) if leave_if else (onward, otherwise)
-        self.do(f"br {self.convert(condition, bool)}, label %{yes}, label %{no}\n{onward}:")
+        condition = self.convert(condition, bool)
+        self._lines += f"br {condition}, label %{yes}, label %{no}", f"{onward}:"
 
     def call(self, result: Any, function: str, args: Sequence[Value]) -> Value:
-        instruction = f"call {llvm_type(result)} {function}({', '.join(map(str, args))})"
+        instruction = f"call {llvm_type(result)} {function}({listed(args)})"
         if result is not NoneType:
             return self.compute(result, instruction)
         self.do(instruction)
@@ -135,22 +162,19 @@ class Builder:
         return Value(name, hint)
 
     def field(self, owner: Value, name: str) -> Value:
-        cls = class_of(owner.type)
-        hint = resolve(hints_of(cls)[name], owner.type)
-        offset = getattr(cls, name if hint in SCALARS else f"{name}_pointer").offset
+        hint, offset = _field_of(owner.type, name)
         return self.compute(hint, f"getelementptr inbounds i8, {owner}, i64 {offset}")
 
     def element(self, owner: Value, index: Value) -> Value:
         hint = float
         if owner.type is not Memory:
-            assert issubclass(class_of(owner.type), Vector)
-            hint = _argument(owner.type)
-            owner = self.load(self.field(owner, "start")._replace(type=Memory))
+            hint = _element_of(owner.type)
+            owner = self.load(Value(self.field(owner, "start").text, Memory))
         index = self.convert(index, int)
         return self.compute(hint, f"getelementptr inbounds {llvm_type(hint)}, {owner}, {index}")
 
     def load(self, place: Value) -> Value:
-        return self.compute(place.type, f"load {llvm_type(place.type)}, ptr {place.text}")
+        return self.compute(place.type, f"load {place.llvm_type}, ptr {place.text}")
 
     def store(self, place: Value, value: Value) -> None:
         self.do(f"store {self.convert(value, place.type)}, ptr {place.text}")
@@ -159,7 +183,7 @@ class Builder:
 
     def convert(self, x: Value, hint: Any) -> Value:
         """Never loses digits: a float does not become an int."""
-        if llvm_type(x.type) == llvm_type(hint):
+        if x.type is hint or x.llvm_type == llvm_type(hint):
             return x
         if hint is bool and x.type in (int, float):
             return self.compare(ast.NotEq, x, constant(x.type(0)))
@@ -169,7 +193,11 @@ class Builder:
         return self.compute(hint, f"{casts[x.type, hint]} {x} to {llvm_type(hint)}")
 
     def unify(self, a: Value, b: Value, least: Any = bool) -> tuple[Value, Value]:
-        hint = next((t for t in (float, int) if t in (a.type, b.type, least)), a.type)
+        """Converts both to the widest of their types and ``least``."""
+        if a.type is float and b.type is float:
+            return a, b
+        hints = a.type, b.type, least
+        hint = float if float in hints else int if int in hints else a.type
         return self.convert(a, hint), self.convert(b, hint)
 
     def arithmetic(self, operator: Any, a: Value, b: Value) -> Value:
@@ -213,7 +241,7 @@ def _to_single(b: Builder, x: Value) -> Value:
 
 def _copy_floats(b: Builder, to: Value, i: Value, source: Value, j: Value, count: Value) -> Value:
     b.declarations.add("declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)")
-    places = (b.element(*pair)._replace(type=Memory) for pair in [(to, i), (source, j)])
+    places = (Value(b.element(*pair).text, Memory) for pair in [(to, i), (source, j)])
     size = b.arithmetic(ast.Mult, count, constant(8))
     return b.call(NoneType, "@llvm.memcpy.p0.p0.i64", [*places, size, constant(False)])
 

@@ -10,7 +10,7 @@ import functools
 import inspect
 import linecache
 from collections import ChainMap, Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from types import NoneType
 from typing import Any, NamedTuple
@@ -21,6 +21,7 @@ from numpyro_npimcmc.native.builder import (
     Value,
     constant,
     hints_of,
+    listed,
     llvm_type,
     resolve,
 )
@@ -85,22 +86,24 @@ def _functions_in(source: str) -> dict[int, ast.FunctionDef]:
 
 
 class Module:
-    """A function, exported as ``ENTRY``, and all that it calls."""
+    """A function, exported as ``ENTRY``, and all that it calls.
 
-    def __init__(self, definition: Definition, parameters: Sequence[Any]) -> None:
+    :param countdown: the address of an integer, which the code lowers by one on each call of the
+        entry and on each turn of a loop.
+    """
+
+    def __init__(
+        self, definition: Definition, parameters: Sequence[Any], countdown: int | None = None
+    ) -> None:
+        self.parameters, self.countdown = tuple(parameters), countdown
+        self.size = 0  # in instructions
         self.declarations: set[str] = set()
         self.linked: list[Linked] = []
         self._functions: list[str] = []
         self._callees: dict[Any, _Callee] = {}
-        main = self.define(definition, parameters)
-        entry = Builder(self.declarations)
-        args = [Value(f"%a{i}", hint) for i, hint in enumerate(parameters)]
-        result = entry.call(main.result, main.name, args)
-        if main.raises:
-            entry.store(_FAILED, constant(False))
-        entry.do("ret void" if main.result is NoneType else f"ret {result}")
-        self._add(f"{llvm_type(main.result)} @{ENTRY}({', '.join(map(str, args))})", entry)
-        self.result = main.result
+        entry = _Function(self, definition, parameters, is_entry=True)
+        self._add(entry, f"@{ENTRY}")
+        self.result = entry.result
 
     def __str__(self) -> str:
         return "\n".join([*sorted(self.declarations), *self._functions])
@@ -111,13 +114,7 @@ class Module:
             function = _Function(self, definition, parameters)
             name = f"@{definition.syntax.name}.{len(self._callees)}"
             self._callees[key] = _Callee(name, function.result, function.raises)
-            args = (
-                f"{llvm_type(hint)}{' noalias' * (hint is Memory)} %a{i}"
-                for i, hint in enumerate(parameters)
-            )
-            inline = " alwaysinline" * (function.b.text.count("\n") < MAX_INLINED)
-            signature = f"internal {llvm_type(function.result)} {name}({', '.join(args)}){inline}"
-            self._add(signature, function.b)
+            self._add(function, name, "internal", "alwaysinline" * (len(function.b) <= MAX_INLINED))
         return self._callees[key]
 
     def string(self, text: str) -> str:
@@ -125,22 +122,54 @@ class Module:
         self.declarations.add(f'{name} = private constant [{len(text) + 1} x i8] c"{text}\\00"')
         return f"ptr {name}"
 
-    def _add(self, signature: str, body: Builder) -> None:
-        self._functions.append(f"define {signature} nounwind {{\n{body.text}\n}}")
+    def _add(self, function: "_Function", name: str, linkage: str = "", inline: str = "") -> None:
+        args = (
+            f"{llvm_type(hint)}{' noalias' * (hint is Memory)} %a{i}"
+            for i, hint in enumerate(function.parameters)
+        )
+        signature = f"{linkage} {llvm_type(function.result)} {name}({listed(args)}) {inline}"
+        self._functions.append(f"define {signature} nounwind {{\n{function.b.text}\n}}")
+        self.size += len(function.b)
 
 
 def _assigned_once(function: ast.FunctionDef) -> set[str]:
-    """Parameters, and names set outside any branch, that are never set again."""
+    """Parameters, and names set outside any branch, that no other statement sets.
+
+    Searching every expression would take a third of the time of lowering. So ``:=`` goes unseen
+    here, and is refused later if it sets one of these names.
+    """
     counts = Counter(parameter.arg for parameter in function.args.args)
     for statement in function.body:
         match statement:
             case ast.Assign([ast.Name(name)]):
                 counts[name] += 1
             case _:
-                for node in ast.walk(statement):
-                    if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
-                        counts[node.id] += 2
+                for name in _names_set_by(statement):
+                    counts[name] += 2
     return {name for name, count in counts.items() if count == 1}
+
+
+def _names_set_by(node: ast.AST) -> Iterator[str]:
+    """Of a statement, or of the target of an assignment."""
+    parts: Sequence[ast.AST] = ()
+    match node:
+        case ast.Name(name):
+            yield name
+        case ast.Assign(parts) | ast.Tuple(parts):
+            pass
+        case ast.AugAssign(target):
+            parts = [target]
+        case ast.If() | ast.While():
+            parts = node.body + node.orelse
+        case ast.For():
+            parts = [node.target, *node.body, *node.orelse]
+    for part in parts:
+        yield from _names_set_by(part)
+
+
+@functools.cache
+def _parameter_hints(function: Callable[..., Any]) -> list[Any]:
+    return list(map(hints_of(function).get, inspect.signature(function).parameters))
 
 
 def _dispatch_index(cls: type, name: str) -> int | None:
@@ -148,26 +177,48 @@ def _dispatch_index(cls: type, name: str) -> int | None:
     return next((method.index for method in methods if hasattr(method, "index")), None)  # type: ignore[union-attr]
 
 
-class _Function(ast.NodeVisitor):
-    def __init__(self, module: Module, definition: Definition, parameters: Sequence[Any]) -> None:
+class _Function:
+    """Writes one function, with a method ``visit_X`` for each type ``ast.X`` in the subset."""
+
+    def __init__(
+        self,
+        module: Module,
+        definition: Definition,
+        parameters: Sequence[Any],
+        is_entry: bool = False,
+    ) -> None:
         syntax, self._names, hints = definition
+        self.parameters = parameters
         self._module, self.b, self.raises = module, Builder(module.declarations), False
         self.result = resolve(hints["return"], parameters[0] if parameters else None)
         self._variables: dict[str, Value] = {}
         self._values: dict[str, Value] = {}  # names that never change, and so need no variable
         self._settled = _assigned_once(syntax)
         self._loops: list[tuple[str, str]] = []  # where `continue` and `break` go
-        self._exit = self.b.label()
+        self._fail, self._exit = self.b.label(), self.b.label()
         for i, (parameter, hint) in enumerate(zip(syntax.args.args, parameters, strict=True)):
             self._assign(ast.Name(parameter.arg), Value(f"%a{i}", hint))
+        if is_entry:
+            self._count_down()
         self._run(syntax.body[ast.get_docstring(syntax, clean=False) is not None :])
+        if self.raises:  # the entry clears the flag, for its next call
+            self.b.jump(self._exit, self._fail)
+            self.b.store(_FAILED, constant(not is_entry))
         self.b.jump(self._exit, self._exit)
         self.b.do(
             f"ret {llvm_type(self.result)}{' zeroinitializer' * (self.result is not NoneType)}"
         )
 
-    def generic_visit(self, node: ast.AST) -> Any:
+    def visit(self, node: ast.AST) -> Any:
+        return _VISITORS.get(type(node), _Function._refuse)(self, node)
+
+    def _refuse(self, node: ast.AST) -> Any:
         raise SyntaxError(f"`{ast.unparse(node)}` is outside the subset that can be compiled")
+
+    def _count_down(self) -> None:
+        if self._module.countdown is not None:
+            place = Value(f"inttoptr (i64 {self._module.countdown} to ptr)", int)
+            self.b.store(place, self.b.arithmetic(ast.Sub, self.b.load(place), constant(1)))
 
     # Statements
 
@@ -236,6 +287,7 @@ class _Function(ast.NodeVisitor):
         top, otherwise, end = self.b.label(), self.b.label(), self.b.label()
         self.b.jump(top, top)
         self.b.branch(test(), otherwise)
+        self._count_down()
         enter()
         self._loops.append((top, end))
         self._run(node.body)
@@ -269,7 +321,7 @@ class _Function(ast.NodeVisitor):
             return self.b.field(self.visit(node.value), node.attr)
         if isinstance(node, ast.Subscript):
             return self.b.element(self.visit(node.value), self.visit(node.slice))
-        return self._variables[node.id] if isinstance(node, ast.Name) else self.generic_visit(node)
+        return self._variables[node.id] if isinstance(node, ast.Name) else self._refuse(node)
 
     # Expressions
 
@@ -301,7 +353,7 @@ class _Function(ast.NodeVisitor):
 
     def visit_NamedExpr(self, node: ast.NamedExpr) -> Value:
         if node.target.id in self._settled:
-            return self.generic_visit(node)
+            return self._refuse(node)
         self._assign(node.target, self.visit(node.value))
         return self.visit(node.target)
 
@@ -309,10 +361,13 @@ class _Function(ast.NodeVisitor):
         return self.b.arithmetic(type(node.op), self.visit(node.left), self.visit(node.right))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> Value:
+        match node:
+            case ast.UnaryOp(ast.USub(), ast.Constant(int(number) | float(number))):
+                return constant(-number)
         x = self.visit(node.operand)
         if isinstance(node.op, ast.Not):
             return self.b.arithmetic(ast.BitXor, self.b.convert(x, bool), constant(True))
-        return self.b.negate(x) if isinstance(node.op, ast.USub) else self.generic_visit(node)
+        return self.b.negate(x) if isinstance(node.op, ast.USub) else self._refuse(node)
 
     def visit_Compare(self, node: ast.Compare) -> Value:
         """Unlike Python, it evaluates all operands of a chain."""
@@ -343,7 +398,7 @@ class _Function(ast.NodeVisitor):
     def visit_Call(self, node: ast.Call) -> Value:
         b, function, operands = self.b, self._static(node.func), node.args
         if node.keywords:
-            return self.generic_visit(node)
+            return self._refuse(node)
         index = None
         if function is None and isinstance(node.func, ast.Attribute):
             args = list(map(self.visit, [node.func.value, *operands]))
@@ -358,10 +413,9 @@ class _Function(ast.NodeVisitor):
         if function in BUILT_INS:
             return BUILT_INS[function](b, *args)
         hints = hints_of(function)
-        declared = map(hints.get, inspect.signature(function).parameters)
         args = [
             b.convert(x, hint) if hint in SCALARS else x
-            for x, hint in zip(args, declared, strict=True)
+            for x, hint in zip(args, _parameter_hints(function), strict=True)
         ]
         if hasattr(function, "by_address"):
             result = b.call_address(hints["return"], args[0], args[1:])
@@ -375,16 +429,20 @@ class _Function(ast.NodeVisitor):
         callee = self._module.define(definition_of(function), [x.type for x in args])
         result = b.call(callee.result, callee.name, args)
         if callee.raises:
-            self._leave_on_failure()
+            self._fail_if(b.load(_FAILED))
         return result
 
     def _dispatch(self, index: int, hint: Any, args: Sequence[Value]) -> Value:
-        b, ready = self.b, self.b.label()
+        """Calls the `Tiered` in the owner's table, after compiling it if it is missing or hot."""
+        b, compile_it, ready = self.b, self.b.label(), self.b.label()
         entry = b.element(b.load(b.field(args[0], "methods")), constant(index))
-        b.branch(b.load(entry), ready, leave_if=True)
+        method = b.load(entry)
+        b.branch(b.compare(ast.IsNot, method, constant(None)), compile_it)
+        b.branch(b.compare(ast.Gt, b.load(b.field(method, "countdown")), constant(0)), compile_it)
+        b.jump(ready, compile_it)
         self._call_python("compile_method", [args[0], constant(index)])
         b.jump(ready, ready)
-        result = b.call_address(hint, b.load(entry), args)
+        result = b.call_address(hint, b.load(b.field(b.load(entry), "address")), args)
         self._leave_if_pending()
         return result
 
@@ -392,8 +450,7 @@ class _Function(ast.NodeVisitor):
         """After a call into another module, which cannot set this module's flag."""
         self._module.declarations.update(_PYTHON_API)
         pending = self.b.call(object, "@PyErr_Occurred", [])
-        self.b.store(_FAILED, self.b.compare(ast.IsNot, pending, constant(None)))
-        self._leave_on_failure()
+        self._fail_if(self.b.compare(ast.IsNot, pending, constant(None)))
 
     def _call_python(self, method: str, args: Sequence[Value]) -> Value:
         b, module = self.b, self._module
@@ -404,15 +461,19 @@ class _Function(ast.NodeVisitor):
         )
         codes = "".join({float: "d", int: "L"}.get(x.type, "O") for x in objects)
         operands = [owner, module.string(method), module.string(f"({codes})"), *objects]
-        call = (
-            f"call ptr (ptr, ptr, ptr, ...) @PyObject_CallMethod({', '.join(map(str, operands))})"
-        )
+        call = f"call ptr (ptr, ptr, ptr, ...) @PyObject_CallMethod({listed(operands)})"
         result = b.compute(object, call)
         b.call(NoneType, "@Py_DecRef", [result])
-        b.store(_FAILED, b.compare(ast.Is, result, constant(None)))
-        self._leave_on_failure()
+        self._fail_if(b.compare(ast.Is, result, constant(None)))
         return constant(None)
 
-    def _leave_on_failure(self) -> None:
+    def _fail_if(self, condition: Value) -> None:
         self.raises = True
-        self.b.branch(self.b.load(_FAILED), self._exit, leave_if=True)
+        self.b.branch(condition, self._fail, leave_if=True)
+
+
+_VISITORS = {
+    getattr(ast, name.removeprefix("visit_")): method
+    for name, method in vars(_Function).items()
+    if name.startswith("visit_")
+}

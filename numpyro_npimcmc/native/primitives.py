@@ -35,6 +35,12 @@ def dispatched(method: F) -> F:
     return method
 
 
+def hot(method: F) -> F:
+    """Marks a dispatched method that even a short run calls often enough to optimise it at once."""
+    method.is_hot = True  # type: ignore[attr-defined]
+    return method
+
+
 def by_address(declaration: F) -> F:
     """Declares the signature of C functions. The first argument is the address of one.
 

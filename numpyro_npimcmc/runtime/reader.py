@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from numpyro_npimcmc.native import jit
+from numpyro_npimcmc.native import tiered
 from numpyro_npimcmc.native.primitives import in_python
 from numpyro_npimcmc.native.records import Floats, Ints, record
 from numpyro_npimcmc.runtime.blocks import BlockGraph
@@ -61,7 +61,7 @@ class Reader(Walker[Coordinate]):
     def _go_in_python(self) -> bool:
         self._work += 10 + len(self.route.coordinates)
         if self._work > WORK_TO_REPAY_LLVM:
-            self.go = jit.bind(Reader._go, self)
+            self.go = tiered.bind(Reader._go, self)
         return self._go()
 
     def on_failure(self, error: Exception) -> None:

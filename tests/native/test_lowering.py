@@ -1,5 +1,6 @@
 """Compiled functions do what their source does in Python."""
 
+import ctypes
 import linecache
 import math
 
@@ -10,10 +11,11 @@ from hypothesis import strategies as st
 from scipy import special as scipy_special
 from scipy import stats
 
-from numpyro_npimcmc.native import jit, special
-from numpyro_npimcmc.native.primitives import in_python
+from numpyro_npimcmc.native import jit, special, tiered
+from numpyro_npimcmc.native.dispatch import Dispatching
+from numpyro_npimcmc.native.primitives import dispatched, hot, in_python
 from numpyro_npimcmc.native.random import Generator, Random
-from numpyro_npimcmc.native.records import Floats, Record, Records, record
+from numpyro_npimcmc.native.records import SCALARS, Floats, Record, Records, record
 from tests.checks import MAX_Z
 
 
@@ -96,24 +98,54 @@ class Bench(Record):
     def allocates(self) -> int:
         return len([1, 2])
 
+    def sets_again_in_an_expression(self) -> int:
+        count = 0
+        if (count := self.count) > 3:
+            return 3
+        return count
+
+
+@record
+class Series(Dispatching):
+    length: int
+    rng: Random
+
+    def total(self) -> float:
+        return self.mean() * self.weight()
+
+    @dispatched
+    def mean(self) -> float:
+        total = 0.0
+        for _ in range(self.length):
+            total += math.tanh(self.rng.gauss()) / self.length
+        return total
+
+    @hot
+    @dispatched
+    def weight(self) -> float:
+        return -1.5 * self.length
+
 
 def make(xs=(), **fields):
     links = [Link(value=x) for x in xs]
     return Bench(xs=Floats(xs), out=Floats(), links=Records(links), keeps=links, **fields)
 
 
+@pytest.mark.parametrize("polish", jit.Polish)
 @pytest.mark.parametrize("method", [Bench.loops, Bench.logic, Bench.pointers])
 @settings(max_examples=100)
 @given(st.lists(st.floats(-20, 20) | st.sampled_from([math.nan, -math.inf]), max_size=12))
-def test_it_agrees_with_python(method, xs):
+def test_it_agrees_with_python(method, polish, xs):
     plain, compiled = make(xs), make(xs)
-    assert jit.bind(method, compiled)() == method(plain)
+    linked = jit.compile_function(method, Bench, polish=polish)
+    function = ctypes.PYFUNCTYPE(SCALARS[linked.result], ctypes.c_void_p)(linked.address)
+    assert function(compiled.pointer) == method(plain)
     np.testing.assert_array_equal(compiled.out.tolist(), plain.out.tolist())
 
 
 def test_an_exception_stops_all_callers_and_leaves_the_code_usable():
     bench = make([1.0, 2.0, -3.0, 4.0])
-    run = jit.bind(Bench.fails, bench)
+    run = tiered.bind(Bench.fails, bench)
     with pytest.raises(ValueError, match=r"-3\.0 at 2 of 4"):
         run()
     assert bench.count == 2
@@ -123,11 +155,41 @@ def test_an_exception_stops_all_callers_and_leaves_the_code_usable():
 
 @pytest.mark.parametrize(
     ("method", "error"),
-    [(Bench.truncates, TypeError), (Bench.repoints, TypeError), (Bench.allocates, SyntaxError)],
+    [
+        (Bench.truncates, TypeError),
+        (Bench.repoints, TypeError),
+        (Bench.allocates, SyntaxError),
+        (Bench.sets_again_in_an_expression, SyntaxError),
+    ],
 )
 def test_it_refuses_what_it_would_get_wrong(method, error):
     with pytest.raises(error):
-        jit.bind(method, make())
+        tiered.bind(method, make())
+
+
+def test_code_is_optimised_once_it_has_run_for_long_and_gives_the_same_numbers(sabotage):
+    sabotage(tiered, "STEPS_TO_REPAY_OPTIMISING", 10)
+    generators = Generator(1), Generator(1)
+    compiled, plain = (Series(length=3, rng=each.compiled) for each in generators)
+    run = tiered.bind(Series.total, compiled)
+
+    def optimised_after(calls):
+        assert [run() for _ in range(calls)] == [plain.total() for _ in range(calls)]
+        methods = {
+            Series.total: tiered.compile_tiered(Series.total, Series),
+            **{method: compiled.methods[method.index] for method in (Series.mean, Series.weight)},
+        }
+        return [
+            method.__name__
+            for method, code in methods.items()
+            if code.address == jit.compile_function(method, Series).address
+        ]
+
+    assert optimised_after(2) == ["weight"]
+    compiled.length = plain.length = 5000  # the turns of a loop count too
+    assert optimised_after(2) == ["mean", "weight"]
+    compiled.length = plain.length = 1
+    assert optimised_after(2000) == ["total", "mean", "weight"]
 
 
 def test_without_source_files_it_warns_and_runs_python(monkeypatch):
@@ -136,7 +198,7 @@ def test_without_source_files_it_warns_and_runs_python(monkeypatch):
 
     monkeypatch.setattr(linecache, "getlines", lambda *_: [])
     with pytest.warns(UserWarning, match="moves will be slow"):
-        assert jit.bind(fresh, make(count=3))() == 3
+        assert tiered.bind(fresh, make(count=3))() == 3
 
 
 def test_python_checks_bounds():
@@ -147,7 +209,7 @@ def test_python_checks_bounds():
 def test_random_numbers_follow_their_laws_and_share_a_stream_with_python():
     rng, count = Generator(0), 20_000
     bench = make(count=count, rng=rng.compiled)
-    jit.bind(Bench.draws, bench)()
+    tiered.bind(Bench.draws, bench)()
     columns = np.reshape(bench.out.tolist(), (count, 3)).T
     level = 2 * stats.norm.sf(MAX_Z)
     assert stats.kstest(columns[0], "norm").pvalue > level
