@@ -7,7 +7,7 @@ from typing import Generic
 from numpyro_npimcmc._support import cancellation
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.native.dispatch import Dispatching
-from numpyro_npimcmc.native.primitives import by_address, copy_floats, dispatched, in_python
+from numpyro_npimcmc.native.primitives import by_address, copy_floats, dispatched, hot, in_python
 from numpyro_npimcmc.native.records import Borrowed, Floats, Records, record
 from numpyro_npimcmc.runtime import spans
 from numpyro_npimcmc.runtime.blocks import (
@@ -158,6 +158,7 @@ class Walker(Dispatching, Generic[C]):
             coordinate.visitor, route.coordinates[first + i] = route.number, coordinate
         return once
 
+    @hot
     @dispatched
     def walk(self, what: int, route: Route[C]) -> bool:
         """Fills the route and ``results``. Returns False if it takes a real run to do that.
