@@ -22,7 +22,8 @@ class Address:
     """The name of a coordinate: a site, an index into it, and whether the site is discrete.
 
     Addresses are interned by :func:`address`, so that they hash by identity, which is fast. Machine
-    code knows them by their ``number``, which is small, and hashes them by their ``tag``.
+    code indexes its tables by ``number``, which is small and is reused once an address is freed.
+    ``tag`` is a hash that is the same in every process.
     """
 
     __slots__ = ("__weakref__", "discrete", "index", "number", "site", "site_group", "tag")
@@ -53,18 +54,19 @@ SiteGroup = tuple[str, bool]
 Coordinates = Mapping[Address, float]
 
 HELD, MAX_HELD = 2.0**16, 2.0**22
-"""A discrete coordinate as far out as ``HELD`` stands for a value, whatever the site's parameters.
-The weight then includes the prior's mass of that value. Values beyond ``MAX_HELD``, which 32 bits
-could not tell apart, have no weight in this form.
+"""A discrete coordinate beyond ``±HELD`` is *held*: it encodes the site's value itself, so the
+value stays fixed when the site's parameters change. The weight then includes the prior's mass of
+that value. A held value beyond ``MAX_HELD`` has zero weight, since 32 bits could not encode it.
 """
 
 
 def held(value: float) -> float:
-    """The coordinate that stands for an integer."""
+    """The held coordinate that encodes an integer value."""
     return value + HELD if value >= 0 else value - HELD
 
 
 def held_value(x: float) -> float:
+    """The inverse of :func:`held`."""
     return x - HELD if x > 0 else x + HELD
 
 
@@ -110,6 +112,11 @@ class Supply(dict[Address, float]):
         return value
 
 
+def zero_extended(x: Coordinates | Iterable[tuple[Address, float]]) -> Supply:
+    """A copy of ``x`` that gives zero for any coordinate it lacks, and so draws nothing."""
+    return Supply(lambda _: 0.0, x)
+
+
 class Site(NamedTuple):
     """A latent or deterministic site, as one path sees it."""
 
@@ -122,8 +129,8 @@ class Site(NamedTuple):
 class Origin(NamedTuple):
     """Where in the model's code a coordinate was read."""
 
-    line: int = 0  # a hash, which is the same at every level of a recursion
-    level: int = 0  # of recursion
+    line: int = 0  # a hash of the source lines, the same at every depth of a recursion
+    level: int = 0  # the depth of recursion
     redundant: bool = False  # whether its site has more coordinates than degrees of freedom
     warped: bool = False  # whether the site's unconstrained value is linear in 2 sinh(x / 2)
 
@@ -137,10 +144,10 @@ class Path:
     :param origins: one for each address.
     """
 
-    near: frozenset[Any] = frozenset()  # the limits of which the run used more than half
-    cost = 1000.0  # rough microseconds for the weight, judged by size and never by a clock
-    blocks: Sequence[Any] = ()  # that it is made of, once machine code has met it
-    packed = b""  # the pointers to them
+    near: frozenset[Any] = frozenset()  # the limits on a run's size that it used more than half of
+    cost = 1000.0  # microseconds for one weight, estimated from its size and never timed
+    blocks: Sequence[Any] = ()  # the basic blocks that it passes, once machine code has met it
+    packed = b""  # the pointers to those blocks
 
     def __init__(
         self,
@@ -150,11 +157,12 @@ class Path:
         origins: Sequence[Origin] | None = None,
     ) -> None:
         self.addresses, self.sites, self.blind = tuple(addresses), tuple(sites), blind
-        if origins is not None:  # else those of its blocks
+        if origins is not None:  # otherwise they are collected from its blocks
             self.origins = tuple(origins)
 
     @classmethod
     def along(cls, blocks: Sequence[Any], packed: bytes) -> "Path":
+        """The path through a sequence of basic blocks."""
         parts = [block.path for block in blocks]
         path = cls(
             [address for part in parts for address in part.addresses],
@@ -179,17 +187,18 @@ class Path:
 
 
 Shares = Callable[[np.ndarray], np.ndarray]
-"""From a path's coordinates, with the discrete ones held, to the part of the log weight that
-belongs to each element of a site. The parts are independent given the other sites.
+"""Maps a path's coordinates, with the discrete ones held, to one term of the log weight for each
+element of a site. No term depends on the site's other elements.
 """
 
 
 class Shortcut(NamedTuple):
-    """How a target's log weight follows from what a walk of its graph computes."""
+    """Lets a compiled move evaluate a target by walking its graph, without calling its methods."""
 
     graph: Any
-    power: float = 1.0
-    split: Callable[[Path, Coordinates, str], Shares | None] | None = None  # by a site's name
+    power: float = 1.0  # the target's log weight is this times the graph's
+    # Finds a named site's `Shares`, if its elements are independent.
+    split: Callable[[Path, Coordinates, str], Shares | None] | None = None
 
 
 class Target(Protocol):
@@ -201,7 +210,7 @@ class Target(Protocol):
 
     @property
     def shortcut(self) -> Shortcut | None:
-        """None if only the methods know the weight. Coordinates then cannot be held."""
+        """None if there is no graph to walk. Coordinates then cannot be held."""
 
     def weight(self, x: Coordinates) -> tuple[Path, float]:
         """The path and the log weight."""
@@ -212,12 +221,13 @@ class Target(Protocol):
     def cells(self, x: Coordinates) -> list[float]:
         """Four edges for each address in ``path.discrete``, for the path of ``x``.
 
-        A discrete value is a step function of its coordinate. The edges bound the step below the
-        current one, the current step, and the step above. Steps beyond the support are empty.
+        Each value of a discrete site owns an interval of its coordinate. The edges bound the
+        intervals of the previous, the current and the next value. Those beyond the support are
+        empty.
         """
 
     def integers(self, x: Coordinates) -> list[float]:
-        """The value that each address in ``path.discrete`` stands for."""
+        """The value of each address in ``path.discrete``."""
 
 
 class Reweighted:
