@@ -1,1 +1,5 @@
-"""All that warm-up learns. None of it affects exactness, for it ends with warm-up."""
+"""What warm-up learns and tunes. Adaptation ends with warm-up, so none of it affects exactness.
+
+``tuner`` adapts the trajectories and ``planner`` the jumps. The other modules serve those two,
+except ``restarts``, which searches for better modes.
+"""

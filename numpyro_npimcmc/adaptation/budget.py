@@ -1,7 +1,8 @@
-"""Shares a transition's evaluations among jumps.
+"""Shares a transition's evaluations among the jumps.
 
-Jumps that do one job form a group. Each group claims the attempts that its job seems to need, and
-the largest claims are cut until all fit.
+Jumps that serve one purpose form a *pool*: all those on a site group that only jumps move, or else
+the variants of one kind. Each pool requests the attempts that it seems to need, and the largest
+requests are cut until all fit in the budget.
 """
 
 import math
@@ -17,126 +18,140 @@ from numpyro_npimcmc.adaptation.results import HARD, Key, Result, Results
 from numpyro_npimcmc.adaptation.statistics import clip
 from numpyro_npimcmc.moves.jumps.kinds import KINDS, Refresh, Walk
 from numpyro_npimcmc.moves.jumps.proposal import Jump
-from numpyro_npimcmc.moves.settings import LOCAL, PLAIN, Choice, Plan
+from numpyro_npimcmc.moves.settings import LOCAL_REFIT, PLAIN, Choice, Plan
 from numpyro_npimcmc.target import Path, SiteGroup
 
-TRIALS_END = 0.8  # as a share of warm-up
+TRIALS_END = 0.8  # the share of warm-up after which variants that gain little are dropped
 
-# Within a group, as shares of its time.
-PLAIN_FLOOR = 0.02  # for the plain jumps reach every state
-TRIAL_SHARE = 0.3  # spread evenly, until the trials end
-MIN_SHARE = 0.03
-MIN_GAIN = 1.3  # in progress, that a form must have over the simpler ones
+# Shares of a pool's time.
+PLAIN_FLOOR = 0.02  # added for each plain jump, since those reach every state
+TRIAL_SHARE = 0.3  # spread evenly over its jumps, until `TRIALS_END`
+MIN_SHARE = 0.03  # below which a variant other than the plain one is dropped
 
-# Among groups.
-MIN_BUDGET = 24.0  # evaluations, however slow they are
+MIN_GAIN = 1.3  # the factor by which a variant's progress must beat that of the simpler ones
+
+MIN_BUDGET = 24.0  # evaluations per transition, however slow they are
 MAX_RECORDINGS, MAX_RECORDINGS_EARLY = 2.0, 0.6
-"""In a transition. One costs as much as a hundred evaluations, and warm-up meets the most."""
-SURPLUS = 3.0
-"""A site takes about this many times as long to forget its value as to cross its posterior, for
-the rows that it governs must change too.
+"""New recordings per transition, each of which costs as much as a hundred evaluations. The lower
+limit applies during warm-up, which meets the most new paths, if paths join.
 """
-WALKS = 4.0  # in a transition, for a coordinate that trajectories hardly move
-PINNED = 0.03  # a variance below which the data seem to decide a site
-ROAMING_SHARE = 0.04  # of the budget, for a kind whose use is unproven or cannot be measured
+SURPLUS = 3.0
+"""A site takes about this many times as long to decorrelate as to cross its posterior, since the
+rows that it governs must change too.
+"""
+WALKS = 4.0  # attempts per transition, for each coordinate that trajectories hardly move
+PINNED = 0.03  # the variance of a discrete value below which the data seem to fix it
+EXPLORATION_SHARE = 0.04  # of the budget, for a kind whose benefit is unproven or unmeasurable
+MAX_EXPLORATIONS = 10.0  # attempts per transition, for a kind that is unproven
+FEW_ATTEMPTS = 0.2  # per transition, for a jump that is kept although it seems needless
+MIN_REFRESH_PROGRESS = 0.1  # the acceptance rate above which a refresh runs in every transition
 
 
-class Outlook(NamedTuple):
-    """What a round of warm-up has shown."""
+class RoundSummary(NamedTuple):
+    """What the budget needs to know about the last round of warm-up."""
 
     path: Path
-    others: float  # the evaluations of the other moves in a transition
-    novelty: float  # the share of evaluations that take a new recording
+    others: float  # evaluations per transition by the other moves
+    recording_rate: float  # the share of evaluations that need a new recording
     has_joins: bool
-    progress: float  # the share of warm-up that is over
-    swept: Collection[SiteGroup]  # by another move
+    elapsed: float  # the share of warm-up that is over
+    swept: Collection[SiteGroup]  # the site groups that `Plates` updates
 
 
 @dataclass
-class Group:
+class Pool:
     subject: SiteGroup | None
-    kind: type[Jump]  # the first
-    shares: dict[Choice, float]  # of its attempts
-    progress: float  # of an attempt
-    hope: float
-    cost: float  # in evaluations
-    size: float = 1.0  # the coordinates that it serves
-    attempts: float = 0.0  # first those that it claims, then those that it gets
-    weight: float = 2.0  # of its claim
+    kind: type[Jump]  # of its first jump
+    shares: dict[Choice, float]  # of its attempts, for each jump
+    progress: float  # the mean per attempt; see `Result`
+    optimistic: float  # the same, with a prior count
+    cost: float  # evaluations per attempt
+    size: float = 1.0  # the number of coordinates that it serves
+    attempts: float = 0.0  # per transition: first as requested, then as granted
+    priority: float = 2.0  # its weight when requests are cut
 
     @property
     def is_easy(self) -> bool:
+        """Whether it serves a single coordinate, which plain jumps move well."""
         plain = sum(share for choice, share in self.shares.items() if choice[2] == PLAIN)
         return self.size <= 1 and plain * self.progress > HARD
 
 
 class Budget:
     def __init__(
-        self, plan: Plan, results: Results, mixing: Mixing, outlook: Outlook, alone: bool
+        self, plan: Plan, results: Results, mixing: Mixing, summary: RoundSummary, alone: bool
     ) -> None:
         self._plan, self._results, self._mixing = plan, results, mixing
-        self._outlook, self._alone = outlook, alone
-        self._on_trial = outlook.progress < TRIALS_END
-        self._is_final = outlook.progress >= 1  # warm-up has no need of a well-mixed draw
-        self._spare = cost.spare_evaluations(outlook.path, outlook.novelty)
-        sweep = sum(
+        self._summary, self._alone = summary, alone
+        self._on_trial = summary.elapsed < TRIALS_END
+        self._is_final = summary.elapsed >= 1  # only the draws after warm-up need to mix well
+        self._spare = cost.spare_evaluations(summary.path, summary.recording_rate)
+        one_each = sum(
             n
             for site_group, n in mixing.counts.items()
-            if self._is_ours(site_group) and site_group not in outlook.swept
+            if self._needs_jumps(site_group) and site_group not in summary.swept
         )
+        # Both are in evaluations per transition. The budget is the second.
         self._least = max(
-            MIN_BUDGET, self._spare, outlook.others, sweep * (SURPLUS**self._is_final)
+            MIN_BUDGET, self._spare, summary.others, one_each * (SURPLUS**self._is_final)
         )
-        self._total = max(self._least, cost.JUMPS / cost.of_evaluation(outlook.path))
+        self._total = max(self._least, cost.JUMPS / cost.of_evaluation(summary.path))
 
-    def share_out(self, offers: Iterable[Key]) -> list[Group]:
-        jobs = defaultdict[tuple[SiteGroup | None, Any], list[Choice]](list)
+    def share_out(self, offers: Iterable[Key]) -> list[Pool]:
+        """The pools, each with the attempts per transition that it is granted."""
+        purposes = defaultdict[tuple[SiteGroup | None, Any], list[Choice]](list)
         for subject, choice in offers:
-            jobs[subject, None if self._is_ours(subject) else choice[:2]].append(choice)
-        groups = [self._group(subject, choices) for (subject, _), choices in jobs.items()]
-        for group in groups:
-            group.attempts = (
-                self._claim(group, group.subject) if group.subject else self._bid(group)
+            purposes[subject, None if self._needs_jumps(subject) else choice[:2]].append(choice)
+        pools = [self._pool(subject, choices) for (subject, _), choices in purposes.items()]
+        for pool in pools:
+            pool.attempts = (
+                self._request(pool, pool.subject)
+                if pool.subject
+                else self._request_without_subject(pool)
             )
-        groups = [group for group in groups if group.attempts]
-        self._balance([group for group in groups if self._is_ours(group.subject)])
-        for group in groups:
-            edits_structure = not (group.subject or group.kind.roams or group.kind is Refresh)
+        pools = [pool for pool in pools if pool.attempts]
+        self._amortise([pool for pool in pools if self._needs_jumps(pool.subject)])
+        for pool in pools:
+            edits_structure = not (pool.subject or pool.kind.explores_prior or pool.kind is Refresh)
             if edits_structure:
-                group.weight = max(other.weight for other in groups)
-        self._ration(groups)
-        return groups
+                pool.priority = max(other.priority for other in pools)
+        self._fit_to_budget(pools)
+        return pools
 
-    def _balance(self, groups: list[Group]) -> None:
-        """What is fixed in a transition's cost is best spread over more attempts than seem needed.
+    def _amortise(self, pools: list[Pool]) -> None:
+        """Scales the requests, so that a transition's fixed cost is spread over more attempts.
 
-        But plain jumps that come easily soon use up what the continuous coordinates allow, and
-        then wait for the next trajectory.
+        The exception is plain jumps that are easily accepted. They soon explore all that the
+        present continuous coordinates allow, and then gain nothing until the next trajectory.
         """
-        others, claimed = self._outlook.others, sum(g.attempts * g.cost for g in groups)
-        if not claimed:
+        others, requested = self._summary.others, sum(p.attempts * p.cost for p in pools)
+        if not requested:
             return
-        if others and all(group.is_easy for group in groups):
-            factor = clip(max(1.5 * self._spare, MIN_BUDGET) / claimed, 0.5, 2 * SURPLUS)
+        if others and all(pool.is_easy for pool in pools):
+            factor = clip(max(1.5 * self._spare, MIN_BUDGET) / requested, 0.5, 2 * SURPLUS)
         else:
-            factor = clip(math.sqrt(SURPLUS * (self._spare + others) / claimed), 1, SURPLUS)
-        for group in groups:
-            group.attempts *= factor
+            factor = clip(math.sqrt(SURPLUS * (self._spare + others) / requested), 1, SURPLUS)
+        for pool in pools:
+            pool.attempts *= factor
 
-    def _is_ours(self, subject: SiteGroup | None) -> bool:
-        """Whether no other move changes it."""
+    def _needs_jumps(self, subject: SiteGroup | None) -> bool:
+        """Whether jumps alone move this site group."""
         return subject is not None and (subject[1] or self._alone)
 
-    def _group(self, subject: SiteGroup | None, choices: list[Choice]) -> Group:
-        """A jump's time goes as its progress squared, over its cost.
+    def _pool(self, subject: SiteGroup | None, choices: list[Choice]) -> Pool:
+        """Gives each jump a share of the time in proportion to its progress squared over its cost.
 
-        Progress for its cost alone would favour cheap jumps that only undo each other.
+        Progress over cost alone would favour cheap jumps that only undo each other.
         """
         results = {choice: self._results.of((subject, choice)) for choice in choices}
         if not self._on_trial:
-            results = {c: result for c, result in results.items() if _earns_its_form(c, results)}
+            results = {
+                c: result for c, result in results.items() if _beats_simpler_variants(c, results)
+            }
         costs = {choice: self._cost(choice, result) for choice, result in results.items()}
-        merits = {c: (KINDS[c[0]].preference * r.hope) ** 2 / costs[c] for c, r in results.items()}
+        merits = {
+            c: (KINDS[c[0]].preference * r.optimistic) ** 2 / costs[c] for c, r in results.items()
+        }
         attempts = {}
         for choice, merit in merits.items():
             time = merit / sum(merits.values()) + self._on_trial * TRIAL_SHARE / len(merits)
@@ -144,71 +159,77 @@ class Budget:
                 attempts[choice] = (time + PLAIN_FLOOR * (choice[2] == PLAIN)) / costs[choice]
         shares = {choice: count / sum(attempts.values()) for choice, count in attempts.items()}
         progress = sum(share * results[choice].progress for choice, share in shares.items())
-        hope = sum(share * results[choice].hope for choice, share in shares.items())
+        optimistic = sum(share * results[choice].optimistic for choice, share in shares.items())
         mean_cost = sum(share * costs[choice] for choice, share in shares.items())
-        return Group(subject, KINDS[choices[0][0]], shares, progress, hope, mean_cost)
+        return Pool(subject, KINDS[choices[0][0]], shares, progress, optimistic, mean_cost)
 
     def _cost(self, choice: Choice, result: Result) -> float:
-        evaluation, evaluations = cost.of_evaluation(self._outlook.path), result.evaluations
-        if KINDS[choice[0]].roams and (
-            result.is_proven(self._outlook.has_joins) or not self._on_trial
+        """The mean cost of an attempt, in evaluations."""
+        evaluation, evaluations = cost.of_evaluation(self._summary.path), result.evaluations
+        if KINDS[choice[0]].explores_prior and (
+            result.is_proven(self._summary.has_joins) or not self._on_trial
         ):
             evaluations += result.misses * cost.RECORDING / evaluation
-        guess = 1 if choice[2] < LOCAL else 10
-        least = max(cost.of_attempt(self._outlook.path) / evaluation, 0.05)
+        guess = 1 if choice[2] < LOCAL_REFIT else 10  # a prior: one attempt of this cost
+        least = max(cost.of_attempt(self._summary.path) / evaluation, 0.05)
         return least + (evaluations + guess) / (result.tries + 1)
 
-    def _claim(self, group: Group, subject: SiteGroup) -> float:
+    def _request(self, pool: Pool, subject: SiteGroup) -> float:
+        """Attempts per transition for a pool with a subject. Also sets its size and priority."""
         mixing = self._mixing
         count = max(mixing.counts.get(subject, 0.0), 0.01)
-        group.size = mixing.emphasised.get(subject) or count
-        group.weight = min(count, 1 + math.log(max(count, 1)))
-        if subject in self._outlook.swept:
-            return 0.2
+        pool.size = mixing.emphasised_counts.get(subject) or count
+        pool.priority = min(count, 1 + math.log(max(count, 1)))
+        if subject in self._summary.swept:
+            return FEW_ATTEMPTS
         if subject[1]:
-            # More attempts are no use where the site seems decided, or these jumps never move it.
-            # But early on it may only be stuck.
-            reach = min(mixing.variances[subject], group.progress * self._total / group.cost)
-            share = max(reach / PINNED, 0.3 * (self._outlook.progress < PROBING_ENDS))
-            most = max(self._least / 2, share * self._total) / group.cost
-            return clip(count * mixing.crossing(subject, self._plan) / group.hope, count / 2, most)
+            # More attempts are useless if the data fix the site, or if these jumps never move it.
+            # But early in warm-up it may only be stuck.
+            reach = min(mixing.variances[subject], pool.progress * self._total / pool.cost)
+            share = max(reach / PINNED, 0.3 * (self._summary.elapsed < PROBING_ENDS))
+            most = max(self._least / 2, share * self._total) / pool.cost
+            needed = count * mixing.crossing(subject, self._plan) / pool.optimistic
+            return clip(needed, count / 2, most)
         if self._alone:
             return count
-        if group.kind is Walk:
-            return WALKS * mixing.backlog[subject]
-        # Redraws make up for what the other moves leave undone. A few always look for modes.
-        return 0.2 * min(count, 1) + mixing.backlog[subject] * min(1, 1.5 * group.hope)
+        if pool.kind is Walk:
+            return WALKS * mixing.unmixed_counts[subject]
+        # Redraws make up for poor mixing by the other moves. A few always look for other modes.
+        unmixed = mixing.unmixed_counts[subject]
+        return FEW_ATTEMPTS * min(count, 1) + unmixed * min(1, 1.5 * pool.optimistic)
 
-    def _bid(self, group: Group) -> float:
-        """The claim of a kind without a subject."""
-        kind, affordable = group.kind, self._total / group.cost
-        result = self._results.of((None, next(iter(group.shares))))
+    def _request_without_subject(self, pool: Pool) -> float:
+        """Attempts per transition for a pool that targets no particular site."""
+        kind, affordable = pool.kind, self._total / pool.cost
+        result = self._results.of((None, next(iter(pool.shares))))
         if kind is Refresh:
-            return float(group.hope > 0.1)
-        if kind.roams and self._on_trial and not result.is_proven(self._outlook.has_joins):
-            return clip(ROAMING_SHARE * affordable, 0.2, 10)
-        is_idle = result.total_progress < 1 or group.hope * affordable < 0.5
-        if kind.roams and is_idle and not self._on_trial:
+            return float(pool.optimistic > MIN_REFRESH_PROGRESS)
+        if kind.explores_prior and self._on_trial and not result.is_proven(self._summary.has_joins):
+            return clip(EXPLORATION_SHARE * affordable, FEW_ATTEMPTS, MAX_EXPLORATIONS)
+        is_idle = result.total_progress < 1 or pool.optimistic * affordable < 0.5
+        if kind.explores_prior and is_idle and not self._on_trial:
             return 0.0
         never_moves = result.total_progress < 1 and not self._on_trial
-        share = ROAMING_SHARE if never_moves or kind.is_fallback(self._plan, None) else 1.0
-        free = 0.0 if kind.roams else self._spare / group.cost
-        return min(max(kind.wanted / group.hope, free), share * affordable)
+        share = EXPLORATION_SHARE if never_moves or kind.is_fallback(self._plan, None) else 1.0
+        free = 0.0 if kind.explores_prior else self._spare / pool.cost
+        return min(max(kind.target_acceptances / pool.optimistic, free), share * affordable)
 
-    def _ration(self, groups: list[Group]) -> None:
-        budget, outlook = self._total, self._outlook
-        if outlook.novelty:
+    def _fit_to_budget(self, pools: list[Pool]) -> None:
+        """Cuts the requests to the budget, by max-min fairness weighted by priority."""
+        budget, summary = self._total, self._summary
+        if summary.recording_rate:
             most = (
-                MAX_RECORDINGS_EARLY if outlook.has_joins and not self._is_final else MAX_RECORDINGS
+                MAX_RECORDINGS_EARLY if summary.has_joins and not self._is_final else MAX_RECORDINGS
             )
-            budget = min(budget, max(most / outlook.novelty, self._spare))
-        waiting = sorted(groups, key=lambda group: group.attempts * group.cost / group.weight)
-        for i, group in enumerate(waiting):
-            due = budget * group.weight / sum(other.weight for other in waiting[i:])
-            group.attempts = min(group.attempts, due / group.cost)
-            budget -= group.attempts * group.cost
+            budget = min(budget, max(most / summary.recording_rate, self._spare))
+        waiting = sorted(pools, key=lambda pool: pool.attempts * pool.cost / pool.priority)
+        for i, pool in enumerate(waiting):
+            fair_share = budget * pool.priority / sum(other.priority for other in waiting[i:])
+            pool.attempts = min(pool.attempts, fair_share / pool.cost)
+            budget -= pool.attempts * pool.cost
 
 
-def _earns_its_form(choice: Choice, results: Mapping[Choice, Result]) -> bool:
+def _beats_simpler_variants(choice: Choice, results: Mapping[Choice, Result]) -> bool:
+    """Whether a jump makes clearly more progress than the simpler variants of its kind."""
     simpler = [r.progress for c, r in results.items() if c[:2] == choice[:2] and c[2] < choice[2]]
     return not simpler or results[choice].progress > MIN_GAIN * max(simpler)

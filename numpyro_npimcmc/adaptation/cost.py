@@ -1,29 +1,30 @@
-"""What the moves cost, in rough microseconds and in evaluations. No clock is ever asked."""
+"""Estimates of what moves cost. Nothing is timed, so that draws are reproducible."""
 
 from numpyro_npimcmc.moves.core import Context
 from numpyro_npimcmc.target import Path
 
-TRANSITION = 75.0  # the way from NumPyro to the moves and back
-RECORDING = 5000.0  # of a new path
-JUMPS = 1000.0  # the most that those of a transition take, unless evaluations are slow
-GRADIENT = 2.0  # in evaluations
+TRANSITION = 75.0  # microseconds for the way from NumPyro to the moves and back
+RECORDING = 5000.0  # microseconds to record a new path
+JUMPS = 1000.0  # microseconds for all jumps of a transition, unless evaluations are slow
+GRADIENT = 2.0  # evaluations that one gradient counts as
 
 
 def of_evaluation(path: Path) -> float:
+    """Microseconds for an attempt that evaluates the weight once."""
     return path.cost + of_attempt(path)
 
 
 def of_attempt(path: Path) -> float:
-    """To jump, apart from the model's part."""
+    """Microseconds for an attempt to jump, without the evaluation of the model."""
     return 0.1 + 0.01 * len(path.addresses)
 
 
-def spare_evaluations(path: Path, novelty: float = 0.0) -> float:
-    """How many evaluations take as long as a transition that makes none.
+def spare_evaluations(path: Path, recording_rate: float = 0.0) -> float:
+    """How many evaluations take as long as the fixed cost of a transition.
 
-    :param novelty: the share of them that find a new path.
+    :param novelty: the share of evaluations that need a new recording.
     """
-    return TRANSITION / (of_evaluation(path) + novelty * RECORDING)
+    return TRANSITION / (of_evaluation(path) + recording_rate * RECORDING)
 
 
 class OtherMoves:

@@ -5,11 +5,11 @@ from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.runtime.walker import Abandoned
 from numpyro_npimcmc.target import Coordinates, Supply
 
-WALL_PROBES = 5
+PROBES = 5  # random perturbations, of which the majority decides
 
 
-def cells_move(context: Context, point: Point) -> bool:
-    """Whether a discrete site's parameters depend on a continuous draw."""
+def intervals_move(context: Context, point: Point) -> bool:
+    """Whether a discrete site's parameters, and so its intervals, depend on a continuous draw."""
     if not 0 < len(point.path.discrete) < len(point.x):
         return False
     target, x = context.target, _nudged(context, point.x, 1e-3)
@@ -22,16 +22,19 @@ def cells_move(context: Context, point: Point) -> bool:
     return any(abs(before - after) > 1e-9 for before, after in pairs)
 
 
-def is_walled_in(context: Context, point: Point) -> bool:
-    """Held values wall in a draw that decides which discrete sites there are, as a clock does."""
-    x, walls = held_at(context, point), 0
-    for _ in range(WALL_PROBES):
+def changes_discrete_sites(context: Context, point: Point) -> bool:
+    """Whether small continuous moves change which discrete sites exist, as a random clock does.
+
+    Trajectories that hold the discrete values would reject all such moves.
+    """
+    x, changes = held_at(context, point), 0
+    for _ in range(PROBES):
         try:
             path, _ = context.target.weight(_nudged(context, x, 0.5))
-            walls += path.discrete != point.path.discrete
+            changes += path.discrete != point.path.discrete
         except Abandoned:
-            walls += 1
-    return 2 * walls > WALL_PROBES
+            changes += 1
+    return 2 * changes > PROBES
 
 
 def _nudged(context: Context, x: Coordinates, width: float) -> Supply:

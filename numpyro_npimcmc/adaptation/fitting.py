@@ -10,8 +10,10 @@ from numpyro_npimcmc.adaptation.statistics import Moments, coarse
 from numpyro_npimcmc.moves.site_groups import SiteGroups
 from numpyro_npimcmc.target import Address
 
-MIN_DRAWS = 5.0
-NEIGHBOURS = 3
+MIN_DRAWS = 5.0  # of a coordinate, for it to get a fit
+WIDENING = 1.2  # the factor on a fit's standard deviation
+NARROW, OFF_CENTRE = 0.8, 0.5  # a fit is used if it is narrower, or its mean further from zero
+NEIGHBOURS = 3  # a kernel is as wide as the distance to its centre's neighbour of this rank
 
 Table = tuple[tuple[float, ...], ...]
 
@@ -27,10 +29,11 @@ def fit_births(seen: Moments[Address], site_group: SiteGroups) -> dict[Any, tupl
 
 
 def fit_normals(seen: Moments[Any]) -> dict[Any, tuple[float, float]]:
+    """A widened normal fit for each key whose draws clearly differ from the stock measure."""
     fits = {}
     for key, (count, *_) in seen.items():
-        mean, width = seen.mean(key), 1.2 * math.sqrt(seen.variance(key))
-        if count >= MIN_DRAWS and width > 0 and (width < 0.8 or abs(mean) > 0.5):
+        mean, width = seen.mean(key), WIDENING * math.sqrt(seen.variance(key))
+        if count >= MIN_DRAWS and width > 0 and (width < NARROW or abs(mean) > OFF_CENTRE):
             fits[key] = mean, coarse(width)
     return fits
 
@@ -38,7 +41,10 @@ def fit_normals(seen: Moments[Any]) -> dict[Any, tuple[float, float]]:
 def fit_components(
     seen: Sequence[Mapping[Address, float]],
 ) -> tuple[tuple[Address, ...], Table, Table] | None:
-    """The addresses that all rows share, and kernels as wide as their neighbours are far."""
+    """A kernel estimate for rows: the addresses that all of them have, the centres, and the widths.
+
+    None if there are too few distinct rows.
+    """
     layout = tuple(address for address in seen[0] if all(address in row for row in seen))
     centres = np.unique([[row[address] for address in layout] for row in seen], axis=0)
     spread = centres.std(0)

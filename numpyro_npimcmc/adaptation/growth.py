@@ -1,4 +1,4 @@
-"""Learns which rows grow with a count, and what such rows look like."""
+"""Learns which sites grow with a count, and fits densities for their new rows."""
 
 from collections import defaultdict, deque
 from typing import Any
@@ -12,29 +12,31 @@ from numpyro_npimcmc.moves.jumps.sweep import Sweep
 from numpyro_npimcmc.moves.settings import Member, Plan
 from numpyro_npimcmc.target import Address, Path, SiteGroup
 
-POOL = 600
-BORDER_FADE = 0.95  # in a round
-# A good newborn looks like the rows that can also die, more than like a typical row.
+MAX_SAMPLES = 600  # recent rows that are kept, of each sort and for each count
+BORDER_FADE = 0.95  # the factor per round on the statistics of a square's new rows
 TYPICAL_KERNELS, TRANSIENT_KERNELS = 10, 30
+"""The most kernels on random rows of the chain's states, and on rows just added or removed.
+A new row is more often accepted if it resembles the second sort.
+"""
 
 
 class Growth:
     def __init__(self, context: Context, plan: Plan) -> None:
         self._context, self._members = context, plan.members
         self._found = {site_group: dict.fromkeys(each) for site_group, each in plan.members.items()}
-        self._typical: dict[SiteGroup, deque[Any]] = defaultdict(lambda: deque(maxlen=POOL))
-        self._transient: dict[SiteGroup, deque[Any]] = defaultdict(lambda: deque(maxlen=POOL))
+        self._typical: dict[SiteGroup, deque[Any]] = defaultdict(lambda: deque(maxlen=MAX_SAMPLES))
+        self._transient = defaultdict[SiteGroup, deque[Any]](lambda: deque(maxlen=MAX_SAMPLES))
         self._borders = defaultdict[SiteGroup, Moments[tuple[str, int]]](Moments)
 
     def observe_change(self, changed: Address, before: Path, after: Path) -> None:
-        """Takes in a change of one coordinate that changed the path."""
+        """Notes which members grew, when a change of one coordinate changed the path."""
         if changed.discrete and changed.site == changed.site_group[0] and not changed.index:
             small, large = sorted((before, after), key=lambda path: len(path.addresses))
             if new := numbering.growing(small, large):
                 self._found.setdefault(changed.site_group, {}).update(dict.fromkeys(new))
 
     def observe_splice(self, sweep: Sweep, splice: Splice) -> None:
-        """Takes in one that is about to be accepted."""
+        """Notes the row that an accepted splice adds or removes."""
         large, count, rows = sweep.route if splice.grows else sweep.start, sweep.chosen, splice.rows
         x = {c.address: c.x if splice.grows else c.old for c in large.coordinates.tolist()}
         where = {axis.member: splice.place + axis.before - rows.size for axis in rows.axes}
@@ -57,7 +59,7 @@ class Growth:
 
         members: dict[SiteGroup, tuple[Member, ...]] = {f: tuple(m) for f, m in self._found.items()}
         for site_group in members:
-            if members[site_group] != self._members.get(site_group):  # rows seen so far lack a part
+            if members[site_group] != self._members.get(site_group):  # the old rows lack a member
                 self._typical[site_group].clear()
                 self._transient[site_group].clear()
         self._members = members

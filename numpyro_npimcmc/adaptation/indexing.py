@@ -1,4 +1,4 @@
-"""Finds the discrete site groups whose values index rows."""
+"""Finds the discrete site groups whose values are labels, that is, index rows."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -10,23 +10,25 @@ from numpyro_npimcmc.moves.jumps import numbering
 from numpyro_npimcmc.moves.settings import Member, Plan
 from numpyro_npimcmc.target import Address, Path, SiteGroup, address
 
-MIN_ITEMS, MIN_STATES = 3, 4
-MAX_RELATED = 500  # items, for a table of all pairs
+MIN_ITEMS = 3  # coordinates in a site group, for it to be tested
+MIN_STATES = 4  # that must agree with a hypothesis
+MAX_RELATED = 500  # the most items for which the affinities of all pairs are kept
 
 
 class Indexing:
-    """Each guess holds until a state contradicts it. A guess names the label of the first row."""
+    """Keeps each hypothesis until a state contradicts it. Each assumes a lowest label, 0 or 1."""
 
     def __init__(self) -> None:
-        # Where labels are numbered as they appear: the members that have a row for each.
+        # Labels are numbered as they appear: the members that have a row for each label, with their
+        # number of spare rows.
         self._in_order: dict[tuple[SiteGroup, int], set[tuple[Member, int]]] = {}
-        # Where a count bounds them: the states in which they reach its last row, or None.
+        # A count bounds the labels: how many states use its last row, or None once refuted.
         self._counted: dict[tuple[SiteGroup, int, SiteGroup], int | None] = {}
         self._states = defaultdict[SiteGroup, int](int)
-        self._largest = defaultdict[SiteGroup, int](int)
+        self._largest = defaultdict[SiteGroup, int](int)  # the most distinct labels in one state
         self._together: dict[SiteGroup, np.ndarray] = {}  # how often two items have shared a label
 
-    def observe_groups(self, values: Mapping[Address, float], plan: Plan, fade: float) -> None:
+    def observe_clusters(self, values: Mapping[Address, float], plan: Plan, fade: float) -> None:
         for site_group in plan.labels:
             labels = np.array(
                 [value for each, value in values.items() if each.site_group == site_group]

@@ -1,6 +1,7 @@
-"""Finds the site groups of coordinates in which the log weight is quadratic, or else concave.
+"""Finds the site groups in which the log weight is quadratic or, failing that, concave.
 
-Three gradients along a random line tell. A wrong finding costs acceptance and never exactness.
+These are the *linear* coordinates, which jumps can refit. The test compares gradients at three
+points on a random line. A wrong finding costs acceptance and never exactness.
 """
 
 import math
@@ -16,28 +17,32 @@ from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.runtime.walker import Abandoned
 from numpyro_npimcmc.target import Address, SiteGroup, Supply
 
-REACH, NEAR = 0.5, 1e-4  # of a line, in the prior's standard deviations
-TOLERANCE, HUGE = 1e-4, 1e30
-MIN_CURVATURE = 0.5  # with less, the prior is a good enough proposal
-MAX_FAILURES = 2
-NEWTON_SPACING = 0.1  # in the posterior's standard deviations
+REACH, LOCAL_REACH = 0.5, 1e-4
+"""The step along a line, in the prior's standard deviations: for the test, and for a curvature."""
+TOLERANCE = 1e-4  # relative, in the tests for a quadratic and for a concave function
+HUGE = 1e30  # a weight or gradient beyond this counts as an overflow
+MIN_CURVATURE = 0.5  # of the log weight; with less, the prior is a good enough proposal
+MAX_FAILURES = 2  # tests for concavity that a site group fails before it is ruled out
+NEWTON_SPACING = 0.1  # the step for finite differences, in the posterior's standard deviations
 
 
 class Line(NamedTuple):
+    """The shape of the log weight along one line."""
+
     is_quadratic: bool
     is_concave: bool
     curvature: float
-    ratios: np.ndarray  # of each coordinate's change of slope to its move
+    ratios: np.ndarray  # for each coordinate, the change in its gradient over its move
     overflows: bool = False
 
 
 class Linearity:
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._curvatures: dict[SiteGroup, float] = {}  # of those that the data curve
+        self._curvatures: dict[SiteGroup, float] = {}  # of the concave groups that the data inform
         self._not_quadratic: set[SiteGroup] = set()
-        self._failures = Counter[SiteGroup]()  # to be concave
-        self._coupled: set[SiteGroup] = set()
+        self._failures = Counter[SiteGroup]()  # of the test for concavity
+        self._coupled: set[SiteGroup] = set()  # the groups whose Hessian is not diagonal
         self._has_seen_pairs = False
 
     def examine(self, point: Point) -> None:
@@ -53,17 +58,20 @@ class Linearity:
         for site_group, positions in site_groups.items():
             line = self._judge(site_group, positions)
             if line.is_concave and line.curvature > MIN_CURVATURE:
-                local = line if line.is_quadratic else self._line(positions, NEAR)
+                local = line if line.is_quadratic else self._line(positions, LOCAL_REACH)
                 self._curvatures[site_group] = max(local.curvature, MIN_CURVATURE)
-        # Each may be linear alone, as the factors of a product are.
-        block: list[int] = []
-        chosen = [site_group for site_group in self._block() if site_group in site_groups]
+        # Test the groups together too. Each may be linear only alone, as a product's factors are.
+        together: list[int] = []
+        chosen = [site_group for site_group in self._linear_groups() if site_group in site_groups]
         for site_group in sorted(chosen, key=lambda site_group: -len(site_groups[site_group])):
-            if not block or self._judge(site_group, block + site_groups[site_group]).is_concave:
-                block += site_groups[site_group]
-        if len(block) > 1:
+            if (
+                not together
+                or self._judge(site_group, together + site_groups[site_group]).is_concave
+            ):
+                together += site_groups[site_group]
+        if len(together) > 1:
             self._has_seen_pairs = True
-            one, other = self._line(block).ratios, self._line(block).ratios
+            one, other = self._line(together).ratios, self._line(together).ratios
             if not np.allclose(one, other, rtol=0.01 if self._is_quadratic else 0.5, atol=0.01):
                 self._coupled.update(chosen)
 
@@ -72,16 +80,17 @@ class Linearity:
             site_group: 1.0
             if self._is_quadratic
             else coarse(NEWTON_SPACING / math.sqrt(self._curvatures[site_group]))
-            for site_group in self._block()
+            for site_group in self._linear_groups()
         }
         diagonal = self._has_seen_pairs and self._coupled.isdisjoint(spacings)
         return plan._replace(linear=spacings, quadratic=self._is_quadratic, diagonal=diagonal)
 
     @property
     def _is_quadratic(self) -> bool:
+        """Whether any group is quadratic. If so, the merely concave ones are left out."""
         return not self._not_quadratic.issuperset(self._curvatures)
 
-    def _block(self) -> list[SiteGroup]:
+    def _linear_groups(self) -> list[SiteGroup]:
         if self._is_quadratic:
             return [
                 site_group
@@ -124,7 +133,7 @@ class Linearity:
         return Line(bool(is_quadratic and is_concave), bool(is_concave), curvature, change / u)
 
     def _evaluate(self, positions: list[int], u: np.ndarray) -> tuple[float, list[float]] | None:
-        """None unless the path stays as it is."""
+        """The log weight and gradient after moving some coordinates by u. None on another path."""
         x = Supply(_abandon, self._x)
         for position, move in zip(positions, u.tolist(), strict=True):
             x[self._path.addresses[position]] += move

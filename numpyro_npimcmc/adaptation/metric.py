@@ -14,25 +14,30 @@ import numpy as np
 
 from numpyro_npimcmc.target import Address, Path
 
-MAX_SIZE, MAX_BLOCKS, MAX_SECANTS = 200, 6, 1000
-MIN_GAIN = 2.0  # in the steps that a trajectory needs, for their cost
-SOLVE_COST = 0.001  # microseconds for each entry, in a step
-MAX_MISFIT = 0.3  # beyond which the curvature varies too much for one matrix
-MAX_CHANGES_OF_PATH = 0.1  # as a share of trajectories
-STABLE_STEP = 1.1  # at unit curvature. Leapfrog's limit is 2, and steps vary by 30%.
+MAX_SIZE = 200  # coordinates in one dense metric
+MAX_METRICS = 6
+MAX_SECANTS = 1000  # recent ones that are kept
+MIN_GAIN = 2.0  # the factor by which a dense metric must cut a trajectory's cost
+SOLVE_COST = 0.001  # microseconds per step, for each entry of the matrix
+MAX_MISFIT = 0.3  # of `Fit.misfit`; beyond it, the curvature varies too much for one matrix
+MAX_CHANGES_OF_PATH = 0.1  # the share of trajectories above which no path gets its own metric
+STABLE_STEP = 1.1  # at unit curvature; leapfrog's limit is 2, and steps are jittered by 30%
 
 Addresses = tuple[Address, ...]
 
 
 class Fit(NamedTuple):
-    factor: np.ndarray
-    gain: float
-    misfit: float  # the share of Cov(Δg) that it leaves unexplained, in secants it has not seen
+    factor: np.ndarray  # the Cholesky factor of the precision
+    gain: float  # the factor by which it cuts the steps needed, compared with a diagonal metric
+    misfit: float  # the share of Cov(Δg) that it leaves unexplained, in held-out secants
     stiffest: float  # the largest curvature that a secant met, relative to the fit
 
 
 class Secants:
-    """:param forced: the sites that get a block whether or not it pays, or True for all."""
+    """Keeps recent secants, and fits dense metrics to them.
+
+    :param forced: the sites that get a dense metric even if it does not pay, or True for all.
+    """
 
     def __init__(self, forced: bool | frozenset[str] | None) -> None:
         self._forced = forced
@@ -51,15 +56,15 @@ class Secants:
     def fit(
         self, window: int, excluded: Collection[Address], step_cost: float
     ) -> tuple[tuple[Any, ...], float]:
-        """The blocks that pay, and the longest step that is stable in them.
+        """The dense metrics that pay, and the longest step that is stable under them.
 
         There may be one for each common path, and one for the coordinates that all paths have. The
         largest comes first.
         """
-        recent, blocks, stiffest = list(self._recent)[-window:], [], 0.0
-        for block in self._candidates(Counter(addresses for addresses, _ in recent), excluded):
-            secants = _restricted(recent, block)
-            warps = np.array([address in self._warped for address in block])
+        recent, metrics, stiffest = list(self._recent)[-window:], [], 0.0
+        for covered in self._candidates(Counter(addresses for addresses, _ in recent), excluded):
+            secants = _restricted(recent, covered)
+            warps = np.array([address in self._warped for address in covered])
             plain = _fit(secants)
             fit = _fit(_unwarped(secants, warps)) if warps.any() else None
             if fit is None or (plain and plain.misfit < fit.misfit):
@@ -67,13 +72,13 @@ class Secants:
             if fit is None or (fit.misfit > MAX_MISFIT and not self._forced):
                 continue
             is_straighter = plain is None or 2 * fit.misfit < plain.misfit
-            pays = fit.gain > MIN_GAIN * (1 + SOLVE_COST * len(block) ** 2 / step_cost)
+            pays = fit.gain > MIN_GAIN * (1 + SOLVE_COST * len(covered) ** 2 / step_cost)
             if is_straighter or pays or self._forced:
-                rounded = fit.factor.astype(np.float32)  # without the tiers' last bits
-                blocks.append((block, tuple(rounded.ravel().tolist()), tuple(warps.tolist())))
+                rounded = fit.factor.astype(np.float32)  # hides differences in the last bits
+                metrics.append((covered, tuple(rounded.ravel().tolist()), tuple(warps.tolist())))
                 stiffest = max(stiffest, fit.stiffest)
-        blocks.sort(key=lambda block: -len(block[0]))
-        return tuple(blocks), STABLE_STEP / math.sqrt(stiffest) if blocks else math.inf
+        metrics.sort(key=lambda metric: -len(metric[0]))
+        return tuple(metrics), STABLE_STEP / math.sqrt(stiffest) if metrics else math.inf
 
     def _candidates(
         self, paths: Counter[Addresses], excluded: Collection[Address]
@@ -83,21 +88,24 @@ class Secants:
         common = set.intersection(*map(set, paths))
         sets = [tuple(a for a in next(iter(paths)) if a in common)]
         if sum(self._changes) < MAX_CHANGES_OF_PATH * len(self._changes):
-            sets += [path for path, _ in paths.most_common(MAX_BLOCKS - 1)]
+            sets += [path for path, _ in paths.most_common(MAX_METRICS - 1)]
         if isinstance(self._forced, frozenset):
             sets = [tuple(a for a in each if a.site in self._forced) for each in sets]
-        blocks = (tuple(a for a in each if not (a.discrete or a in excluded)) for each in sets)
-        return [block for block in dict.fromkeys(blocks) if 0 < len(block) <= MAX_SIZE]
+        metrics = (tuple(a for a in each if not (a.discrete or a in excluded)) for each in sets)
+        return [covered for covered in dict.fromkeys(metrics) if 0 < len(covered) <= MAX_SIZE]
 
 
-def _restricted(secants: Sequence[tuple[Addresses, np.ndarray]], block: Addresses) -> np.ndarray:
-    """Those of all the paths that have the block."""
+def _restricted(secants: Sequence[tuple[Addresses, np.ndarray]], covered: Addresses) -> np.ndarray:
+    """The secants of all paths that read these addresses, restricted to them."""
     paths = {path for path, _ in secants}
-    positions = {p: np.array([p.index(a) for a in block]) for p in paths if set(p) >= set(block)}
+    positions = {
+        p: np.array([p.index(a) for a in covered]) for p in paths if set(p) >= set(covered)
+    }
     return np.array([rows[positions[path]] for path, rows in secants if path in positions])
 
 
 def _unwarped(secants: np.ndarray, warps: np.ndarray) -> np.ndarray:
+    """The secants in the space of 2 sinh(x / 2), for the coordinates in ``warps``."""
     x, slopes = secants[..., :2], secants[..., 2:]
     with np.errstate(all="ignore"):
         straight = [2 * np.sinh(x / 2), (slopes - np.tanh(x / 2) / 2) / np.cosh(x / 2)]
@@ -106,21 +114,27 @@ def _unwarped(secants: np.ndarray, warps: np.ndarray) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def _fit(secants: np.ndarray) -> Fit | None:
-    moved, turned = secants[..., 1] - secants[..., 0], secants[..., 2] - secants[..., 3]
-    count, size = moved.shape
-    scales = np.sqrt(np.linalg.norm(moved, axis=0) / np.linalg.norm(turned, axis=0))
+    moves, slope_changes = secants[..., 1] - secants[..., 0], secants[..., 2] - secants[..., 3]
+    count, size = moves.shape
+    scales = np.sqrt(np.linalg.norm(moves, axis=0) / np.linalg.norm(slope_changes, axis=0))
     if count < 3 * size + 6 or not np.all((scales > 0) & (scales < 1e100)):
         return None
-    moved, turned, is_test = moved / scales, turned * scales, np.arange(count) % 3 == 0
-    try:  # by factors, for the covariances would square the condition
-        root = np.linalg.qr(moved[~is_test]).R
-        _, values, vectors = np.linalg.svd(turned[~is_test] @ root.T, full_matrices=False)
+    moves, slope_changes, is_test = (
+        moves / scales,
+        slope_changes * scales,
+        np.arange(count) % 3 == 0,
+    )
+    try:  # on QR factors, since covariances would square the condition number
+        root = np.linalg.qr(moves[~is_test]).R
+        _, values, vectors = np.linalg.svd(slope_changes[~is_test] @ root.T, full_matrices=False)
         factor = np.linalg.qr(np.linalg.solve(root, vectors.T * np.sqrt(values)).T).R.T
-        moved, turned = moved @ factor, np.linalg.solve(factor, turned.T).T
+        moves, slope_changes = moves @ factor, np.linalg.solve(factor, slope_changes.T).T
         gain = np.linalg.cond(factor / np.linalg.norm(factor, axis=1, keepdims=True))
     except np.linalg.LinAlgError:
         return None
-    misfit = np.square(turned - moved)[is_test].sum() / np.square(turned[is_test]).sum()
-    stiffest = np.max(np.linalg.norm(turned, axis=1) / np.linalg.norm(moved, axis=1))
+    misfit = (
+        np.square(slope_changes - moves)[is_test].sum() / np.square(slope_changes[is_test]).sum()
+    )
+    stiffest = np.max(np.linalg.norm(slope_changes, axis=1) / np.linalg.norm(moves, axis=1))
     factor = factor * np.sign(factor.diagonal()) / scales[:, None]
     return Fit(factor, gain, misfit, stiffest) if math.isfinite(gain + misfit + stiffest) else None

@@ -1,4 +1,8 @@
-"""How widely each coordinate ranges, and how much of that the other moves cover."""
+"""Measures each coordinate's variance, and how well the moves other than jumps mix it.
+
+A coordinate's *unmixed share* is one minus its mean squared move between two turns of the jumps,
+over its variance. It is 1 if the other moves leave it where it is, and near 0 if they mix it well.
+"""
 
 import math
 from collections.abc import Mapping
@@ -9,12 +13,13 @@ from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.moves.site_groups import SiteGroups
 from numpyro_npimcmc.target import Address, Coordinates, SiteGroup
 
-MIN_EMPHASIS = 0.1
+CLEARLY_BETTER = 0.7  # the fraction of its group's unmixed share below which a rate is lowered
+MIN_EMPHASIS = 0.1  # the least factor on a coordinate's rate of jumps, relative to its group's
 LONG_EFFORT = 400.0
-"""Trajectories that take so many evaluations mean a hard geometry, in which they get stuck too
-seldom for warm-up to see. Half of their work then counts as undone.
+"""Evaluations per transition by the other moves. Trajectories this long mean a hard geometry, in
+which they get stuck too seldom for warm-up to see. The unmixed share is then at least a half.
 """
-MIN_TURNS = 10.0  # to judge a coordinate apart from its site group
+MIN_TURNS = 10.0  # in which a coordinate must be seen, to be judged apart from its site group
 
 
 class Mixing:
@@ -22,17 +27,20 @@ class Mixing:
         self._site_group = site_group
         self.values: Moments[Address] = Moments()  # continuous coordinates, discrete values
         self.has_later_discrete = False  # whether anything is read before a discrete coordinate
-        self._drift: Sums[Address] = Sums(2)  # the turns, and the squared moves between them
-        self._presence: Sums[Address] = Sums(1)  # in this round
+        # The number of turns, and the squared moves between them.
+        self._drift: Sums[Address] = Sums(2)
+        self._presence: Sums[Address] = Sums(1)  # the states of this round that had the coordinate
         self._not_coins: set[SiteGroup] = set()
         self._last: Coordinates = {}
 
-        # For each site group, as of the last round.
-        self.counts: dict[SiteGroup, float] = {}  # of coordinates in a state
+        # Figures for each site group, as of the last round.
+        self.counts: dict[SiteGroup, float] = {}  # the mean number of its coordinates in a state
         self.variances: dict[SiteGroup, float] = {}
-        self.undone: dict[SiteGroup, float] = {}  # by the other moves, from 0 to 1, at the worst
-        self.emphasised: dict[SiteGroup, float] = {}  # the count, weighed by emphasis
-        self.backlog: dict[SiteGroup, float] = {}  # and by what is undone
+        self.unmixed: dict[SiteGroup, float] = {}  # the largest unmixed share among its coordinates
+        # Its coordinates, each weighted by its emphasis.
+        self.emphasised_counts: dict[SiteGroup, float] = {}
+        # Its coordinates, each weighted by how poorly the other moves mix it.
+        self.unmixed_counts: dict[SiteGroup, float] = {}
 
     def arrive(self, point: Point) -> None:
         last, drift = self._last, self._drift
@@ -48,7 +56,10 @@ class Mixing:
         self.has_later_discrete |= bool(values) and point.path.discrete != point.path.addresses[:1]
 
     def crossing(self, site_group: SiteGroup, plan: Plan) -> float:
-        """The progress with which a discrete site crosses its posterior. Labels have no order."""
+        """The squared distance between two independent values of a discrete site.
+
+        Labels have no order, so for them any change counts as one.
+        """
         return 1.0 if site_group in plan.labels else 2 * max(self.variances[site_group], 0.1)
 
     def fade(self, factor: float) -> None:
@@ -56,12 +67,14 @@ class Mixing:
         self._drift.fade(factor)
 
     def conclude(self, plan: Plan, turns: int, effort: float) -> Plan:
-        """:param effort: the evaluations of the other moves in a transition."""
+        """Updates the figures for each site group, and the plan's emphasis, magnitudes and coins.
+
+        :param effort: evaluations per transition by the other moves.
+        """
         least = min(effort / LONG_EFFORT, 1.0) / 2
-        site_groups: Sums[SiteGroup] = Sums(
-            5
-        )  # states, variance, squares, turns times variance, moves
-        undone: dict[Address, float] = {}
+        # The states, states × variance, squares, turns × variance, and squared moves.
+        site_groups: Sums[SiteGroup] = Sums(5)
+        unmixed: dict[Address, float] = {}
         for address, (n, total, squares) in self.values.items():
             variance, (count, moved) = self.values.variance(address), self._drift[address]
             site_groups.add(
@@ -70,29 +83,31 @@ class Mixing:
             if address.discrete and abs(squares - total) > 1e-6 * n:  # for 0 and 1 they are equal
                 self._not_coins.add(self._site_group(address))
             if count >= MIN_TURNS:
-                undone[address] = _undone(moved, count * variance, least)
+                unmixed[address] = _unmixed_share(moved, count * variance, least)
         self.variances = {
             site_group: total / n for site_group, (n, total, *_) in site_groups.items()
         }
-        self.undone = {
-            f: _undone(moved, spread, least) for f, (*_, spread, moved) in site_groups.items()
+        self.unmixed = {
+            f: _unmixed_share(moved, spread, least)
+            for f, (*_, spread, moved) in site_groups.items()
         }
-        for address, share in undone.items():
-            self.undone[self._site_group(address)] = max(
-                self.undone[self._site_group(address)], share
-            )
+        for address, share in unmixed.items():
+            site_group = self._site_group(address)
+            self.unmixed[site_group] = max(self.unmixed[site_group], share)
         emphasis = {
-            address: coarse(max(share / self.undone[self._site_group(address)], MIN_EMPHASIS))
-            for address, share in undone.items()
-            if share < 0.7 * self.undone[self._site_group(address)]
+            address: coarse(max(share / self.unmixed[self._site_group(address)], MIN_EMPHASIS))
+            for address, share in unmixed.items()
+            if share < CLEARLY_BETTER * self.unmixed[self._site_group(address)]
         }
         present: Sums[SiteGroup] = Sums(2)
         for address, (n,) in self._presence.items():
             present.add(self._site_group(address), n / turns, n / turns * emphasis.get(address, 1))
         self._presence.clear()
         self.counts = {site_group: n for site_group, (n, _) in present.items()}
-        self.emphasised = {site_group: n for site_group, (_, n) in present.items()}
-        self.backlog = {f: share * self.emphasised.get(f, 0.01) for f, share in self.undone.items()}
+        self.emphasised_counts = {site_group: n for site_group, (_, n) in present.items()}
+        self.unmixed_counts = {
+            f: share * self.emphasised_counts.get(f, 0.01) for f, share in self.unmixed.items()
+        }
         return plan._replace(
             emphasis=emphasis,
             magnitudes={f: coarse(math.sqrt(sums[2] / sums[0])) for f, sums in site_groups.items()},
@@ -100,5 +115,5 @@ class Mixing:
         )
 
 
-def _undone(moved: float, spread: float, least: float) -> float:
+def _unmixed_share(moved: float, spread: float, least: float) -> float:
     return max(least, 1 - moved / spread) if spread else 1.0

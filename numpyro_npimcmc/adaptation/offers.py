@@ -1,4 +1,4 @@
-"""Which jumps to try. The dearer ones are for sites that the plain ones leave slow."""
+"""Chooses the jumps to try. The expensive ones are only for sites that plain ones mix slowly."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -9,11 +9,11 @@ from numpyro_npimcmc.adaptation.statistics import clip
 from numpyro_npimcmc.moves.core import Context
 from numpyro_npimcmc.moves.jumps.kinds import KINDS, Refresh, Walk
 from numpyro_npimcmc.moves.jumps.proposal import Jump
-from numpyro_npimcmc.moves.settings import HOLDING, LOCAL, PLAIN, Plan
+from numpyro_npimcmc.moves.settings import HOLDING, LOCAL_REFIT, PLAIN, Plan
 from numpyro_npimcmc.target import SiteGroup
 
-SLOW = 25.0  # plain attempts that a discrete site takes to cross its posterior
-UNDONE = 0.3  # the share of a continuous one's variance that the other moves leave
+SLOW = 25.0  # a discrete site is slow if it needs more plain attempts to cross its posterior
+MAX_UNMIXED = 0.3  # a continuous site is slow if its unmixed share is larger; see `mixing`
 
 
 class Offers:
@@ -25,10 +25,10 @@ class Offers:
     def find_slow(self, results: Results, plan: Plan) -> None:
         best = defaultdict[SiteGroup | None, float](float)
         for key in results:
-            subject, (name, _, form) = key
-            if form == PLAIN and name != Walk.name:
+            subject, (name, _, variant) = key
+            if variant == PLAIN and name != Walk.name:
                 best[subject] = max(best[subject], results.of(key).progress)
-        # Rows that trade places range widely, however well each of them mixes.
+        # Rows that swap places have a large variance, however well each of them mixes.
         shuffled = set(map(self._context.site_group, self._context.shuffled))
         self.slow = {
             site_group
@@ -37,12 +37,15 @@ class Offers:
                 best[site_group] < self._enough(site_group, plan)
                 if site_group[1]
                 else self._alone
-                or (self._mixing.undone[site_group] > UNDONE and site_group not in shuffled)
+                or (self._mixing.unmixed[site_group] > MAX_UNMIXED and site_group not in shuffled)
             )
         }
 
     def _enough(self, site_group: SiteGroup, plan: Plan) -> float:
-        """The progress of a plain attempt. A count that is stuck has too small a variance."""
+        """The progress per plain attempt below which a discrete site is slow.
+
+        A count has a floor, since its variance is too small while it is stuck.
+        """
         least = HARD if site_group in plan.members else 0.0
         return clip(self._mixing.crossing(site_group, plan) / SLOW, least, EASY)
 
@@ -53,28 +56,29 @@ class Offers:
         )
 
     def under(self, plan: Plan) -> Iterator[Key]:
+        """Yields every jump that is worth trying, given the plan's findings."""
         for kind in KINDS.values():
             for subject, argument in kind.offers(plan):
                 is_slow = self._is_slow(kind, subject, plan)
                 is_seen = subject is None or subject in plan.magnitudes
                 if not is_seen or (kind.is_fallback(plan, subject) and not is_slow):
                     continue
-                forms = list(kind.forms(subject, argument))
+                variants = list(kind.variants(subject, argument))
                 # Trajectories do better than a walk that does not refit.
                 is_outdone = kind is Walk and subject and not (subject[1] or self._alone)
-                for form in forms[LOCAL if is_outdone else PLAIN :]:
-                    is_simplest = form == forms[0] and (form == PLAIN or self._can_hold)
-                    if is_simplest or (is_slow and self._suits(form, subject, plan)):
-                        yield subject, (kind.name, argument, form)
+                for variant in variants[LOCAL_REFIT if is_outdone else PLAIN :]:
+                    is_simplest = variant == variants[0] and (variant == PLAIN or self._can_hold)
+                    if is_simplest or (is_slow and self._suits(variant, subject, plan)):
+                        yield subject, (kind.name, argument, variant)
 
     def _is_slow(self, kind: type[Jump], subject: SiteGroup | None, plan: Plan) -> bool:
         if subject is not None:
             return subject in self.slow or subject in plan.labels
         if kind is Refresh:
             return not self.slow.isdisjoint(plan.linear)
-        return not kind.roams or any(discrete for _, discrete in self.slow)
+        return not kind.explores_prior or any(discrete for _, discrete in self.slow)
 
-    def _suits(self, form: int, subject: SiteGroup | None, plan: Plan) -> bool:
-        if form == HOLDING:
+    def _suits(self, variant: int, subject: SiteGroup | None, plan: Plan) -> bool:
+        if variant == HOLDING:
             return self._can_hold and self._mixing.has_later_discrete
         return bool(plan.linear) and subject not in plan.linear

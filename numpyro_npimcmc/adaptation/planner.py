@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-from numpyro_npimcmc.adaptation.budget import Budget, Group, Outlook
+from numpyro_npimcmc.adaptation.budget import FEW_ATTEMPTS, Budget, Pool, RoundSummary
 from numpyro_npimcmc.adaptation.cost import OtherMoves
 from numpyro_npimcmc.adaptation.fitting import fit_births
 from numpyro_npimcmc.adaptation.mixing import Mixing
@@ -17,16 +17,19 @@ from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.jumps.kinds import KINDS, Redraw, Refresh, Splice, Walk
 from numpyro_npimcmc.moves.jumps.sequence import SequenceEdit
 from numpyro_npimcmc.moves.jumps.sweep import MAX_REPORTS, Option, Sweep
-from numpyro_npimcmc.moves.settings import BLOCK, LOCAL, PLAIN, Choice, Plan
+from numpyro_npimcmc.moves.settings import FULL_REFIT, LOCAL_REFIT, PLAIN, Choice, Plan
 from numpyro_npimcmc.runtime.blocks import NO_GRAPH, BlockGraph
 
-SITES_OF_A_PATH = 10
-BURN_IN, FIRST_LOOKS = 0.08, 0.2  # as shares of warm-up
+SITES_OF_A_PATH = 10  # abandoned runs of this many sites in all cost as much as one recording
+BURN_IN = 0.08  # the share of warm-up before which no site is judged slow
+FIRST_LOOKS = 0.2  # the share of warm-up in which more changes of path are reported
 SETTLED, RECORDING_TURNS = 0.3, 3
-"""A recursion never runs out of new paths, and few of them recur. So from this share of warm-up on,
-only one transition in so many may record them.
+"""A recursion never runs out of new paths, and few of them recur. So once the share ``SETTLED`` of
+warm-up is over, only one transition in ``RECORDING_TURNS`` may record new ones.
 """
-REFRESHING = 0.3  # the acceptance with which a redraw relieves the trajectories
+REFRESHING = 0.3  # the acceptance rate above which redraws count as mixing a site on their own
+WALK_REJECTION_RATE = 0.5  # that the width of a walk is tuned to
+MAX_WALK = 3.0  # that width's limit, in the prior's standard deviations
 
 
 class Planner:
@@ -37,35 +40,39 @@ class Planner:
         self.survey, self._mixing = Survey(context, plan), Mixing(context.site_group)
         self._offers, self._results = Offers(context, self._mixing, alone), Results()
         self._rounds, self._others = Rounds(context), OtherMoves(context)
-        self._walks = Widths(context, refusal_rate=0.5, largest=3.0)
-        self._novelty: Sums[None] = Sums(2)  # evaluations, and those that took a new recording
+        self._walks = Widths(context, WALK_REJECTION_RATE, MAX_WALK)
+        # All evaluations, and those that needed a new recording.
+        self._evaluations: Sums[None] = Sums(2)
         self._recordings = 0
 
     def watch(self, option: Option, key: Key) -> None:
-        subject, (name, argument, form) = key
+        """Sets what warm-up wants from a jump during the next round."""
+        subject, (name, argument, variant) = key
         kind, result = KINDS[name], self._results.of(key)
-        option.on_trial = kind.roams and not result.is_proven(self._graph.has_joins)
+        option.on_trial = kind.explores_prior and not result.is_proven(self._graph.has_joins)
         option.reports = issubclass(kind, Splice | SequenceEdit)
         if kind is Walk:
-            # A form that does far worse than the fullest would make the steps too short for that.
-            fullest = self._results.of((subject, (name, argument, BLOCK)))
-            option.tunes_width = form < LOCAL or 2 * result.hope >= fullest.hope
+            # A variant that does far worse than the full refit would make steps too short for it.
+            fullest = self._results.of((subject, (name, argument, FULL_REFIT)))
+            option.tunes_width = (
+                variant < LOCAL_REFIT or 2 * result.optimistic >= fullest.optimistic
+            )
 
     def arrive(self, point: Point, sweep: Sweep) -> None:
         """Takes in what the other moves have done since the last turn."""
         self._others.arrive()
         self._recordings = self._graph.recordings
         self._mixing.arrive(point)
-        is_settled = bool(self.plan.recursions) and self._rounds.progress > SETTLED
-        sweep.frugal = is_settled and self._context.iteration % RECORDING_TURNS > 0
-        is_early = self._rounds.progress < FIRST_LOOKS
+        is_settled = bool(self.plan.recursions) and self._rounds.elapsed > SETTLED
+        sweep.avoids_recording = is_settled and self._context.iteration % RECORDING_TURNS > 0
+        is_early = self._rounds.elapsed < FIRST_LOOKS
         sweep.changes_to_report = MAX_REPORTS if is_early else int(self.survey.is_open)
 
     def learn(self, point: Point, sweep: Sweep, options: Mapping[Key, Option]) -> bool:
         """Takes in the end of a transition. Returns whether the plan has changed."""
-        novel = max(self._graph.recordings - self._recordings, sweep.wasted / SITES_OF_A_PATH)
-        if not sweep.frugal:
-            self._novelty.add(None, sweep.evaluations, novel)
+        recorded = max(self._graph.recordings - self._recordings, sweep.wasted / SITES_OF_A_PATH)
+        if not sweep.avoids_recording:
+            self._evaluations.add(None, sweep.evaluations, recorded)
         sweep.wasted, values = 0, values_at(self._context, point)
         self._others.leave()
         self._mixing.leave(point, values)
@@ -74,28 +81,28 @@ class Planner:
             return False
         self._collect(sweep, options)
         others = self._others.take() / self._rounds.length
-        evaluations, novel = self._novelty[None]
+        evaluations, recorded = self._evaluations[None]
         plan = self._mixing.conclude(self.plan, self._rounds.length, others)._replace(
             free_growth=sweep.suggest_growth(),
             patterns=self._context.site_group.patterns,
             widths=self._walks.retune(self.plan.widths, self._rounds),
             births=fit_births(self._mixing.values, self._context.site_group),
         )
-        if self._rounds.progress > BURN_IN:
+        if self._rounds.elapsed > BURN_IN:
             self._offers.find_slow(self._results, plan)
         plan = self.survey.conclude(plan, point, values, self._offers.could_refit(plan))
-        novelty = novel / evaluations if evaluations else 0.0
-        outlook = Outlook(
+        recording_rate = recorded / evaluations if evaluations else 0.0
+        summary = RoundSummary(
             point.path,
             others,
-            novelty,
+            recording_rate,
             self._graph.has_joins,
-            self._rounds.progress,
+            self._rounds.elapsed,
             self._context.swept,
         )
-        budget = Budget(plan, self._results, self._mixing, outlook, self._alone)
+        budget = Budget(plan, self._results, self._mixing, summary, self._alone)
         self._adopt(plan, budget.share_out(self._offers.under(plan)))
-        for sums in (self._results, self._novelty, self._mixing):
+        for sums in (self._results, self._evaluations, self._mixing):
             sums.fade(self._rounds.fade)
         return True
 
@@ -112,19 +119,19 @@ class Planner:
                 self._walks.observe(address, coordinate.refusals, coordinate.walks)
                 coordinate.refusals = coordinate.walks = 0.0
 
-    def _adopt(self, plan: Plan, groups: list[Group]) -> None:
+    def _adopt(self, plan: Plan, pools: list[Pool]) -> None:
         rates, attempts = defaultdict[Any, dict[Choice, float]](dict), [0.0, 0.0]
         refreshed = self._context.refreshed
         refreshed.clear()
-        for group in groups:
-            for choice, share in group.shares.items():
-                rates[group.subject][choice] = coarse(share * group.attempts / group.size)
-                attempts[choice[2] != PLAIN] += share * group.attempts * bool(group.subject)
-            if group.kind is Refresh and group.progress > REFRESHING:
+        for pool in pools:
+            for choice, share in pool.shares.items():
+                rates[pool.subject][choice] = coarse(share * pool.attempts / pool.size)
+                attempts[choice[2] != PLAIN] += share * pool.attempts * bool(pool.subject)
+            if pool.kind is Refresh and pool.progress > REFRESHING:
                 refreshed.update(plan.linear)
             # The mean over several coordinates could hide a slow one.
-            is_single = group.kind is Redraw and group.size <= 1
-            if group.subject and is_single and group.progress > REFRESHING:
-                refreshed.add(group.subject)
-        plain, holding = coarse(max(attempts[0], 0.2)), coarse(attempts[1])
+            is_single = pool.kind is Redraw and pool.size <= 1
+            if pool.subject and is_single and pool.progress > REFRESHING:
+                refreshed.add(pool.subject)
+        plain, holding = coarse(max(attempts[0], FEW_ATTEMPTS)), coarse(attempts[1])
         self.plan = plan._replace(rates=dict(rates), attempts=(plain, holding))

@@ -1,4 +1,4 @@
-"""Finds the loops and recursions that a draw of their own decides whether to go on with."""
+"""Finds the loops and recursions in which each turn or node draws whether to go on."""
 
 import math
 from collections import Counter, defaultdict
@@ -7,18 +7,19 @@ from collections.abc import Container
 from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.target import Address, Path
 
-MAX_LINES = 3
+MAX_LINES = 3  # the most loops and recursions that get jumps
 
 
 class Repetition:
     def __init__(self, plan: Plan) -> None:
+        # These are keyed by source lines, as `Origin` hashes them.
         self._periods = dict(plan.loops)
         self._arities = {line: arity for line, (arity, _) in plan.recursions.items()}
         self._inside = {line for _, lines in plan.recursions.values() for line in lines}
         self._evidence = Counter([*self._periods, *self._arities])
 
     def observe(self, changed: Address, before: Path, after: Path) -> None:
-        """Takes in a change of one coordinate that changed the path."""
+        """Notes whether a change of one coordinate changed how often its own line is visited."""
         line = before.origins[before.addresses.index(changed)].line
         few, many = sorted((_levels(path, line) for path in (before, after)), key=len)
         peers = {len(_levels(path, line, [changed.discrete])) for path in (before, after)}
@@ -46,7 +47,7 @@ class Repetition:
 
 
 def _levels(path: Path, line: int, discrete: Container[bool] = (False, True)) -> list[int]:
-    """Of the visits to a line."""
+    """The depth of recursion of each visit to a line."""
     return [
         origin.level
         for address, origin in zip(path.addresses, path.origins, strict=True)

@@ -1,4 +1,8 @@
-"""How each jump has fared in warm-up."""
+"""How each jump has fared in warm-up.
+
+A jump's *progress* is its expected squared jump distance per attempt. For a kind that measures no
+distance (see ``Jump.measured``), it is the acceptance rate.
+"""
 
 from typing import NamedTuple
 
@@ -7,30 +11,36 @@ from numpyro_npimcmc.moves.jumps.sweep import Option
 from numpyro_npimcmc.moves.settings import Choice
 from numpyro_npimcmc.target import SiteGroup
 
-Key = tuple[SiteGroup | None, Choice]
+Key = tuple[SiteGroup | None, Choice]  # a subject, and a jump on it
 
 EASY, HARD = 0.1, 0.03
-"""The progress of a plain attempt that leaves a dearer form little to gain, and much."""
-PROVEN = 0.02  # the acceptance with which a roaming kind may begin to take real runs
-FEW_MISSES = 0.05  # of its attempts, unless paths join
+"""Progress per plain attempt. Above ``EASY``, a site never gets the expensive variants. Below
+``HARD``, a count always does.
+"""
+PROVEN = 0.02  # the acceptance rate from which a kind that explores the prior may cause real runs
+FEW_MISSES = 0.05  # the most misses per attempt for such a kind, unless paths join
+PRIOR_PROGRESS = 0.3  # of one imaginary attempt, which `Result.optimistic` adds
 
 
 class Result(NamedTuple):
+    """Sums over a jump's attempts, in which older rounds have less weight."""
+
     tries: float
     total_progress: float
     evaluations: float
-    misses: float
+    misses: float  # evaluations that the graph could not answer
 
     @property
     def progress(self) -> float:
         return self.total_progress / (self.tries + 1)
 
     @property
-    def hope(self) -> float:
-        """The progress, with the benefit of the doubt."""
-        return (self.total_progress + 0.3) / (self.tries + 1)
+    def optimistic(self) -> float:
+        """The progress with a prior count added, so that a seldom tried jump is tried again."""
+        return (self.total_progress + PRIOR_PROGRESS) / (self.tries + 1)
 
     def is_proven(self, has_joins: bool) -> bool:
+        """Whether a kind that explores the prior is accepted often enough to pay for real runs."""
         is_cheap = has_joins or self.misses < FEW_MISSES * self.tries
         return is_cheap and self.total_progress > PROVEN * (self.tries + 10)
 

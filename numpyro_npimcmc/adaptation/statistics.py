@@ -11,7 +11,7 @@ from numpyro_npimcmc.target import Address, SiteGroup
 
 Key = TypeVar("Key", bound=Hashable)
 
-MAX_ROUND = 25
+MAX_ROUND = 25  # transitions in a round
 MEMORY = 0.25
 """Statistics fade by a factor of e over this share of the iterations so far."""
 
@@ -35,13 +35,13 @@ class Rounds:
         return True
 
     @property
-    def progress(self) -> float:
+    def elapsed(self) -> float:
         """The share of warm-up that is over."""
         return (self._context.iteration + 1) / self._context.num_warmup
 
     @property
     def gain(self) -> float:
-        """How far to trust one round's error when correcting a setting."""
+        """The learning rate, by which a round's error is multiplied when a setting is corrected."""
         return max(0.25, 1 - 1.5 * self._context.iteration / self._context.num_warmup)
 
 
@@ -62,6 +62,8 @@ class Sums(defaultdict[Key, list[float]], Generic[Key]):
 
 
 class Moments(Sums[Key]):
+    """The count, sum and sum of squares for each key."""
+
     def __init__(self) -> None:
         super().__init__(3)
 
@@ -79,9 +81,9 @@ class Moments(Sums[Key]):
 
 
 class Widths:
-    """Tunes the widths of single-coordinate steps so that a given share is refused.
+    """Tunes the widths of single-coordinate steps towards a given rejection rate.
 
-    The result maps addresses and, for the rare ones, site groups.
+    Each site group gets a width, and so does each address that is tried often.
     """
 
     def __init__(self, context: Context, refusal_rate: float, largest: float) -> None:
@@ -120,5 +122,5 @@ def clip(value: float, low: float, high: float) -> float:
 
 
 def coarse(value: float) -> float:
-    """Drops the digits in which the compiler's tiers may differ, so that they give one chain."""
+    """Rounds to three digits, so that the interpreter and machine code give the same settings."""
     return float(f"{value:.2e}")

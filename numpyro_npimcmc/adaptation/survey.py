@@ -14,29 +14,31 @@ from numpyro_npimcmc.moves.jumps.sweep import Sweep
 from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.target import Address
 
-SPACING = 1.3  # of the iterations at which it examines the weight's shape
+SPACING = 1.3  # the ratio between the iterations of two successive tests for linearity
 
 
 class Survey:
     def __init__(self, context: Context, plan: Plan) -> None:
         self._context, self._next_examination = context, 0.0
         self.growth, self._repetition = Growth(context, plan), Repetition(plan)
-        self._moved: dict[Address, tuple[int, int | None]] = {}  # when, and along which axis
+        # When a jump last moved its value elsewhere, and along which axis.
+        self._moved: dict[Address, tuple[int, int | None]] = {}
         self._indexing, self._linearity = Indexing(), Linearity(context)
 
     @property
     def is_open(self) -> bool:
-        """Whether there is still time to tune a move that it finds."""
+        """Whether enough of warm-up is left to tune a jump that a new finding would allow."""
         return self._context.iteration < PROBING_ENDS * self._context.num_warmup
 
     def observe_state(self, point: Point, values: Mapping[Address, float], plan: Plan) -> None:
         self.growth.observe_state(point)
         if self._context.iteration % 4 == 0:
-            self._indexing.observe_groups(
+            self._indexing.observe_clusters(
                 values, plan, fade=1 - 16 / (self._context.iteration + 20)
             )
 
     def observe_proposal(self, sweep: Sweep, accepted: bool) -> None:
+        """Takes in an accepted proposal, or else one in which a single change altered the path."""
         if not accepted:
             change = sweep.chosen.address, sweep.start.path, sweep.route.path
             self.growth.observe_change(*change)
@@ -66,7 +68,10 @@ class Survey:
     def conclude(
         self, plan: Plan, point: Point, values: Mapping[Address, float], wants_linear: bool
     ) -> Plan:
-        """:param values: of the point's discrete coordinates."""
+        """The plan with all findings so far.
+
+        :param values: the values of the point's discrete coordinates.
+        """
         self._note_shuffled()
         plan = self._repetition.conclude(self.growth.conclude(plan))
         self._indexing.observe(point.path, values, plan)

@@ -1,4 +1,4 @@
-"""The stock measure within the cells of a discrete coordinate."""
+"""The stock measure within an interval, such as the one that gives a discrete site its value."""
 
 import math
 from typing import Any

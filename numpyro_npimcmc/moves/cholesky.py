@@ -9,11 +9,11 @@ from numpyro_npimcmc.native.records import Floats, record
 
 @record
 class Cholesky(Dispatching):
-    """The lower triangle of P, until :meth:`factorise` makes it that of L, with P = L Lᵀ."""
+    """Holds the lower triangle of P, until :meth:`factorise` replaces it by L, with P = L Lᵀ."""
 
     size: int
     diagonal: bool
-    entries: Floats  # row by row; of a diagonal matrix, the diagonal alone
+    entries: Floats  # row by row; only the diagonal if the matrix is diagonal
 
     def __init__(self) -> None:
         super().__init__(entries=Floats())
@@ -23,7 +23,7 @@ class Cholesky(Dispatching):
         self.entries.resize(size if diagonal else size * size)
 
     def row(self, i: int) -> int:
-        """The entry in column j is this far on, plus j."""
+        """The offset of row i: entry (i, j) is ``entries[row(i) + j]``."""
         return 0 if self.diagonal else i * self.size
 
     def first_column(self, i: int) -> int:
@@ -68,7 +68,7 @@ class Cholesky(Dispatching):
                 v[j] -= self.entries[row + j] * solved
 
     def log_density(self, v: Floats) -> float:
-        """Of the Gaussian with this precision, but for its power of 2π."""
+        """The log density of N(0, P⁻¹) at v, without the constant in 2π."""
         total = 0.0
         for j in range(self.size):
             whitened = 0.0
@@ -78,7 +78,7 @@ class Cholesky(Dispatching):
         return total
 
     def precision(self, i: int) -> float:
-        """The diagonal of P, from L."""
+        """Entry (i, i) of P, computed from L."""
         total = 0.0
         for j in range(self.row(i) + self.first_column(i), self.row(i) + i + 1):
             total += self.entries[j] * self.entries[j]

@@ -35,9 +35,11 @@ class Point(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """The result of one move."""
+
     point: Point
-    accept_prob: float  # of the first chance
-    chance: int = 0  # the one that was accepted, from 1; 0 for a rejection
+    accept_prob: float  # of the first proposal, before any look-ahead
+    chance: int = 0  # which proposal was accepted, from 1; above 1 by look-ahead; 0 for none
     diverging: bool = False
     num_steps: int = 0
     step_size: float = 0.0
@@ -65,18 +67,19 @@ class Context:
     effort: Effort = field(default_factory=Effort)
     ledger: Ledger = field(default_factory=Ledger)
     site_group: SiteGroups = field(default_factory=SiteGroups)
-    known_paths_only: bool = False  # refuses what has no machine code yet, which is not exact
-    # In warm-up: coordinates among which jumps pass values, and what those have in common.
+    known_paths_only: bool = False  # refuse proposals that have no machine code yet; not exact
+    # What the moves tell each other in warm-up.
+    # Maps each coordinate whose value jumps move elsewhere to a key shared with its destinations.
     shuffled: dict[Address, Address | SiteGroup] = field(default_factory=dict)
-    swept: set[SiteGroup] = field(default_factory=set)  # the site groups that plates update
-    refreshed: set[SiteGroup] = field(default_factory=set)  # those that jumps often draw afresh
+    swept: set[SiteGroup] = field(default_factory=set)  # updated by `Plates`
+    refreshed: set[SiteGroup] = field(default_factory=set)  # often redrawn by jumps
 
     @property
     def warming_up(self) -> bool:
         return self.iteration < self.num_warmup
 
     def beside(self, target: Target) -> "Context":
-        """For another chain, which runs in step with this one."""
+        """A context for a replica on another target. It shares this one's random numbers."""
         return Context(target, self.rng, self.num_warmup, self.iteration, self.jit, self.check)
 
 
@@ -85,14 +88,14 @@ class Proposal(Protocol):
 
     start_weight: float
     log_weight: float  # of the proposal, after `advance`
-    accept_prob: float  # of the first chance, after `involutive_step`
+    accept_prob: float  # of the first proposal; set by `involutive_step`
 
     @property
     def rng(self) -> Any: ...
 
     def advance(self) -> float:
-        """Applies the map. Returns the log of the acceptance ratio, leaving out the two weights:
-        the stock and auxiliary densities and the Jacobian. ``-inf`` gives up.
+        """Applies the map. Returns the log of the acceptance ratio without the two weights, that
+        is, the terms of the stock and auxiliary densities and the Jacobian. ``-inf`` rejects.
         """
 
     def accept(self) -> None:
@@ -104,9 +107,9 @@ def accept_probability(log_ratio: float) -> float:
 
 
 def involutive_step(proposal: Proposal, chances: int) -> int:
-    """Accepts or rejects. With more than one chance, a refused proposal goes on (look-ahead).
+    """Accepts or rejects. With ``chances`` above 1, a refused proposal advances again (look-ahead).
 
-    Returns the chance that was accepted, from 1, or 0. The built-in moves compile this function.
+    Returns which proposal was accepted, from 1, or 0. The built-in moves compile this function.
     """
     threshold, proposal.accept_prob = proposal.rng.random(), 0.0
     for chance in range(1, chances + 1):
@@ -171,7 +174,7 @@ def check_moves(moves: Any) -> list[Move]:
 
 
 class InSequence(Move):
-    """Runs moves one after another. It reports the acceptance of the first with anything to do."""
+    """Runs moves one after another. It reports the acceptance of the first that was not idle."""
 
     def __init__(self, *moves: Move) -> None:
         self.moves = check_moves(moves)

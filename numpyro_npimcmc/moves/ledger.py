@@ -1,4 +1,4 @@
-"""What a chain's moves have done in one run, after warm-up. Users store it, as plain data."""
+"""Statistics of a chain's moves in one run, after warm-up. Users store them, as plain data."""
 
 from array import array
 from collections import Counter
@@ -8,7 +8,7 @@ import numpy as np
 
 from numpyro_npimcmc.native.records import Floats
 
-MAX_ROWS = 2**15  # of the replicas' log weights
+MAX_ROWS = 2**15  # the most transitions for which the replicas' log weights are kept
 
 
 @dataclass
@@ -16,16 +16,18 @@ class Ledger:
     transitions: int = 0
     # By the kind of move: its attempts, its acceptances and its evaluations.
     uses: dict[str, np.ndarray] = field(default_factory=dict)
-    divergences: Counter[str] = field(default_factory=Counter)  # by the site that flew off
-    nans: Counter[str] = field(default_factory=Counter)  # the transitions that met one, by site
-    cap: tuple[int, str] | None = None  # the steps that were too few, and the narrowest site
+    divergences: Counter[str] = field(default_factory=Counter)  # by the site with the most momentum
+    # Transitions that met a NaN weight, by site.
+    nans: Counter[str] = field(default_factory=Counter)
+    # If trajectories are at their cap: its steps, and the narrowest site.
+    cap: tuple[int, str] | None = None
 
-    betas: list[float] = field(default_factory=list)
-    log_weights: array = field(default_factory=lambda: array("d"))  # a row for each `stride`
-    stride: int = 1
+    betas: list[float] = field(default_factory=list)  # the tempering ladder
+    log_weights: array = field(default_factory=lambda: array("d"))  # by row and replica
+    stride: int = 1  # transitions between two rows of `log_weights`
 
     def tally(self, kind: str) -> Floats:
-        """A view of a kind's ``uses``, for :func:`count`."""
+        """A view of one kind's entry in ``uses``, for :func:`count`."""
         return Floats.over(self.uses.setdefault(kind, np.zeros(3)))
 
     def end_warmup(self) -> None:
@@ -33,7 +35,7 @@ class Ledger:
             sums[:] = 0
 
     def note_replicas(self, betas: list[float], log_weights: list[float]) -> None:
-        """Keeps every other row when there are too many."""
+        """Records a row. When the table is full, drops every other row and doubles the stride."""
         if self.transitions % self.stride:
             return
         self.betas = betas
@@ -43,12 +45,12 @@ class Ledger:
 
     @property
     def replicas(self) -> np.ndarray:
-        """Their log weights, by transition and temperature."""
+        """The replicas' log weights, by transition and temperature."""
         return np.reshape(self.log_weights.tolist(), (-1, len(self.betas)))
 
 
 def count(tally: Floats, tried: float, accepted: float, evaluations: int) -> None:
-    """The built-in moves compile this function."""
+    """Adds to a tally from :meth:`Ledger.tally`. The built-in moves compile this function."""
     tally[0] += tried
     tally[1] += accepted
     tally[2] += evaluations

@@ -1,9 +1,10 @@
-"""Updates all the elements of a discrete site at once, each with its own acceptance.
+"""Updates all the elements of a discrete site at once, and accepts or rejects each on its own.
 
-That takes one evaluation in place of one for each element. It is only done where the target has
-proved them independent given the rest. The proof depends on the path, which they cannot change.
+Such a *sweep* takes one evaluation in place of one for each element. It is only done where the
+target has proved the elements independent given the rest. The proof holds for one path, and the
+elements cannot change that path.
 
-Now and then, a sweep's proposal is also weighed in full, which must give the same change.
+Now and then, a sweep's proposal is checked against the full weight.
 """
 
 import functools
@@ -24,35 +25,36 @@ from numpyro_npimcmc.moves.ledger import count
 from numpyro_npimcmc.native.primitives import in_python
 from numpyro_npimcmc.native.records import record
 from numpyro_npimcmc.runtime.route import Coordinate
-from numpyro_npimcmc.target import HELD, Path, Shares, Supply, Target
+from numpyro_npimcmc.target import HELD, Path, Shares, Target, zero_extended
 
-MIN_ELEMENTS = 16
-SWEEPS = 4
-MAX_PATHS = 24  # each takes a compilation
-FIRST_CHECKS, CHECK_EVERY = 4, 32  # the sweeps of each path that are checked against the weight
+MIN_ELEMENTS = 16  # in a site, for it to be swept
+SWEEPS = 4  # of each site in a transition
+MAX_PATHS = 24  # beyond this many, sweeps are given up, since each path takes a compilation
+# Each path's first few transitions are checked, and then one in so many.
+FIRST_CHECKS, CHECK_EVERY = 4, 32
 
-Range = tuple[float, float]
+Range = tuple[float, float]  # the lowest and highest value that warm-up saw at a site
 
 
-class Claim(NamedTuple):
-    """What the shares said of one proposal for a site."""
+class Prediction(NamedTuple):
+    """The change in the log weight that the shares predicted for one proposal."""
 
-    x: np.ndarray  # all coordinates before it, with the discrete ones held
-    span: slice
-    proposed: np.ndarray  # the site's coordinates
-    changes: np.ndarray  # of the log weight, by each element
+    x: np.ndarray  # all coordinates before the proposal, with the discrete ones held
+    span: slice  # the site's positions in `x`
+    proposed: np.ndarray  # the site's proposed coordinates
+    changes: np.ndarray  # in the log weight, for each element
 
     def holds(self, target: Target, path: Path) -> bool:
-        """Changes all elements at once, which also tests that they are independent.
+        """Whether the full weight confirms the prediction.
 
-        Of those that the shares rule out, it tries one.
+        It changes all elements at once, which also tests that they are independent. Of the changes
+        that are predicted to give zero weight, it tries one.
         """
 
         def weigh(changed: Any) -> float:
             x = self.x.copy()
             x[self.span][changed] = self.proposed[changed]
-            given = Supply(lambda _: 0.0, zip(path.addresses, x.tolist(), strict=True))
-            return target.weight(given)[1]
+            return target.weight(zero_extended(zip(path.addresses, x.tolist(), strict=True)))[1]
 
         possible = np.isfinite(self.changes)
         if not possible.all() and math.isfinite(weigh(np.argmin(possible))):
@@ -83,7 +85,7 @@ class PlateProposal(HoldingProposal[Coordinate]):
     @in_python
     def _sweep(self) -> None:
         x, rng = np.frombuffer(self.start_x.tobytes()).copy(), self.context.rng.numpy
-        self.values, self.claims, tried, changed = [], [], 0, 0
+        self.values, self.predictions, tried, changed = [], [], 0, 0
         for span, shares, (low, high), sweep_to_check in self.work_to_do:
             values, weights = x[span] - np.where(x[span] > 0, HELD, -HELD), shares(x)
             for sweep in range(SWEEPS):
@@ -93,7 +95,9 @@ class PlateProposal(HoldingProposal[Coordinate]):
                 if sweep == sweep_to_check:
                     before = x.copy()
                     before[span] = _held(values)
-                    self.claims.append(Claim(before, span, _held(proposed), new_weights - weights))
+                    self.predictions.append(
+                        Prediction(before, span, _held(proposed), new_weights - weights)
+                    )
                 accepted = accepts(new_weights - weights, rng)
                 values = np.where(accepted, proposed, values)
                 weights = np.where(accepted, new_weights, weights)
@@ -111,29 +115,35 @@ def accepts(log_ratios: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _held(values: np.ndarray) -> np.ndarray:
-    """As ``target.held``, which is for machine code and so takes no arrays."""
+    """``target.held`` for arrays. That one is compiled, and so takes only numbers."""
     return values + np.where(values >= 0, HELD, -HELD)
 
 
 def _propose(
     values: np.ndarray, low: float, high: float, far: bool, rng: np.random.Generator
 ) -> np.ndarray:
-    """Symmetrically: any other value in the range that warm-up saw, or else a step of any order."""
+    """A symmetric proposal for each element.
+
+    With ``far``, it is any other value in the range. Without, it is a step of log-uniform size.
+    """
     u, count = rng.random(len(values)), high - low
-    if count and far != (count == 1):  # a coin mostly flips
+    if count and far != (count == 1):  # reversed for two values, so that most sweeps propose a flip
         other = low + (values - low + 1 + np.floor(u * count)) % (count + 1)
         return np.where((low <= values) & (values <= high), other, values)
     return values + np.copysign(np.floor((1 + math.sqrt(count) / 3) ** np.abs(2 * u - 1)), u - 0.5)
 
 
 class Plates(Move):
+    """Sweeps each large discrete site whose elements warm-up found to be independent."""
+
     def prepare(self, point: Point, saved: Any) -> None:
         self._ranges: dict[str, Range] = dict(saved or {})
         self._proposal: PlateProposal | None = None
         self._paths: set[Any] = set()
         self._refused: set[str] = set()
         self._uses = WeakKeyDictionary[Shares, int]()
-        shortcut = self.context.target.shortcut  # tempering would leave out part of a held prior
+        # Tempering the shares would also temper the prior mass of the held values.
+        shortcut = self.context.target.shortcut
         self._split = shortcut.split if shortcut and shortcut.power == 1 else None
 
     def save(self) -> Any:
@@ -164,24 +174,24 @@ class Plates(Move):
         if not proposal.run():
             return Outcome(point, 0.0, idle=True)
         outcome = Outcome(proposal.state(), proposal.accept_prob, 1)
-        for claim in proposal.claims:
-            if not claim.holds(self.context.target, point.path):
-                self._distrust(point.path, claim.span)
+        for prediction in proposal.predictions:
+            if not prediction.holds(self.context.target, point.path):
+                self._on_mismatch(point.path, prediction.span)
                 return Outcome(point, 0.0, idle=True)
         if warming_up:
             self._widen(dict(zip(sites, proposal.values, strict=True)))
         return outcome
 
     def _sweep_to_check(self, shares: Shares) -> int:
-        """Its number within this transition, or -1 for none. It uses no random numbers."""
-        if self.context.known_paths_only:  # a heated search in warm-up, which need not be exact
+        """Which sweep of this transition to check, or -1 for none. It uses no random numbers."""
+        if self.context.known_paths_only:  # a replica of `Restarts`, which need not be exact
             return -1
         uses = self._uses[shares] = self._uses.get(shares, 0) + 1
         if uses <= FIRST_CHECKS:
             return uses % SWEEPS
         return -1 if uses % CHECK_EVERY else uses // CHECK_EVERY % SWEEPS
 
-    def _distrust(self, path: Path, span: slice) -> None:
+    def _on_mismatch(self, path: Path, span: slice) -> None:
         site = path.addresses[span.start].site
         problem = (
             f"The compiler's update of all elements of site {site!r} disagrees with the weight"
@@ -195,6 +205,7 @@ class Plates(Move):
         self._judge(path, site, span, None)
 
     def _judge(self, path: Path, site: str, span: slice, shares: Shares | None) -> None:
+        """Decides in warm-up whether a site is swept. One path without shares rules it out."""
         self._paths.add(shares)
         site_group = self.context.site_group(path.addresses[span.start])
         if shares is None or len(self._paths) > MAX_PATHS:
@@ -206,7 +217,7 @@ class Plates(Move):
             self.context.swept.add(site_group)
 
     def _widen(self, seen: Mapping[str, np.ndarray]) -> None:
-        """Forgets the start now and then."""
+        """Extends each site's range. It is reset at each power of two, to forget the start."""
         forgets = (self.context.iteration + 1).bit_count() == 1
         for site, values in seen.items():
             ends = (

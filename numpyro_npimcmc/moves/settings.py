@@ -1,6 +1,7 @@
-"""What warm-up hands to the built-in moves. Users store it, as plain data.
+"""The settings that warm-up hands to the built-in moves. Users store them, as plain data.
 
-Mappings hold addresses and, for coordinates that warm-up never saw, site groups.
+So the order of the fields of ``Settings`` and the names of those of ``Plan`` must not change. A
+mapping with keys of type ``Any`` holds addresses, and site groups as defaults for other addresses.
 """
 
 from collections.abc import Mapping
@@ -10,22 +11,23 @@ from numpyro_npimcmc.moves.compiled import FREE_GROWTH
 from numpyro_npimcmc.moves.site_groups import Pattern
 from numpyro_npimcmc.target import Address, SiteGroup
 
-PLAIN, HOLDING, LOCAL, BLOCK = FORMS = range(4)
-"""The forms of a jump. Each adds to the one before it.
+PLAIN, HOLDING, LOCAL_REFIT, FULL_REFIT = VARIANTS = range(4)
+"""The variants of a jump, from cheap to expensive. Each adds to the one before it.
 
 ``PLAIN`` keeps the other coordinates. ``HOLDING`` keeps the values of the other discrete sites.
-``LOCAL`` draws from their Gaussian conditional the linear coordinates that are new, or in the row
-that changed. ``BLOCK`` does so for all linear coordinates.
+``LOCAL_REFIT`` also redraws, from their Gaussian conditional, the linear coordinates that are new
+or in the row that changed. ``FULL_REFIT`` redraws all linear coordinates.
 """
 
 Choice = tuple[str, Any, int]
-"""The name of a kind of jump, its argument, and its form."""
+"""The name of a kind of jump, its argument, and its variant."""
 
 Member = tuple[str, int]
-"""A site group's name, and where its rows are numbered: an axis, or from -1 down, a number in the
-site's name, counted from the end.
+"""A site group that has rows, as its name and the axis that numbers them. A negative axis is a
+number in the sites' names, counted from the end.
 """
 
+# For continuous and for discrete site groups that warm-up has not seen.
 _DEFAULT_RATES = (
     {("redraw", None, PLAIN): 0.1, ("walk", None, PLAIN): 0.1},
     {("redraw", None, PLAIN): 0.15, ("walk", None, PLAIN): 0.05, ("step", None, PLAIN): 0.5},
@@ -33,51 +35,58 @@ _DEFAULT_RATES = (
 
 
 class Settings(NamedTuple):
-    """Of trajectories."""
+    """The settings of trajectories."""
 
     step_size: float = 0.3
-    length: float = 3.0
-    scales: Mapping[Any, float] = {}  # of smooth coordinates
-    strides: Mapping[Any, float] = {}  # the steps of discontinuous ones
+    length: float = 3.0  # the mean number of steps
+    scales: Mapping[Any, float] = {}  # factors on the step size, for smooth coordinates
+    strides: Mapping[Any, float] = {}  # step sizes, for discontinuous coordinates
     discontinuous: frozenset[SiteGroup] = frozenset()
     has_discrete: bool = False
     free_growth: int = FREE_GROWTH
-    holds: bool = False  # the values of discrete sites
-    blocks: tuple[Any, ...] = ()  # of the dense metric: the arguments of `Block`
-    patterns: tuple[Pattern, ...] = ()  # of site groups
+    holds: bool = False  # whether discrete values are held during a trajectory
+    dense_metrics: tuple[Any, ...] = ()  # for each, the arguments of `DenseMetric`
+    patterns: tuple[Pattern, ...] = ()  # see `SiteGroups`
 
     def scale(self, address: Address, site_group: SiteGroup) -> float:
         return self.scales.get(address) or self.scales.get(site_group, 1.0)
 
 
 class Plan(NamedTuple):
-    """Of jumps. Nothing in it may depend on the state."""
+    """The settings of jumps. None of them may depend on the chain's state."""
 
-    # How often to try what.
-    attempts: tuple[float, float] = (4.0, 0.0)  # on sites in a transition: plain, and the others
-    # For a group, the relative rates on each coordinate. For None, the attempts in a transition.
+    # Attempts per transition of the jumps that have a subject: the plain ones, and all others.
+    attempts: tuple[float, float] = (4.0, 0.0)
+    # For a site group, the relative rate of each choice on each of its coordinates. For None, the
+    # attempts per transition of each choice that has no subject.
     rates: Mapping[SiteGroup | None, Mapping[Choice, float]] = {}
     emphasis: Mapping[Address, float] = {}  # a factor on a coordinate's rates
     free_growth: int = FREE_GROWTH
 
     # What to propose.
-    widths: Mapping[Any, float] = {}  # of a walk
+    widths: Mapping[Any, float] = {}  # the standard deviation of a walk's step
     magnitudes: Mapping[SiteGroup, float] = {}  # root mean squares, for all site groups seen
-    coins: frozenset[SiteGroup] = frozenset()  # have only ever been 0 or 1
-    births: Mapping[Any, tuple[float, float]] = {}
-    components: Mapping[SiteGroup, Any] = {}  # where a count's new rows are born
-    borders: Mapping[SiteGroup, Any] = {}  # and by a square member, the births of its three parts
-    affinities: Mapping[SiteGroup, bytes] = {}  # how often two items share a label, out of 255
+    coins: frozenset[SiteGroup] = frozenset()  # the sites that have only ever been 0 or 1
+    births: Mapping[Any, tuple[float, float]] = {}  # the mean and width of a `Birth`
+    # By a count: addresses, centres and widths for `Components`.
+    components: Mapping[SiteGroup, Any] = {}
+    # By a count: the mean and width for each part of a square's new row and column.
+    borders: Mapping[SiteGroup, Any] = {}
+    # For each pair of items, how often they share a label, out of 255.
+    affinities: Mapping[SiteGroup, bytes] = {}
 
     # The model's structure.
-    patterns: tuple[Pattern, ...] = ()  # of site groups
-    members: Mapping[SiteGroup, tuple[Member, ...]] = {}  # what grows with a count
-    labels: Mapping[SiteGroup, Any] = {}  # the members that they index, the first label, the count
-    loops: Mapping[int, int] = {}  # by a line in the loop, its visits in a turn
-    recursions: Mapping[int, Any] = {}  # by a line, the most children, and all lines inside
-    linear: Mapping[SiteGroup, float] = {}  # the step of a finite difference
-    quadratic: bool = False  # whether the log weight is exactly so in those coordinates
-    diagonal: bool = False  # whether they are independent given the rest
+    patterns: tuple[Pattern, ...] = ()  # see `SiteGroups`
+    members: Mapping[SiteGroup, tuple[Member, ...]] = {}  # by a count: what grows with it
+    # By a group of labels: the members that they index, the lowest label, and the count or None.
+    labels: Mapping[SiteGroup, Any] = {}
+    loops: Mapping[int, int] = {}  # by a line in a loop: its visits in one turn
+    # By a line: the most children of a node, and all lines of the recursion.
+    recursions: Mapping[int, Any] = {}
+    # The groups that are refitted, each with its step for finite differences.
+    linear: Mapping[SiteGroup, float] = {}
+    quadratic: bool = False  # whether the log weight is exactly quadratic in the linear coordinates
+    diagonal: bool = False  # whether those are independent given the rest
 
     def rates_of(self, site_group: SiteGroup) -> Mapping[Choice, float]:
         return self.rates.get(site_group) or _DEFAULT_RATES[site_group[1]]
@@ -88,7 +97,7 @@ def width_of(widths: Mapping[Any, float], address: Address, site_group: SiteGrou
 
 
 def load_trajectories(saved: Any) -> tuple[Settings, dict[Address, float]]:
-    """The settings and the momentum, in any format."""
+    """The settings and the persistent momentum, from any version of the stored format."""
     if isinstance(saved[0], bool):  # before format 3
         holds, (settings, momentum) = saved
         return Settings(*settings)._replace(holds=holds), momentum

@@ -5,11 +5,13 @@ from collections import defaultdict
 
 from numpyro_npimcmc.target import Address, Path, SiteGroup
 
-Pattern = tuple[str, str]  # how names begin and end
+Pattern = tuple[str, str]  # a common prefix and suffix of site names
 
 
 class SiteGroups:
-    """Names that differ only in their numbers are one group. So are the names that one line of a
+    """Maps an address to its site group.
+
+    Names that differ only in their numbers are one group. So are the names that one line of a
     recursion makes, such as ``rule_l`` and ``rule_lr``, once warm-up has seen some of them.
     """
 

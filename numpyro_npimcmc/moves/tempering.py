@@ -87,6 +87,7 @@ class Tempering(Move):
         return accept_probability(gap * (points[i + 1].log_weight - points[i].log_weight))
 
     def _learn(self, swaps: list[float]) -> None:
+        """At the end of a round, moves the ladder halfway to equal rejection rates."""
         self._refusals += 1 - np.array(swaps)
         self._tries += 1
         if self._rounds.ends():
@@ -123,7 +124,7 @@ class Tempered:
 
     @property
     def _power(self) -> float:
-        return self.beta or 1e-100  # as good as zero, but it can be undone
+        return self.beta or 1e-100  # in effect zero, but `cool` can divide by it
 
     def heat(self, point: Point) -> Point:
         return Point(point.x, point.path, point.log_weight * self._power)

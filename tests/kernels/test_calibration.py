@@ -38,7 +38,7 @@ from tests.toolkit.recipes import swap
 def curious(monkeypatch):
     """Warm-up takes every site for slow, and never ends its trial of the jumps that might help."""
     monkeypatch.setattr(offers, "SLOW", -1)
-    monkeypatch.setattr(offers, "UNDONE", -1)
+    monkeypatch.setattr(offers, "MAX_UNMIXED", -1)
     monkeypatch.setattr(budget, "TRIALS_END", math.inf)
 
 
@@ -96,7 +96,7 @@ def model_of(block):
 
 @jax.jit
 def draw_and_locate(fn, key, like):
-    """NumPyro's draw, and its coordinates or the edges of its cell."""
+    """NumPyro's draw, and its coordinates or the edges of its interval."""
     value = fn.expand(like.shape).sample(jax.random.wrap_key_data(key))
     if fn.support.is_discrete:
         return value, discrete.edges(fn, value)[..., 1:3]
@@ -117,7 +117,7 @@ class Prior(Messenger):
             value, z = draw_and_locate(fn, key, np.zeros(shape))
             msg["value"], z, is_discrete = as_count(value), np.asarray(z, float), fn.is_discrete
             z = (
-                [draw_within(*cell, self.rng) for cell in z.reshape(-1, 2)]
+                [draw_within(*interval, self.rng) for interval in z.reshape(-1, 2)]
                 if is_discrete
                 else z.flat
             )

@@ -34,8 +34,8 @@ def fit(**options):
     ("dense_mass", "sites"), [(None, []), (False, []), (True, ["abc"]), ([("a", "b")], ["ab"])]
 )
 def test_dense_mass(dense_mass, sites):
-    blocks = fit(dense_mass=dense_mass)[0].blocks
-    assert ["".join(address.site for address in block[0]) for block in blocks] == sites
+    dense_metrics = fit(dense_mass=dense_mass)[0].dense_metrics
+    assert ["".join(address.site for address in dense[0]) for dense in dense_metrics] == sites
 
 
 @pytest.mark.parametrize("depth", [2, (10, 2)])

@@ -213,4 +213,4 @@ def test_trajectories_are_as_long_as_the_slowest_direction_needs():
 def test_the_samplers_of_the_paper_stay_as_they_are(kernel):
     z = run(kernel(far_regression), num_warmup=300, num_samples=1).last_state.z
     settings = Settings(*z.archive.snapshots[int(z.handles)].saved[0])
-    assert not (settings.blocks or settings.holds)
+    assert not (settings.dense_metrics or settings.holds)

@@ -17,7 +17,7 @@ from numpyro_npimcmc import Jumps
 from numpyro_npimcmc.moves.core import Point
 from numpyro_npimcmc.moves.custom.metropolis import Metropolis
 from numpyro_npimcmc.moves.jumps.kinds import KINDS, Exchange, Node, Splice, Turn
-from numpyro_npimcmc.moves.settings import LOCAL, PLAIN, Plan
+from numpyro_npimcmc.moves.settings import LOCAL_REFIT, PLAIN, Plan
 from numpyro_npimcmc.moves.tempering import Tempered
 from numpyro_npimcmc.target import Supply, address
 from tests.checks import stock, target_of
@@ -300,16 +300,16 @@ def _eta(x):
 
 
 def with_every_jump(plan, rng):
-    """Gives each kind about two attempts a transition in each form, shared among its subjects."""
+    """Gives each kind about two attempts a transition in each variant, over all its subjects."""
     rates, attempts = {}, [0.0, 0.0]
     for kind in KINDS.values():
         offers = list(kind.offers(plan))
         for subject, argument in offers:
-            for form in kind.forms(subject, argument):
-                if not (form >= LOCAL and subject in plan.linear):
+            for variant in kind.variants(subject, argument):
+                if not (variant >= LOCAL_REFIT and subject in plan.linear):
                     rate = (
                         rng.uniform(1.0, 3.0) * (3 if kind in RARELY_POSSIBLE else 1) / len(offers)
                     )
-                    rates.setdefault(subject, {})[kind.name, argument, form] = rate
-                    attempts[form != PLAIN] += rate * (subject is not None)
+                    rates.setdefault(subject, {})[kind.name, argument, variant] = rate
+                    attempts[variant != PLAIN] += rate * (subject is not None)
     return plan._replace(rates=rates, attempts=tuple(attempts))

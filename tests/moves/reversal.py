@@ -6,7 +6,7 @@ each discrete choice in turn, and gives each new coordinate the value that it mu
 
 The probability of a way never comes from the code that computes the log ratio. It comes from the
 comparisons that were made with uniform draws, from the affine maps that were applied to normal
-draws, and from the cells of the model at the point where it was really given a new coordinate.
+draws, and from the intervals of the model at the point where it was really given a new coordinate.
 """
 
 import functools
@@ -27,7 +27,7 @@ from numpyro_npimcmc.moves.jumps.proposal import UNKNOWN
 from numpyro_npimcmc.moves.jumps.refit import Refit
 from numpyro_npimcmc.moves.jumps.rows import Rows
 from numpyro_npimcmc.moves.jumps.sweep import Sweep
-from numpyro_npimcmc.moves.settings import LOCAL, PLAIN
+from numpyro_npimcmc.moves.settings import LOCAL_REFIT, PLAIN
 from numpyro_npimcmc.native.random import Generator, Random
 from numpyro_npimcmc.runtime.blocks import WEIGHT
 from numpyro_npimcmc.target import HELD, held
@@ -129,14 +129,14 @@ def log_density_of(sampler, x):
     return np.logaddexp.reduce(terms)
 
 
-class Cell(NamedTuple):
+class Interval(NamedTuple):
     low: float
     high: float
 
     @property
     def log_mass(self):
         if self.low > -self.high:  # the lower tail has the digits
-            return Cell(-self.high, -self.low).log_mass
+            return Interval(-self.high, -self.low).log_mass
         low, high = special.log_ndtr(self)
         return high + math.log(-math.expm1(low - high)) if low < high else -math.inf
 
@@ -146,11 +146,11 @@ class Cell(NamedTuple):
         return min(max(0.0, self.low + margin), self.high - margin)
 
 
-def cells_at(target, x):
-    """The cell of each discrete coordinate of a state."""
+def intervals_at(target, x):
+    """The interval of each discrete coordinate of a state."""
     edges = np.reshape(target.cells(x), (-1, 4)).tolist()
     addresses = [address for address in x if address.discrete]
-    return {address: Cell(*four[1:3]) for address, four in zip(addresses, edges, strict=True)}
+    return {address: Interval(*four[1:3]) for address, four in zip(addresses, edges, strict=True)}
 
 
 def with_values_held(target, x):
@@ -159,17 +159,23 @@ def with_values_held(target, x):
 
 
 def log_posterior(target, x):
-    """Held values are put into their cells, so this does not rely on the weight of held states."""
-    cells = {a: cell for a, cell in cells_at(target, x).items() if abs(x[a]) >= HELD}
-    _, log_weight = target.weight(x | {address: cell.inside for address, cell in cells.items()})
-    others = [value for address, value in x.items() if address not in cells]
-    return log_weight + log_stock(others) + sum(cell.log_mass for cell in cells.values())
+    """Puts held values into their intervals, so as not to rely on the weight of held states."""
+    intervals = {
+        a: interval for a, interval in intervals_at(target, x).items() if abs(x[a]) >= HELD
+    }
+    _, log_weight = target.weight(
+        x | {address: interval.inside for address, interval in intervals.items()}
+    )
+    others = [value for address, value in x.items() if address not in intervals]
+    return (
+        log_weight + log_stock(others) + sum(interval.log_mass for interval in intervals.values())
+    )
 
 
 class Jump(NamedTuple):
     """An attempt that a chain has made. Its states map addresses to coordinates."""
 
-    key: tuple  # the option's: its subject, and then the kind, its argument and its form
+    key: tuple  # the option's: its subject, and then the kind, its argument and its variant
     chosen: object  # the address of the subject
     start: dict
     end: dict
@@ -204,7 +210,7 @@ class Search:
         self.wanted = None  # the coordinates that are being drawn
         self.new_values = []  # the addresses of the discrete ones that a holding attempt has drawn
         self.drawn_at = None  # the state that the attempt's first evaluation read
-        self.cells = None  # in that state, once they are known
+        self.intervals = None  # in that state, once they are known
 
     def ways(self, jump):
         """Those from the jump's start to its end, with the same subject and option."""
@@ -212,11 +218,11 @@ class Search:
         log_chance, ways = self._begin_at(jump), []
         with self._steering():
             for script in scripts(self._gauss):
-                self.script, self.cells, self.drawn_at = script, None, None
+                self.script, self.intervals, self.drawn_at = script, None, None
                 arrives = self._attempt()
-                if self.cells is None and self.drawn_at and self.new_values:
-                    # That run showed where the model reads the new values, and so their cells.
-                    self.cells = cells_at(self.target, self.drawn_at)
+                if self.intervals is None and self.drawn_at and self.new_values:
+                    # That run showed where the model reads the new values, and so their intervals.
+                    self.intervals = intervals_at(self.target, self.drawn_at)
                     script.counts, script.log_chance = [], 0.0
                     arrives = self._attempt()
                 if arrives:
@@ -225,8 +231,8 @@ class Search:
 
     def _begin_at(self, jump):
         """Returns the log chance that the sweep chooses the jump's subject and option."""
-        sweep, (subject, (*_, form)) = self.sweep, jump.key
-        sweep.holding, sweep.has_subject = form != PLAIN, subject is not None
+        sweep, (subject, (*_, variant)) = self.sweep, jump.key
+        sweep.holding, sweep.has_subject = variant != PLAIN, subject is not None
         path, log_weight = self.target.weight(jump.start)
         sweep.load(Point(jump.start, path, log_weight))
         sweep._follow(sweep.start)
@@ -271,7 +277,7 @@ class Search:
 
     def _may_end_right(self, coordinate, x):
         is_right = _is_close(x, self.goal.get(coordinate.address, x))
-        return is_right or (self.sweep.form >= LOCAL and coordinate.spacing > 0)
+        return is_right or (self.sweep.variant >= LOCAL_REFIT and coordinate.spacing > 0)
 
     def _weigh_and_note(self, what):
         self._weigh(what)
@@ -295,11 +301,11 @@ class Search:
         values = [self.goal.get(coordinate.address, 0.0) for coordinate in coordinates]
         if self.sweep.holding and coordinates[0].discrete:
             self.new_values.append(address := coordinates[0].address)
-            if self.cells is None or address not in self.cells:
+            if self.intervals is None or address not in self.intervals:
                 return values
-            # Any point of the cell will do, so the whole cell counts.
-            values = [self.cells[address].inside]
-            self.script.log_chance += self.cells[address].log_mass - log_stock(values)
+            # Any point of the interval will do, so the whole interval counts.
+            values = [self.intervals[address].inside]
+            self.script.log_chance += self.intervals[address].log_mass - log_stock(values)
         self.script.log_chance += log_density_of(sampler, np.array(values))
         return values
 
@@ -333,29 +339,29 @@ class Search:
 
             values.assign(self._steer(self.wanted, sampler))
 
-        def block(refit, proposal):
+        def redrawn(refit, proposal):
             def sampler(rng):
                 proposal.rng = rng
                 draw_block(refit, proposal)
                 proposal.rng = self.script
-                return [coordinate.x for coordinate in refit.block]
+                return [coordinate.x for coordinate in refit.redrawn]
 
-            if coordinates := refit.block.tolist():
+            if coordinates := refit.redrawn.tolist():
                 values = self._steer(coordinates, sampler)
                 for coordinate, x in zip(coordinates, values, strict=True):
                     coordinate.x = x
 
         def within(low, high, rng):
-            x, cell = self.goal[self.sweep.chosen.address], Cell(low, high)
-            self.script.log_chance += log_stock(x) - cell.log_mass
-            return x if low <= x <= high else cell.inside
+            x, interval = self.goal[self.sweep.chosen.address], Interval(low, high)
+            self.script.log_chance += log_stock(x) - interval.log_mass
+            return x if low <= x <= high else interval.inside
 
         with ExitStack() as stack:
             for owner, name, replacement in [
                 (Birth, "draw", birth),
                 (Rows, "draw", row),
                 (Components, "draw", components),
-                (Refit, "_draw", block),
+                (Refit, "_draw", redrawn),
                 (step, "draw_within", within),
                 (Sweep, "luck", math.nan),  # now a plain attribute, which can hold a ticket
             ]:
@@ -422,21 +428,21 @@ def assert_reversible(search, jump):
 
 
 def run_back(move, target, plan, point, seed, transitions=4, most=2):
-    """Checks some of a chain's jumps, and counts them by kind and form.
+    """Checks some of a chain's jumps, and counts them by kind and variant.
 
-    :param most: how many to check of each kind and form among the jumps that change the set of
+    :param most: how many to check of each kind and variant among the jumps that change the set of
         coordinates, and again among the others.
     """
     jumps = jumps_of_a_chain(move, target, plan, point, seed, transitions)
     random.Random(seed).shuffle(jumps)
     search, by_sort, checked = Search(move, target, plan, point), Counter(), Counter()
     for jump in jumps:
-        _, (name, _, form) = jump.key
-        if by_sort[sort := (name, form, jump.start.keys() == jump.end.keys())] < most:
-            if form != PLAIN:
+        _, (name, _, variant) = jump.key
+        if by_sort[sort := (name, variant, jump.start.keys() == jump.end.keys())] < most:
+            if variant != PLAIN:
                 jump = jump._replace(end=with_values_held(target, jump.end))
             if jump.start != jump.end:
                 assert_reversible(search, jump)
                 by_sort[sort] += 1
-                checked[name, form] += 1
+                checked[name, variant] += 1
     return checked

@@ -18,7 +18,7 @@ POINTS = np.array([-1.0, 1.2, -0.6, 0.9, 0.1])
 
 
 def spline():
-    """Linear coordinates in a plate and outside it. Discrete sites come and go, and their cells
+    """Linear coordinates in a plate and outside it. Discrete sites come and go, and their intervals
     depend on a linear coordinate.
     """
     offset = sample("offset", dist.Normal(0, 1))

@@ -72,7 +72,7 @@ def test_it_notices_births_that_are_not_scored(sabotage):
         assert_invariant(loop, Metropolis(), num_warmup=200, transitions=2)
 
 
-def test_it_notices_a_step_that_ignores_the_cells_masses(sabotage):
+def test_it_notices_a_step_that_ignores_the_intervals_masses(sabotage):
     def log_mass(low, high) -> float:
         return 0.0
 
@@ -128,11 +128,11 @@ def ridge():
 
 def dense():
     a, b, c = map(address, "abc")
-    blocks = (
+    dense_metrics = (
         ((a, b, c), (1.4, 0, 0, -0.7, 1.2, 0, 0.3, -0.2, 1.1), (True, False, False)),
         ((a, b), (0.7, 0, 0.5, 1.5), (True, False)),
     )
-    return tuple(Settings(step_size=0.7, blocks=blocks)), {}
+    return tuple(Settings(step_size=0.7, dense_metrics=dense_metrics)), {}
 
 
 @pytest.mark.parametrize("beta", [1.0, 0.4])
@@ -144,17 +144,17 @@ def test_it_notices_a_warp_without_its_jacobian(sabotage):
     def log_jacobian(self) -> float:
         return 0.0
 
-    sabotage(metric.Block, "log_jacobian", log_jacobian)
+    sabotage(metric.DenseMetric, "log_jacobian", log_jacobian)
     with pytest.raises(Biased):
         test_a_dense_metric_keeps_the_posterior(1.0)
 
 
 def test_it_notices_a_metric_that_the_way_back_would_not_choose(sabotage):
-    choose = trajectory.Trajectory._choose_block
+    choose = trajectory.Trajectory._choose_metric
 
-    def by_the_start(self, route) -> metric.Block | None:
+    def by_the_start(self, route) -> metric.DenseMetric | None:
         return choose(self, self.start)
 
-    sabotage(trajectory.Trajectory, "_choose_block", by_the_start)
+    sabotage(trajectory.Trajectory, "_choose_metric", by_the_start)
     with pytest.raises(Biased):
         test_a_dense_metric_keeps_the_posterior(1.0)

@@ -20,7 +20,7 @@ def model():
         sample("extra", dist.Normal())
 
 
-def in_no_cell(low, high, rng) -> float:
+def in_no_interval(low, high, rng) -> float:
     return held(7.0)  # no coin has that value
 
 
@@ -29,7 +29,7 @@ def start_of(target, seed):
 
 
 def test_a_lost_end_is_a_rejection_that_turns_the_momentum_around(sabotage):
-    sabotage(holding, "draw_within", in_no_cell)
+    sabotage(holding, "draw_within", in_no_interval)
     target = target_of(model)
     context = Context(target, Generator(0), 0)
     move = Hamiltonian(step_size=0.5, num_steps=3, momentum_refresh=1e-6, discrete=False)
@@ -47,7 +47,7 @@ def test_a_lost_end_is_a_rejection_that_turns_the_momentum_around(sabotage):
 
 
 def test_jumps_whose_end_is_lost_report_no_move(sabotage):
-    sabotage(holding, "draw_within", in_no_cell)
+    sabotage(holding, "draw_within", in_no_interval)
     start = start_of(target := target_of(model), 0)
     rates = {address.site_group: {("redraw", None, HOLDING): 1.0} for address in start.x}
     plan = Plan(attempts=(0.0, 4.0), rates=rates)._asdict()

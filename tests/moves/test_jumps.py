@@ -1,4 +1,4 @@
-"""Each kind of jump keeps the posterior in each of its forms, and not without its correction."""
+"""Each kind of jump keeps the posterior in each of its variants, and not without its correction."""
 
 import functools
 
@@ -9,7 +9,7 @@ from numpyro_npimcmc.moves import holding
 from numpyro_npimcmc.moves.jumps import proposal, refit, rows, sequence
 from numpyro_npimcmc.moves.jumps.kinds import KINDS, Exchange, Renewal
 from numpyro_npimcmc.moves.jumps.proposal import JumpCoordinate, JumpProposal
-from numpyro_npimcmc.moves.settings import BLOCK, HOLDING, LOCAL, PLAIN, Plan
+from numpyro_npimcmc.moves.settings import FULL_REFIT, HOLDING, LOCAL_REFIT, PLAIN, Plan
 from tests.checks import Biased
 from tests.moves import structured
 from tests.moves.invariance import assert_invariant, exact_draws
@@ -24,7 +24,7 @@ from tests.moves.structured import (
 )
 
 ATTEMPTS = 8.0
-FORMS = {"plain": PLAIN, "holding": HOLDING, "local": LOCAL, "block": BLOCK}
+VARIANTS = {"plain": PLAIN, "holding": HOLDING, "local": LOCAL_REFIT, "full": FULL_REFIT}
 USES = {
     "refresh": [spline],
     "redraw": [spline],
@@ -42,8 +42,8 @@ USES = {
 
 
 @functools.cache
-def plan_for(model, name, form, **changes):
-    """That kind in that form and nothing else, wherever it applies. None if it does nowhere."""
+def plan_for(model, name, variant, **changes):
+    """That kind in that variant and nothing else, wherever it applies. None if it does nowhere."""
     site_groups = {a.site_group for point in exact_draws(model, 1.0)[1][:300] for a in point.x}
     fields = {
         "magnitudes": dict.fromkeys(site_groups, 1.0),
@@ -52,58 +52,62 @@ def plan_for(model, name, form, **changes):
     plan, kind = Plan(**fields | structured.structure_of(model) | changes), KINDS[name]
     rates = {None: {}}
     for subject, argument in kind.offers(plan):
-        if form in kind.forms(subject, argument) and not (form >= LOCAL and subject in plan.linear):
-            rates.setdefault(subject, {})[name, argument, form] = 1.0 if subject else ATTEMPTS
+        if variant in kind.variants(subject, argument) and not (
+            variant >= LOCAL_REFIT and subject in plan.linear
+        ):
+            rates.setdefault(subject, {})[name, argument, variant] = 1.0 if subject else ATTEMPTS
     if not any(rates.values()):
         return None
     idle = {site_group: {("redraw", None, PLAIN): 0.0} for site_group in site_groups}
-    attempts = (ATTEMPTS, 0.0) if form == PLAIN else (0.0, ATTEMPTS)
+    attempts = (ATTEMPTS, 0.0) if variant == PLAIN else (0.0, ATTEMPTS)
     return plan._replace(rates=idle | rates, attempts=attempts)
 
 
-def assert_keeps(model, name, form, beta=1.0, count=3000, **changes):
-    saved = plan_for(model, name, FORMS[form], **changes)._asdict(), {}
+def assert_keeps(model, name, variant, beta=1.0, count=3000, **changes):
+    saved = plan_for(model, name, VARIANTS[variant], **changes)._asdict(), {}
     assert_invariant(model, Jumps(), count, saved=saved, beta=beta)
 
 
-def cases(forms, few=False):
-    """:param few: whether to take a kind in its fullest form alone. Steps come in every form."""
+def cases(variants, few=False):
+    """:param few: whether to take only each kind's fullest variant, and all those of a step."""
     for name, models in USES.items():
         subjects = [("x", True), ("x", False)]
-        allowed = {form for s in subjects for form in KINDS[name].forms(s, None)}
+        allowed = {variant for s in subjects for variant in KINDS[name].variants(s, None)}
         for model in models:
-            for form in forms:
-                is_spared = few and name != "step" and FORMS[form] < max(allowed)
-                if FORMS[form] in allowed and not is_spared:
-                    yield pytest.param(model, name, form, id=f"{name}-{model.__name__}-{form}")
+            for variant in variants:
+                is_spared = few and name != "step" and VARIANTS[variant] < max(allowed)
+                if VARIANTS[variant] in allowed and not is_spared:
+                    yield pytest.param(
+                        model, name, variant, id=f"{name}-{model.__name__}-{variant}"
+                    )
 
 
 def test_every_kind_is_tested():
     assert USES.keys() == KINDS.keys()
 
 
-@pytest.mark.parametrize(("model", "name", "form"), list(cases(FORMS, few=True)))
-def test_it_keeps_the_posterior(model, name, form):
-    assert_keeps(model, name, form)
+@pytest.mark.parametrize(("model", "name", "variant"), list(cases(VARIANTS, few=True)))
+def test_it_keeps_the_posterior(model, name, variant):
+    assert_keeps(model, name, variant)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("model", "name", "form"), list(cases(["block"])))
-def test_it_keeps_a_tempered_posterior(model, name, form):
-    assert_keeps(model, name, form, beta=0.4, count=2000)
+@pytest.mark.parametrize(("model", "name", "variant"), list(cases(["full"])))
+def test_it_keeps_a_tempered_posterior(model, name, variant):
+    assert_keeps(model, name, variant, beta=0.4, count=2000)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("beta", [1.0, 0.4])
-@pytest.mark.parametrize(("model", "name", "form"), list(cases(FORMS)))
-def test_it_keeps_the_posterior_in_more_draws(model, name, form, beta):
-    assert_keeps(model, name, form, beta, count=10_000)
+@pytest.mark.parametrize(("model", "name", "variant"), list(cases(VARIANTS)))
+def test_it_keeps_the_posterior_in_more_draws(model, name, variant, beta):
+    assert_keeps(model, name, variant, beta, count=10_000)
 
 
-@pytest.mark.parametrize("form", ["local", "block"])
+@pytest.mark.parametrize("variant", ["local", "full"])
 @pytest.mark.parametrize("diagonal", [False, True])
-def test_newton_steps_keep_the_posterior(form, diagonal):
-    assert_keeps(spline, "splice", form, quadratic=False, diagonal=diagonal)
+def test_newton_steps_keep_the_posterior(variant, diagonal):
+    assert_keeps(spline, "splice", variant, quadratic=False, diagonal=diagonal)
 
 
 def test_abandoning_renewals_that_grow_keeps_the_posterior():
@@ -111,10 +115,10 @@ def test_abandoning_renewals_that_grow_keeps_the_posterior():
 
 
 @pytest.mark.parametrize(
-    ("model", "name", "form"),
+    ("model", "name", "variant"),
     [
         (spline, "redraw", "plain"),
-        (spline, "walk", "block"),
+        (spline, "walk", "full"),
         (spline, "step", "plain"),
         (spline, "splice", "holding"),
         (restaurant, "reassign", "holding"),
@@ -124,7 +128,7 @@ def test_abandoning_renewals_that_grow_keeps_the_posterior():
     ],
     ids=lambda x: getattr(x, "__name__", x),
 )
-def test_it_notices_a_proposal_without_its_ratio(model, name, form, sabotage):
+def test_it_notices_a_proposal_without_its_ratio(model, name, variant, sabotage):
     propose = KINDS[name].propose
 
     def uncorrected(self, proposal: JumpProposal) -> bool:
@@ -134,7 +138,7 @@ def test_it_notices_a_proposal_without_its_ratio(model, name, form, sabotage):
 
     sabotage(KINDS[name], "propose", uncorrected)
     with pytest.raises(Biased):
-        assert_keeps(model, name, form)
+        assert_keeps(model, name, variant)
 
 
 @pytest.mark.parametrize(("model", "name"), [(waiting, "turn"), (grammar, "node")])
@@ -159,7 +163,7 @@ def test_it_notices_a_gaussian_that_is_not_scored(name, sabotage):
 
     sabotage(refit.Refit, "_log_density", log_density)
     with pytest.raises(Biased):
-        assert_keeps(spline, name, "block")
+        assert_keeps(spline, name, "full")
 
 
 def test_it_notices_dropped_values_that_are_not_scored(sabotage):
@@ -171,7 +175,7 @@ def test_it_notices_dropped_values_that_are_not_scored(sabotage):
         assert_keeps(spline, "step", "holding")
 
 
-def test_it_notices_held_cells_that_are_tempered(sabotage):
+def test_it_notices_held_intervals_that_are_tempered(sabotage):
     def log_mass(self) -> float:
         return 0.0
 
@@ -182,7 +186,7 @@ def test_it_notices_held_cells_that_are_tempered(sabotage):
 
 def test_it_notices_borders_that_are_drawn_and_scored_differently(sabotage):
     def supply(self, proposal: JumpProposal, coordinate: JumpCoordinate) -> float:
-        return proposal.bear(coordinate) + 0.5
+        return proposal.draw_new(coordinate) + 0.5
 
     sabotage(rows.Rows, "supply", supply)
     with pytest.raises(Biased):

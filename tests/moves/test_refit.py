@@ -1,4 +1,4 @@
-"""A refit that takes Newton steps, with a discrete site that depends on the refitted block."""
+"""A refit that takes Newton steps, with a discrete site that depends on what it redraws."""
 
 import math
 
@@ -12,7 +12,7 @@ from numpyro_npimcmc import NPHMC, Jumps
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.jumps.proposal import UNKNOWN, JumpProposal
 from numpyro_npimcmc.moves.jumps.refit import Refit
-from numpyro_npimcmc.moves.settings import BLOCK, Plan
+from numpyro_npimcmc.moves.settings import FULL_REFIT, Plan
 from numpyro_npimcmc.native.random import Generator
 from numpyro_npimcmc.target import Supply
 from tests.checks import Biased, assert_mean, run, target_of
@@ -57,7 +57,7 @@ def rare_effect():
 def assert_refitted_steps_find_the_chance_of_an_effect():
     target, x = target_of(rare_effect), Supply(lambda _: 0.0)
     point = Point.of(x, *target.weight(x))
-    rates = {(name, True): {("step", None, BLOCK): 1.0} for name in ("present", "forecast")}
+    rates = {(name, True): {("step", None, FULL_REFIT): 1.0} for name in ("present", "forecast")}
     plan = Plan(attempts=(1.0, 4.0), rates=rates, linear={("effect", False): 0.1})
     chain = Jumps().for_chain(Context(target, Generator(0), 0), point, (plan._asdict(), {}))
     draws = [len((point := chain.step(point).point).x) > 1 for _ in range(10_000)]
@@ -71,13 +71,13 @@ def assert_refitted_steps_find_the_chance_of_an_effect():
 
 def score_after_the_fit(self, proposal: JumpProposal) -> bool:
     """Scores the dropped values at Newton's last iterate, which is not where they are drawn."""
-    for i, coordinate in enumerate(self.block):
+    for i, coordinate in enumerate(self.redrawn):
         coordinate.x = self.vector[i]
     layout = proposal.start.layout
     if not (proposal.probe(layout) and self._fit(proposal, layout, self.back)):
         return False
     proposal.score_dropped_values(UNKNOWN)
-    for coordinate in self.block:
+    for coordinate in self.redrawn:
         coordinate.x = coordinate.old
     proposal.log_ratio += self._log_density(self.back)
     return True

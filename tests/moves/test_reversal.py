@@ -19,7 +19,7 @@ from tests.moves.reversal import Irreversible, run_back
 from tests.moves.test_refit import score_after_the_fit
 
 QUICK = range(len(PARTS))
-MIN_CHECKS = 4  # of each kind in each form
+MIN_CHECKS = 4  # of each kind in each variant
 
 
 @functools.cache
@@ -46,16 +46,20 @@ def checks_of_one_kind(name):
             yield check(program, setup, chain, transitions=2)
 
 
-def forms_of(kind):
+def variants_of(kind):
     subjects, arguments = [("x", True), ("x", False)], [None, ("z", True)]
-    return {form for pair in itertools.product(subjects, arguments) for form in kind.forms(*pair)}
+    return {
+        variant
+        for pair in itertools.product(subjects, arguments)
+        for variant in kind.variants(*pair)
+    }
 
 
-def test_every_kind_is_run_back_in_every_form():
+def test_every_kind_is_run_back_in_every_variant():
     checked = sum((check(*quick_program(seed)) for seed in QUICK), Counter())
     for name, kind in KINDS.items():
         more = checks_of_one_kind(name)
-        while min(checked[name, form] for form in forms_of(kind)) < MIN_CHECKS:
+        while min(checked[name, variant] for variant in variants_of(kind)) < MIN_CHECKS:
             counts = next(more, None)
             assert counts is not None, f"The programs give too few jumps of the kind {name!r}."
             checked += counts
@@ -81,7 +85,7 @@ def test_jumps_are_run_back_in_programs_of_two_parts(seed):
 @pytest.mark.parametrize(
     ("low", "high"), [(-0.3, 1.2), (0.5, math.inf), (-math.inf, -2.0), (40.0, 40.5), (-36.0, -35.0)]
 )
-def test_a_draw_within_a_cell_is_a_quantile_of_the_stock_measure(low, high):
+def test_a_draw_within_an_interval_is_a_quantile_of_the_stock_measure(low, high):
     """The search takes this density for granted."""
     for u in (0.01, 0.3, 0.9):
         x = draw_within(low, high, SimpleNamespace(random=lambda u=u: u))
@@ -113,7 +117,7 @@ def narrower_birth(self, rng):
 
 def ignoring_borders(self, attempt, coordinate):
     """Draws from one density and scores that, but the way back scores another."""
-    return attempt.bear(coordinate)
+    return attempt.draw_new(coordinate)
 
 
 def orientation_without_holding(self):
@@ -122,22 +126,22 @@ def orientation_without_holding(self):
     return self.rising == rose
 
 
-def stale_fit(self, follow=refit.Refit.follow):
+def stale_fit(self, follow=refit.Refit.keep_fit):
     """Keeps the old state's fit for the new state, if it has the right size."""
     if not (self.from_zero and self.has_kept and len(self.kept.mean) == len(self.there.mean)):
         follow(self)
 
 
-def pulled_to_the_first(self, ticket):
-    return next(group for group, pull in enumerate(self.pulls) if pull)
+def always_the_first(self, ticket):
+    return next(group for group, pull in enumerate(self.cluster_weights) if pull)
 
 
 FAULTS = {
     "values scored after the fit": ("step", refit.Refit, "_score_way_back", score_after_the_fit),
-    "a fit kept from another state": ("step", refit.Refit, "follow", stale_fit),
+    "a fit kept from another state": ("step", refit.Refit, "keep_fit", stale_fit),
     "births narrower than scored": ("step", births.Birth, "draw", narrower_birth),
     "borders born unlike scored": ("splice", rows.Rows, "supply", ignoring_borders),
-    "groups drawn unlike scored": ("reassign", labels.Labels, "pulled_to", pulled_to_the_first),
+    "clusters drawn unlike scored": ("reassign", labels.Labels, "cluster_at", always_the_first),
     "orientation": ("step", sweep.Sweep, "_keeps_orientation", orientation_without_holding),
     "no dropped values": ("step", *dropped(proposal.JumpProposal, "score_dropped_values")),
     "no dropped coordinates": ("turn", *dropped(sweep.Sweep, "_score_dropped")),
@@ -145,7 +149,7 @@ FAULTS = {
     "no choice of a visit": ("node", *dropped(sequence.SequenceEdit, "arrive")),
     "no choice of a pair": ("pair", *dropped(KINDS["pair"], "can_return")),
     "no odds of a merge": ("split", SplitMerge, "_log_odds_of_merge", lambda *_: 0.0),
-    "held cells tempered": (
+    "held intervals tempered": (
         "step",
         holding.HoldingProposal,
         "_log_mass_of_held_cells",

@@ -48,7 +48,7 @@ def test_it_notices_persistence_that_does_not_turn_around(monkeypatch):
 
 
 @pytest.mark.parametrize("move", [Jumps(), Metropolis()])
-def test_weights_may_depend_on_where_a_coordinate_lies_within_its_cell(move):
+def test_weights_may_depend_on_where_a_coordinate_lies_within_its_interval(move):
     def weights(x):
         return jnp.array([jnp.where(x[0] < 0.7, 20, 0.05), 1])
 

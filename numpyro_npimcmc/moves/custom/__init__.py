@@ -1,4 +1,4 @@
-"""Moves made to order from users' functions on vectors.
+"""Moves built from users' functions on vectors.
 
 As in the paper, a trace is the vector of its coordinates in the order in which the model reads
 them.

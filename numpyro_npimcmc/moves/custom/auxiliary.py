@@ -14,7 +14,7 @@ from numpyro_npimcmc.model.wrappers import unwrap
 from numpyro_npimcmc.moves.core import Context
 from numpyro_npimcmc.moves.custom.functions import Function, Vector
 
-CANDIDATES = 128
+CANDIDATES = 128  # draws from which a `Side` picks one, and estimates its mass
 
 
 class Auxiliary(Protocol):
@@ -52,7 +52,10 @@ class _Pair:
 
 
 class Given:
-    """:param kernel: a function from x to an object with ``sample`` and ``log_prob``."""
+    """An auxiliary kernel that the user gave.
+
+    :param kernel: a function from x to an object with ``sample`` and ``log_prob``.
+    """
 
     def __init__(self, kernel: Callable[[Any], Any]) -> None:
         self._kernel = kernel
@@ -102,7 +105,7 @@ class Given:
     def _sample(self, x: Any, noise: Any, key: Any) -> tuple[Any, Any]:
         fn, v = self._kernel(x), None
         if isinstance(fn, Distribution):
-            # Where a transport is exact, it spares JAX's generator, which only XLA can run.
+            # An exact transport avoids JAX's random generator, which only XLA can run.
             base, shape, _ = unwrap(fn, masks=False)
             if (transport := continuous.transport(base)).exact:
                 v = transport.forward(base, noise.reshape(shape))[0]
@@ -119,9 +122,9 @@ class Given:
 class Side:
     """A proposal restricted to the side where η rises, or to the side where it falls.
 
-    The mass of a side has no closed form in general. So the draw is one of many candidates that
-    fell on the side, and their share stands in for the mass. On the way back the old state counts
-    as one of the candidates. That is multiple-try Metropolis, and exact for any number of
+    The mass of a side has no closed form in general. So it draws many candidates, takes one that
+    fell on the side, and uses their share as the mass. In the reverse move the old state counts as
+    one of the candidates. That is multiple-try Metropolis, and is exact for any number of
     candidates.
     """
 

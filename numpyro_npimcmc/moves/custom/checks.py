@@ -1,4 +1,4 @@
-"""Tests the obligations of a user's move on the states that a chain visits."""
+"""Tests that a user's move meets the conditions for exactness, on the states of a chain."""
 
 import copy
 import dataclasses
@@ -12,7 +12,7 @@ from numpyro_npimcmc.moves.custom.maps import State
 from numpyro_npimcmc.moves.custom.proposal import VectorProposal
 from numpyro_npimcmc.native.random import Generator
 
-TOLERANCE = 1e-3
+TOLERANCE = 1e-3  # relative and absolute, for results that should be equal
 
 
 def check(proposal: VectorProposal) -> None:

@@ -1,4 +1,6 @@
-"""Runs a user's `jax.numpy` function on vectors of many lengths without paying XLA for each."""
+"""Runs a user's `jax.numpy` function on vectors of many lengths, avoiding an XLA compilation for
+each length where it can.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress

@@ -88,7 +88,7 @@ class Step:
         return State(state.x if self.uses_gradient else results[0], results[1])
 
     def extend(self, jit: bool, state: State, gradient: Vector | None, before: State) -> State:
-        """The result for ``state``, given the result ``before`` it grew by one dimension."""
+        """The result for ``state``, given the result ``before`` for its dimensions but the last."""
         if self._slice is None:
             x, v = self.apply(jit, state, gradient)
             tails: Sequence[Vector] = x[len(before.x) :], v[len(before.v) :]

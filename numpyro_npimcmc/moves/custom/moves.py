@@ -8,17 +8,17 @@ from numpyro_npimcmc.moves.core import Move, Outcome, Point, involutive_step
 from numpyro_npimcmc.moves.custom import checks
 from numpyro_npimcmc.moves.custom.auxiliary import as_auxiliary
 from numpyro_npimcmc.moves.custom.maps import Map, as_steps
-from numpyro_npimcmc.moves.custom.proposal import Route, VectorProposal
+from numpyro_npimcmc.moves.custom.proposal import Direction, VectorProposal
 from numpyro_npimcmc.moves.ledger import count
 
 Maps = Callable[..., Any] | Map | Sequence[Callable[..., Any] | Map]
 
 
 class _TwoWay(Move):
-    routes: tuple[Route, Route]
+    directions: tuple[Direction, Direction]
 
     def propose(self, point: Point, forward: bool) -> Outcome:
-        there, back = self.routes if forward else self.routes[::-1]
+        there, back = self.directions if forward else self.directions[::-1]
         if there.auxiliary.size(len(point.x)) != back.auxiliary.size(len(point.x)):
             raise MoveError(
                 "The auxiliary kernels of the two directions must draw vectors of one length."
@@ -52,8 +52,8 @@ class Involutive(_TwoWay):
     """
 
     def __init__(self, auxiliary: Any, involution: Maps) -> None:
-        route = Route(as_auxiliary("auxiliary", auxiliary), as_steps(involution))
-        self.routes = route, route
+        direction = Direction(as_auxiliary("auxiliary", auxiliary), as_steps(involution))
+        self.directions = direction, direction
 
     def step(self, point: Point) -> Outcome:
         return self.propose(point, forward=True)
@@ -74,9 +74,9 @@ class Directed(_TwoWay):
             if backward_auxiliary is None
             else as_auxiliary("backward_auxiliary", backward_auxiliary)
         )
-        self.routes = (
-            Route(there, as_steps(bijection)),
-            Route(back, as_steps(bijection, backward=True)),
+        self.directions = (
+            Direction(there, as_steps(bijection)),
+            Direction(back, as_steps(bijection, backward=True)),
         )
 
     def step(self, point: Point) -> Outcome:

@@ -15,7 +15,7 @@ from numpyro_npimcmc.moves.custom.maps import State, Step
 from numpyro_npimcmc.target import Address, Supply
 
 
-class Route(NamedTuple):
+class Direction(NamedTuple):
     """One direction of a move."""
 
     auxiliary: Auxiliary
@@ -23,7 +23,7 @@ class Route(NamedTuple):
 
 
 class VectorProposal:
-    """Follows the route ``there``. The route ``back`` would undo it.
+    """Applies the direction ``there``, which the direction ``back`` would undo.
 
     :param initial: the state to begin with, in place of drawing the auxiliaries.
     """
@@ -32,8 +32,8 @@ class VectorProposal:
         self,
         context: Context,
         start: Point,
-        there: Route,
-        back: Route,
+        there: Direction,
+        back: Direction,
         initial: State | None = None,
     ) -> None:
         self.context, self.rng, self.there, self.back = context, context.rng, there, back
@@ -46,8 +46,8 @@ class VectorProposal:
             v, self._log_density = there.auxiliary.draw(context, x)
             initial = State(x, v)
         self.states = [initial]
-        self.gradients: list[Vector | None] = []  # that each step was given
-        self.dimensions = [len(start.x)]  # that the model read in each state
+        self.gradients: list[Vector | None] = []  # the one passed to each step
+        self.dimensions = [len(start.x)]  # how many coordinates the model read in each state
 
     def advance(self) -> float:
         jit = self.context.jit
@@ -106,7 +106,10 @@ class VectorProposal:
             )
 
     def log_auxiliary_ratio(self) -> float:
-        """Each end's kernel scores the part of v that its trace has, in place of the stock."""
+        """The log ratio of the two ends' auxiliary densities, each relative to the stock measure.
+
+        Each end's kernel scores only the part of v that belongs to its trace.
+        """
         first, last = self.states[0], self.states[-1]
         drawn = first.v[: self.there.auxiliary.size(self.dimensions[0])]
         x, v = (

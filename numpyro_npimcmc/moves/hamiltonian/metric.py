@@ -1,4 +1,4 @@
-"""The metric: a scale for each coordinate, and dense blocks over some sets of them."""
+"""The metric: a scale for each coordinate, and dense metrics over some sets of coordinates."""
 
 import math
 from collections.abc import Sequence
@@ -11,49 +11,52 @@ from numpyro_npimcmc.native.primitives import dispatched
 from numpyro_npimcmc.native.records import Floats, Ints, Records, record
 from numpyro_npimcmc.runtime.route import Coordinate, Route
 
-# A kick may be any function of the position without harm to exactness. Capping it keeps a wild
-# gradient from throwing a count so far out that the model runs for long. Rounding it to 2**-10
-# hides that the compiler's tiers differ in their last bits, which a chain would amplify.
+# A kick, the change in a momentum, may be any function of the position without harm to exactness.
+# Capping it keeps a wild gradient from throwing a count so far out that the model runs for long.
+# Rounding it hides that the interpreter and machine code differ in their last bits, which a chain
+# would amplify.
 MAX_KICK = 20.0
-_ROUNDER = 1.5 * 2.0**42
+_ROUNDER = 1.5 * 2.0**42  # adding and subtracting it rounds to a multiple of 2**-10
 
 
-def tamed(kick: float) -> float:
+def limit_kick(kick: float) -> float:
     return 0.0 if math.isnan(kick) else (min(max(kick, -MAX_KICK), MAX_KICK) + _ROUNDER) - _ROUNDER
 
 
 @record
 class PhaseCoordinate(Coordinate):
+    """A coordinate with its momentum, its step size, and its statistics for warm-up."""
+
     # These two must depend on the address alone, never on the state.
-    step: float  # zero if it stays where it is
+    step: float  # zero if trajectories do not move it
     discontinuous: bool
 
     p: float
-    stride: float  # this trajectory's step
-    cos: float  # of a drift
+    stride: float  # the step in this trajectory, which may be jittered
+    cos: float  # of the angle by which one drift rotates (x, p)
     sin: float
-    in_block: bool
-    slope: float  # in a block, during a kick
+    is_dense: bool
+    slope: float  # the gradient, which a dense metric's kick reads
 
-    # For warm-up, which clears the sums.
-    useful: float  # the strides beyond which there is no use in taking it; zero for any
-    halfway: float
-    tries: float
-    stops: float
-    secants: float
-    moved: float  # squared, in first steps
-    turned: float  # the squared change in the slope
-    travels: float
-    half_travel: float  # squared distance in strides, over the cost of getting there
-    whole_travel: float
+    # For warm-up, which clears the sums after each round.
+    useful_distance: float  # in strides; further travel counts for nothing; zero for no limit
+    halfway: float  # x in the middle of the trajectory
+    tries: float  # steps of a discontinuous coordinate
+    stops: float  # those of them that were refused at their first stride
+    secants: float  # the number of first steps in the next two sums
+    squared_moves: float
+    squared_slope_changes: float
+    travels: float  # the sum of the acceptance probabilities that weight the next two sums
+    half_travel: float  # squared distance in strides per step of cost, at the middle
+    whole_travel: float  # and at the end
 
 
 @record
-class Block(Dispatching):
+class DenseMetric(Dispatching):
     """Coordinates that take leapfrog steps together. Their momenta are in whitened units.
 
-    :param warps: which of them move as 2 sinh(x / 2). The transport for a flat or unknown prior
-        bends a straight ridge of the posterior, and this undoes that.
+    :param warps: for each, whether it moves in the space of 2 sinh(x / 2). The generic transport
+        bends a straight ridge of the posterior, and this straightens it again.
     """
 
     coordinates: Records[PhaseCoordinate]
@@ -74,12 +77,14 @@ class Block(Dispatching):
 
     @dispatched
     def take_over(self, step: float) -> None:
+        """Makes this metric move its coordinates in the present trajectory."""
         for i, it in enumerate(self.coordinates):
             it.stride = step * self.widths[i] / (math.cosh(it.x / 2) if self.warps[i] else 1.0)
-            it.in_block, it.slope = True, 0.0
+            it.is_dense, it.slope = True, 0.0
 
     @dispatched
     def log_jacobian(self) -> float:
+        """The term that the warps add to the log acceptance ratio."""
         total = 0.0
         for i, it in enumerate(self.coordinates):
             if self.warps[i]:
@@ -87,7 +92,7 @@ class Block(Dispatching):
         return total
 
     def is_on(self, route: Route[PhaseCoordinate]) -> bool:
-        """The route must be marked."""
+        """Whether the route, which must be marked, reads all of its coordinates."""
         for coordinate in self.coordinates:  # noqa: SIM110
             if not route.reads(coordinate):
                 return False
@@ -101,7 +106,7 @@ class Block(Dispatching):
                 self.vector[i] = (self.vector[i] - math.tanh(it.x / 2) / 2) / math.cosh(it.x / 2)
         self.factor.solve_lower(self.vector)
         for i, it in enumerate(self.coordinates):
-            it.p += share * tamed(step * self.vector[i])
+            it.p += share * limit_kick(step * self.vector[i])
 
     @dispatched
     def drift(self, step: float) -> None:

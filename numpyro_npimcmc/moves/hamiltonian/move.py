@@ -6,19 +6,21 @@ from collections.abc import Collection, Sequence
 from typing import Any, Literal
 
 from numpyro_npimcmc._support import arguments
-from numpyro_npimcmc.adaptation.tuner import MAX_LENGTH, Aims, Tuner
+from numpyro_npimcmc.adaptation.tuner import MAX_LENGTH, Tuner, TuningOptions
 from numpyro_npimcmc.alerts import ModelWarning, emit
 from numpyro_npimcmc.moves.core import Move, Outcome, Point
-from numpyro_npimcmc.moves.hamiltonian.metric import Block, PhaseCoordinate
+from numpyro_npimcmc.moves.hamiltonian.metric import DenseMetric, PhaseCoordinate
 from numpyro_npimcmc.moves.hamiltonian.trajectory import Trajectory
 from numpyro_npimcmc.moves.settings import Settings, load_trajectories, width_of
 from numpyro_npimcmc.target import Address
 
 MAX_TURN = 5.0
-"""Radians in a trajectory, with which a coordinate crosses even its prior. In a funnel, a longer
-step would diverge now and then, and warm-up would shorten the steps of all the others.
+"""The most radians by which a trajectory rotates a coordinate, which is enough to cross its prior.
+
+In a funnel, a longer step would diverge now and then, and warm-up would shorten all the other
+steps.
 """
-NEAR_CAP = 0.9
+NEAR_CAP = 0.9  # the share of the cap at which the mean length counts as capped
 
 
 class Hamiltonian(Move):
@@ -64,7 +66,7 @@ class Hamiltonian(Move):
         self.discontinuous = _site_names(discontinuous)
         self.momentum_refresh, self.lookahead = float(momentum_refresh), int(lookahead)
         self.moves_discrete = discrete
-        self.aims = Aims(
+        self.options = TuningOptions(
             accept_prob=float(target_accept_prob) if adapts else None,
             probes=self.discontinuous is None,
             with_jumps=not discrete,
@@ -81,7 +83,7 @@ class Hamiltonian(Move):
         trajectory.fixed_length = self.num_steps is not None
         trajectory.refresh, trajectory.chances = self.momentum_refresh, 1 + self.lookahead
         trajectory.max_length = self.max_steps or trajectory.max_length
-        self._tuner = Tuner(self.context, settings, self.aims)
+        self._tuner = Tuner(self.context, settings, self.options)
         self._unmatched = [] if saved else list(self.discontinuous or ())
         if not saved:
             self._tuner.begin(point)
@@ -130,6 +132,7 @@ class Hamiltonian(Move):
         return max(moving, key=lambda it: abs(it.p) if it.p == it.p else math.inf).address.site
 
     def _look_for_names(self) -> None:
+        """Warns about names in ``discontinuous`` that match no site seen in warm-up."""
         sites = {coordinate.address.site for coordinate in self._trajectory.discontinuous}
         self._unmatched = [
             name for name in self._unmatched if not any(matches(s, name) for s in sites)
@@ -147,7 +150,9 @@ class Hamiltonian(Move):
         trajectory, step_size = self._trajectory, self.step_size or settings.step_size
         trajectory.mean_length = self.num_steps or settings.length
         if self.trajectory_length:
-            trajectory.mean_length = min(self.trajectory_length / step_size, self.aims.max_length)
+            trajectory.mean_length = min(
+                self.trajectory_length / step_size, self.options.max_length
+            )
         trajectory.free_growth, trajectory.holds = settings.free_growth, settings.holds
         if self.discontinuous is None:
             trajectory.sweeps = bool(settings.discontinuous) or (
@@ -157,16 +162,19 @@ class Hamiltonian(Move):
             trajectory.sweeps = bool(self.discontinuous)
         for address, coordinate in trajectory.coordinates.items():
             coordinate.step, coordinate.discontinuous = self._motion(address)
-        blocks = () if trajectory.sweeps else settings.blocks
-        trajectory.blocks.assign(
-            [Block(list(map(trajectory.coordinate, each)), *rest) for each, *rest in blocks]
+        dense_metrics = () if trajectory.sweeps else settings.dense_metrics
+        trajectory.dense_metrics.assign(
+            [
+                DenseMetric(list(map(trajectory.coordinate, each)), *rest)
+                for each, *rest in dense_metrics
+            ]
         )
-        trajectory.block_step = step_size
+        trajectory.dense_step = step_size
         self.context.ledger.cap = self._cap()
 
     def _cap(self) -> tuple[int, str] | None:
-        """If the length wants to pass it, the cap and the narrowest site."""
-        scales, most = self._settings.scales, self.aims.max_length
+        """If the mean length is near its cap: the cap, and the site with the smallest scale."""
+        scales, most = self._settings.scales, self.options.max_length
         if self.num_steps or self._trajectory.mean_length < NEAR_CAP * most:
             return None
         coordinates = [address for address in self._trajectory.coordinates if not address.discrete]
@@ -178,6 +186,7 @@ class Hamiltonian(Move):
         return PhaseCoordinate(step=step, discontinuous=discontinuous)
 
     def _motion(self, address: Address) -> tuple[float, bool]:
+        """A coordinate's step size, and whether it is discontinuous."""
         settings, site_group = self._settings, self.context.site_group(address)
         if self.discontinuous is None:
             discontinuous = site_group in settings.discontinuous
@@ -196,7 +205,7 @@ class Hamiltonian(Move):
 
 
 def _max_steps(depth: Any) -> int | None:
-    """NUTS may have one depth for warm-up and one for later, which is the one that counts here."""
+    """NUTS takes one depth, or a pair for warm-up and sampling. Of a pair, the second is used."""
     depth = depth[1] if isinstance(depth, tuple) and len(depth) == 2 else depth
     arguments.integer("max_tree_depth", depth, minimum=1, optional=True)
     return None if depth is None else 2 ** min(int(depth), 40) - 1

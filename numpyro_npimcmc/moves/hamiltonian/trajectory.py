@@ -6,15 +6,15 @@ coordinates have Laplace momentum and move one at a time, conserving energy exac
 Dunson and Lu, 2020). The flow of an unread coordinate keeps its distribution and its energy, so the
 paper's extension with slice functions comes down to a fresh (x, p) at the first read.
 
-The first dense block whose coordinates the start has takes their scales' place. The way back must
-choose the same one.
+A trajectory uses the first dense metric whose coordinates are all in its start, in place of their
+scales. It is rejected if its end would choose another.
 """
 
 import math
 from collections.abc import Callable
 
 from numpyro_npimcmc.moves.core import Context, Point, involutive_step
-from numpyro_npimcmc.moves.hamiltonian.metric import Block, PhaseCoordinate, tamed
+from numpyro_npimcmc.moves.hamiltonian.metric import DenseMetric, PhaseCoordinate, limit_kick
 from numpyro_npimcmc.moves.holding import HoldingProposal
 from numpyro_npimcmc.moves.ledger import count
 from numpyro_npimcmc.native.primitives import dispatched
@@ -23,43 +23,46 @@ from numpyro_npimcmc.runtime.blocks import GRADIENT, WEIGHT
 from numpyro_npimcmc.runtime.route import Route
 from numpyro_npimcmc.target import Address
 
-MAX_ENERGY_ERROR = 1000.0
+MAX_ENERGY_ERROR = 1000.0  # beyond which a trajectory counts as divergent
 
 
 @record
 class Trajectory(HoldingProposal[PhaseCoordinate]):
-    """About ``mean_length`` steps, and as many again for each further chance."""
+    """Takes about ``mean_length`` steps, and as many again for each look-ahead."""
 
     mean_length: float
     fixed_length: bool
     max_length: int
     sweeps: bool  # whether any coordinate, even one never seen, may be discontinuous
     refresh: float  # how much of the momentum to renew; the paper's α
-    chances: int  # also the strides that a discontinuous coordinate tries before it turns around
-    holds: bool  # the discrete values; the discrete sites must then stay the same ones
-    blocks: Records[Block]  # none if there are sweeps
-    block_step: float
+    # One more than the look-ahead. A discontinuous coordinate also tries this many strides.
+    chances: int
+    holds: bool  # whether discrete values are held; the set of discrete sites then cannot change
+    dense_metrics: Records[DenseMetric]  # empty if `sweeps` is set
+    dense_step: float  # their step size
 
-    momentum: Floats  # what persists, in the order of the start; NaN where nothing does
-    start_slopes: Floats  # empty if unknown
+    momentum: Floats  # that persists, in the order of the start's coordinates; NaN for none
+    start_slopes: Floats  # the gradient at the start; empty if unknown
 
     length: int
     jitter: float
     num_steps: int
     diverging: bool
     initial_energy: float
-    kinetic_energy: float  # of the state that it leaves
+    kinetic_energy: float  # at the state that the transition ends in
     tally: Floats
-    block: Block | None
+    dense: DenseMetric | None
     smooth: Records[PhaseCoordinate]
     discontinuous: Records[PhaseCoordinate]
-    queue: Records[PhaseCoordinate]  # the rest of the current sweep
-    swept: int
+    # The discontinuous coordinates that the current sweep has yet to move.
+    queue: Records[PhaseCoordinate]
+    swept: int  # how many it has moved
 
     # For warm-up.
     halfway_steps: int
     overhead: float  # the cost of the rest of a transition, in steps
-    secant: Floats  # of the first step, as `Secants` takes it; empty if it tells nothing
+    # The position and gradient at both ends of the first step, for `Secants`; empty if unusable.
+    secant: Floats
     changed_path: bool
 
     def __init__(self, context: Context, make: Callable[[Address], PhaseCoordinate]) -> None:
@@ -67,7 +70,9 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
         self.keeps_sites, self.max_length = True, 2**62
         self.tally = context.ledger.tally("trajectory")
         self.momentum, self.start_slopes, self.secant = Floats(), Floats(), Floats()
-        self.smooth, self.discontinuous, self.queue, self.blocks = (Records() for _ in range(4))
+        self.smooth, self.discontinuous, self.queue, self.dense_metrics = (
+            Records() for _ in range(4)
+        )
 
     def load(self, point: Point) -> None:
         super().load(point)
@@ -83,7 +88,7 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
         if self.watched and self.halfway_steps and self.accept_prob:
             self._measure_travel(start)
         for coordinate in self.smooth:
-            coordinate.in_block = False
+            coordinate.is_dense = False
         if self.holding:
             chance = chance if self.release(chance > 0) else 0
             self.start_slopes.clear()
@@ -114,10 +119,10 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
                 coordinate, coordinate.x, self.momentum[i] if self.refresh < 1 else math.nan
             )
             self.momentum[i] = -coordinate.p  # after a rejection
-        block = self._choose_block(self.start)
-        self.block = block
-        if block is not None:
-            block.take_over(self.jitter * self.block_step)
+        dense = self._choose_metric(self.start)
+        self.dense = dense
+        if dense is not None:
+            dense.take_over(self.jitter * self.dense_step)
         self.slopes.copy(self.start_slopes)
         if len(self.smooth) and not len(self.slopes):
             self._differentiate()
@@ -130,11 +135,11 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
                 total += _energy(coordinate, 0.0)
         return total
 
-    def _choose_block(self, route: Route[PhaseCoordinate]) -> Block | None:
-        for block in self.blocks:
+    def _choose_metric(self, route: Route[PhaseCoordinate]) -> DenseMetric | None:
+        for dense in self.dense_metrics:
             route.mark()
-            if block.is_on(route):
-                return block
+            if dense.is_on(route):
+                return dense
         return None
 
     def draw(self, coordinate: PhaseCoordinate) -> float:
@@ -156,15 +161,16 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
             self.num_steps += 1
             arrived = self._drift_and_sweep()
             if self.watched and arrived:
-                self._leave_marks()
+                self._record_step()
             if not (arrived and self.log_weight > lowest - self.initial_energy):
-                self.diverging = self.log_weight != -math.inf  # a wall is no divergence
+                # Leaving the support is no divergence.
+                self.diverging = self.log_weight != -math.inf
                 return -math.inf
             self._kick(1.0 if i + 1 < self.length else 0.5)
-        block = self.block
-        if self._choose_block(self.route) is not block:
+        dense = self.dense
+        if self._choose_metric(self.route) is not dense:
             return -math.inf
-        gain = self.initial_energy + (0.0 if block is None else block.log_jacobian())
+        gain = self.initial_energy + (0.0 if dense is None else dense.log_jacobian())
         for coordinate in self.smooth:
             gain -= _energy(coordinate, coordinate.x)
         for coordinate in self.discontinuous:
@@ -173,7 +179,10 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
         return gain
 
     def _launch(self, coordinate: PhaseCoordinate, x: float, p: float) -> None:
-        """:param p: the momentum that persists, or NaN."""
+        """Gives a coordinate its momentum and its stride, and adds its energy to the initial one.
+
+        :param p: the momentum that persists from the last trajectory, or NaN.
+        """
         coordinate.p, coordinate.stride = math.nan, coordinate.step
         if not coordinate.step:
             return
@@ -221,31 +230,33 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
     def _kick(self, share: float) -> None:
         for i, slope in enumerate(self.slopes):
             coordinate = self.route.coordinates[i]
-            if coordinate.in_block:
+            if coordinate.is_dense:
                 coordinate.slope = slope
             elif coordinate.step and not coordinate.discontinuous:
-                coordinate.p += share * tamed(coordinate.stride * slope)
-        block = self.block
-        if block is not None:
-            block.kick(self.jitter * self.block_step, share)
+                coordinate.p += share * limit_kick(coordinate.stride * slope)
+        dense = self.dense
+        if dense is not None:
+            dense.kick(self.jitter * self.dense_step, share)
 
     def _drift(self) -> None:
         for it in self.smooth:
-            if not it.in_block:
+            if not it.is_dense:
                 it.x, it.p = it.cos * it.x + it.sin * it.p, it.cos * it.p - it.sin * it.x
-        block = self.block
-        if block is not None:
-            block.drift(self.jitter * self.block_step)
+        dense = self.dense
+        if dense is not None:
+            dense.drift(self.jitter * self.dense_step)
 
     @dispatched
     def _sweep(self) -> None:
+        """Moves the discontinuous coordinates one at a time, in random order."""
         self.slopes.clear()
         self.queue.copy(self.discontinuous)
         self.route.mark()
         while len(self.queue):
             coordinate = self.queue.take(self.rng.below(len(self.queue)))
             self.swept += 1
-            if self.route.reads(coordinate):  # that does not depend on its value, so it may rest
+            # Whether it is read does not depend on its value, so skipping it is exact.
+            if self.route.reads(coordinate):
                 stopped = self._stride(coordinate) != 1
                 if self.watched:
                     coordinate.tries += 1
@@ -253,7 +264,7 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
         self.swept = 0
 
     def _stride(self, coordinate: PhaseCoordinate) -> int:
-        """Moves a discontinuous coordinate, or turns it around. Returns the strides gone."""
+        """Moves a discontinuous coordinate, or reflects it. Returns the strides that it went."""
         old, route, log_weight = coordinate.x, self.route, self.log_weight
         # Steps of many lengths cross both the narrow and the wide features of the posterior.
         stride = math.copysign(coordinate.stride * (0.3 + 1.4 * self.rng.random()), coordinate.p)
@@ -272,25 +283,26 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
         coordinate.x, coordinate.p = old, -coordinate.p
         return 0
 
-    def _leave_marks(self) -> None:
-        """For warm-up, which learns the most from a first step that diverges."""
+    def _record_step(self) -> None:
+        """Records the first step's secant and the midpoint for warm-up, even if they diverge."""
         first = self.num_steps == 1 and self.route.layout == self.start.layout
         if first and len(self.slopes) == len(self.start_slopes) and math.isfinite(self.log_weight):
             is_usable = True
             for i, slope in enumerate(self.slopes):
                 coordinate = self.start.coordinates[i]
                 moved = coordinate.x - coordinate.old
-                turned = slope - self.start_slopes[i] - moved  # the stock measure curves by one
+                # The stock measure adds a curvature of one.
+                slope_change = slope - self.start_slopes[i] - moved
                 self.secant.append(coordinate.old)
                 self.secant.append(coordinate.x)
                 self.secant.append(self.start_slopes[i] - coordinate.old)
                 self.secant.append(slope - coordinate.x)
-                is_usable = is_usable & (abs(turned) < 1e100)
-                has_scale = not (coordinate.discontinuous or coordinate.in_block)
-                if moved and has_scale and 0 < abs(turned) < 1e100:
+                is_usable = is_usable & (abs(slope_change) < 1e100)
+                has_scale = not (coordinate.discontinuous or coordinate.is_dense)
+                if moved and has_scale and 0 < abs(slope_change) < 1e100:
                     coordinate.secants += 1
-                    coordinate.moved += moved * moved
-                    coordinate.turned += turned * turned
+                    coordinate.squared_moves += moved * moved
+                    coordinate.squared_slope_changes += slope_change * slope_change
             if not is_usable:
                 self.secant.clear()
         if self.num_steps == self.length >> 1:
@@ -299,11 +311,12 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
                 coordinate.halfway = coordinate.x
 
     def _measure_travel(self, start: Route[PhaseCoordinate]) -> None:
+        """Adds up how far each coordinate went for its cost, from which warm-up sets the length."""
         self.route.mark()
         for it in start.coordinates:
             if it.step and self.route.reads(it):
                 half, whole = (it.halfway - it.old) / it.stride, (it.x - it.old) / it.stride
-                most = it.useful * it.useful if it.useful else math.inf
+                most = it.useful_distance * it.useful_distance if it.useful_distance else math.inf
                 half, whole = min(half * half, most), min(whole * whole, most)
                 it.travels += self.accept_prob
                 it.half_travel += self.accept_prob * half / (self.halfway_steps + self.overhead)
@@ -311,6 +324,7 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
 
 
 def _energy(coordinate: PhaseCoordinate, x: float) -> float:
+    """The stock potential at ``x``, plus the coordinate's kinetic energy."""
     return 0.5 * x * x + (
         abs(coordinate.p) if coordinate.discontinuous else 0.5 * coordinate.p * coordinate.p
     )

@@ -1,4 +1,4 @@
-"""Where jumps draw new coordinates: from the stock measure, or from where warm-up found them."""
+"""The densities from which jumps draw new coordinates: the stock measure, mixed with a fit."""
 
 import math
 
@@ -7,7 +7,7 @@ import numpy as np
 from numpyro_npimcmc.native.random import Random
 from numpyro_npimcmc.native.records import Floats, Record, record
 
-INFORMED_SHARE = 0.85
+INFORMED_SHARE = 0.85  # the weight of warm-up's fit in the mixture
 
 
 @record
@@ -15,7 +15,7 @@ class Birth(Record):
     """A mixture of the stock measure and a normal fit, if there is one."""
 
     mean: float
-    width: float
+    width: float  # the fit's standard deviation; zero if there is no fit
 
     def draw(self, rng: Random) -> float:
         if self.width and rng.random() < INFORMED_SHARE:
@@ -33,14 +33,14 @@ class Birth(Record):
 
 @record
 class Components(Record):
-    """A density for all coordinates of a new row at once: kernels around rows seen in warm-up.
+    """A joint density for the coordinates of a new row: a kernel estimate from warm-up's rows.
 
-    Unlike separate fits it knows, say, which rate goes with which time, and where the clusters are.
+    Unlike a fit to each coordinate, it captures correlations and clusters.
     """
 
     centres: Floats  # kernel by kernel
-    sharpness: Floats  # one over the widths
-    log_heights: Floats
+    sharpness: Floats  # the reciprocals of their widths
+    log_heights: Floats  # each kernel's weight over the product of its widths
 
     def __init__(self, centres: np.ndarray, widths: np.ndarray) -> None:
         log_heights = math.log(INFORMED_SHARE / len(centres)) - np.log(widths).sum(1)
@@ -69,6 +69,6 @@ class Components(Record):
                 term -= 0.5 * z * z
             if term > largest:
                 largest, total = term, total * math.exp(largest - term) + 1
-            elif term > largest - 37:  # any less is lost in rounding
+            elif term > largest - 37:  # a smaller term is lost in rounding
                 total += math.exp(term - largest)
         return largest + math.log(total) + 0.5 * squares

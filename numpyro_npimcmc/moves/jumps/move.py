@@ -14,17 +14,19 @@ from numpyro_npimcmc.moves.settings import PLAIN, Choice, Plan, load_plan, width
 from numpyro_npimcmc.native.records import Records
 from numpyro_npimcmc.target import Address, SiteGroup
 
-_SUFFIXES = "", " (holding)", " (local refit)", " (refit)"  # by form
+# What each variant adds to a kind's name in the summary.
+_SUFFIXES = "", " (holding)", " (local refit)", " (refit)"
 
 
 class Jumps(Move):
     """The jumps of :class:`NPHMC` as a move: redraw a site, step a count, insert or remove a row.
 
     Warm-up finds the kinds that fit the model. It shares the attempts among sites and kinds by how
-    they fare, and by what other moves in the same chain leave undone.
+    far they move, and by how poorly the chain's other moves mix each site.
     """
 
-    alone = False  # whether nothing else moves the continuous coordinates, and no gradient is used
+    # Whether there are no trajectories, so that jumps move every site, without gradients.
+    alone = False
     persistent = False  # whether every coordinate keeps its direction until a rejection
 
     def prepare(self, point: Point, saved: Any) -> None:
@@ -33,7 +35,7 @@ class Jumps(Move):
         self.context.site_group.patterns = plan.patterns or self.context.site_group.patterns
         self._directions: dict[Address, bool] = saved[1] if saved else {}
         sweep.persistent, sweep.rises = self.persistent, self.orientation()
-        sweep.tilted = sweep.rises is not None
+        sweep.has_eta = sweep.rises is not None
         if self.context.warming_up:
             self._planner = Planner(self.context, plan, self.alone)
             sweep.on_report = self._planner.survey.observe_proposal
@@ -43,7 +45,10 @@ class Jumps(Move):
         return self._saved_plan, self._directions
 
     def orientation(self) -> Callable[[list[float], int], bool] | None:
-        """Tells from x and an index whether to persist is to raise that element. None is always."""
+        """A function of x and an index that tells whether η rises with that element.
+
+        A persistent direction then refers to η. With None, it refers to the element itself.
+        """
         return None
 
     def step(self, point: Point) -> Outcome:
@@ -81,15 +86,15 @@ class Jumps(Move):
         sweep.menus[first], sweep.menus[first + 1] = menus
         rates = plan.rates_of(subject) if subject else plan.rates.get(None, {})
         for choice, rate in rates.items():
-            name, argument, form = choice
-            jump = KINDS[name](sweep, plan, subject, argument, form)
-            tally = self.context.ledger.tally(name + _SUFFIXES[form])
-            option = Option(jump=jump, form=form, rate=rate, tally=tally)
+            name, argument, variant = choice
+            jump = KINDS[name](sweep, plan, subject, argument, variant)
+            tally = self.context.ledger.tally(name + _SUFFIXES[variant])
+            option = Option(jump=jump, variant=variant, rate=rate, tally=tally)
             self._options[subject, choice] = option
             if self.context.warming_up:
                 self._planner.watch(option, (subject, choice))
-            menus[form != PLAIN].options.append(option)
-            menus[form != PLAIN].total += rate
+            menus[variant != PLAIN].options.append(option)
+            menus[variant != PLAIN].total += rate
 
     def _make_coordinate(self, address: Address) -> JumpCoordinate:
         coordinate = JumpCoordinate(

@@ -1,4 +1,4 @@
-"""Rows, in the indices of an array or in the numbers of site names."""
+"""Finds the row of a coordinate, which is an index into its array or a number in its name."""
 
 import functools
 import re
@@ -11,7 +11,7 @@ _NUMBER = re.compile(r"(\d+)")
 
 
 def row_of(of: Address, axis: int) -> int:
-    """-1 if it is in none."""
+    """The row of an address along a member's axis, or -1 if it has none."""
     if axis >= 0:
         return of.index[axis] if axis < len(of.index) else -1
     digits = _NUMBER.findall(of.site)[::-1][-axis - 1 :]
@@ -25,6 +25,7 @@ def first_row(of: Address) -> int:
 
 
 def in_row(old: Address, axis: int, row: int) -> Address:
+    """The same address in another row."""
     if axis >= 0:
         return address(old.site, (*old.index[:axis], row, *old.index[axis + 1 :]), old.discrete)
     parts = _NUMBER.split(old.site)
@@ -34,7 +35,7 @@ def in_row(old: Address, axis: int, row: int) -> Address:
 
 @functools.lru_cache(maxsize=64)
 def count_rows(path: Path) -> dict[Member, int]:
-    """For everything that could be a member."""
+    """The number of rows of every site group on the path, along each of its axes."""
     counts: dict[Member, int] = {}
     for each in path.addresses:
         name = each.site_group[0]
@@ -50,19 +51,21 @@ def growing(small: Path, large: Path) -> list[Member]:
 
 
 def single_axes(members: Collection[Member]) -> dict[str, int]:
-    """The members whose rows all have one size, unlike those of a square."""
+    """The axis of each member that grows along only one, unlike a square array."""
     names = [name for name, _ in members]
     return {name: axis for name, axis in members if names.count(name) == 1}
 
 
 def square_axes(members: Collection[Member]) -> dict[str, list[int]]:
+    """The two axes of each member that grows along both, as a k × k array does."""
     axes = {name: [axis for other, axis in members if other == name] for name, _ in members}
     return {name: pair for name, pair in axes.items() if len(pair) == 2}
 
 
 def borders(x: Coordinates, rows: Mapping[Member, int]) -> Iterator[tuple[tuple[str, int], float]]:
-    """The continuous coordinates in the given row or column of each square, by its name and their
-    part: 0 for the row, 1 for the column, and 2 for where those cross.
+    """Yields the continuous coordinates in the given row or column of each square member.
+
+    Each comes with the member's name and its part: 0 in the row, 1 in the column, and 2 in both.
     """
     squares = square_axes(rows)
     for a, value in x.items() if squares else ():

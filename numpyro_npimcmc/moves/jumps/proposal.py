@@ -8,7 +8,7 @@ from numpyro_npimcmc.moves.cells import log_mass
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.holding import HoldingProposal
 from numpyro_npimcmc.moves.jumps.births import Birth
-from numpyro_npimcmc.moves.settings import FORMS, LOCAL, Plan
+from numpyro_npimcmc.moves.settings import LOCAL_REFIT, VARIANTS, Plan
 from numpyro_npimcmc.native.dispatch import Dispatching
 from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.records import Floats, Records, record
@@ -17,7 +17,7 @@ from numpyro_npimcmc.runtime.route import Coordinate
 from numpyro_npimcmc.target import HELD, Address, SiteGroup, held_value
 
 UNKNOWN, AT_START, AT_ZERO = range(3)
-"""Where ``edges`` were found: at the start, or there with the linear coordinates at zero."""
+"""Where ``edges`` were computed: at the start, or there with the linear coordinates at zero."""
 
 NO_ROW = -1
 
@@ -25,44 +25,45 @@ NO_ROW = -1
 @record
 class JumpCoordinate(Coordinate):
     # These depend on the address alone, never on the state.
-    number: int  # the address's
-    site_group: int
-    site: int
+    number: int  # of its address
+    site_group: int  # from `JumpProposal.number_of`
+    site: int  # a hash of the site's name
     row: int  # its first index, or else the number in its name
-    emphasis: float
+    emphasis: float  # a factor on the rate at which it is chosen
     birth: Birth
-    width: float  # of a walk
-    spacing: float  # of a finite difference; zero unless it is linear
-    coin: bool
+    width: float  # of a walk's step
+    spacing: float  # its step for finite differences; zero unless it is linear
+    coin: bool  # whether warm-up saw only the values 0 and 1
 
-    direction: int  # that persists: 1, -1, or 0 for none
-    successor: "JumpCoordinate | None"  # which has its value in the proposal
+    direction: int  # the persistent direction: 1, -1, or 0 for none
+    successor: "JumpCoordinate | None"  # the coordinate that takes over its value in the proposal
     scored: bool  # whether the log ratio already accounts for dropping it
     born: int  # the last attempt that drew it
 
-    walks: float  # in warm-up
-    refusals: float
+    walks: float  # the walks tried in this round of warm-up
+    refusals: float  # the sum of their rejection probabilities
 
 
 @record
 class JumpProposal(HoldingProposal[JumpCoordinate]):
-    attempt: int  # counts them
-    form: int
+    attempt: int  # the number of the present attempt
+    variant: int
     chosen: JumpCoordinate  # the subject, for a kind that has one
-    row: int  # the subject's, unless rows move
-    log_ratio: float  # the part of the stock and proposal densities
-    noticed: bool  # by the model, which it is not when a coordinate stays in its cell
+    row: int  # the subject's row, or `NO_ROW` if there is no subject or rows move
+    log_ratio: float  # the terms of the stock and proposal densities in the acceptance ratio
+    # Whether the model sees a change; not if a discrete coordinate stays in its interval.
+    noticed: bool
     rearranged: bool  # whether any coordinate is not its own successor
 
-    edges: Floats  # of the start's cells
-    edges_found: int
-    set_aside: Floats
+    edges: Floats  # of the intervals of the start's discrete coordinates, four for each
+    edges_found: int  # `UNKNOWN`, `AT_START` or `AT_ZERO`
+    set_aside: Floats  # the proposed values, during `visit_start`
 
     persistent: bool  # whether every coordinate keeps its direction until a rejection
     directed: Records[JumpCoordinate]  # those with a direction
-    is_directed: bool  # this attempt
-    tilted: bool  # whether `rises` is given
-    rising: bool
+    is_directed: bool  # whether this attempt follows a direction
+    has_eta: bool  # whether `rises` is given; see `Jumps.orientation`
+    rising: bool  # whether η rises with the chosen coordinate
 
     # These run in Python.
 
@@ -71,7 +72,8 @@ class JumpProposal(HoldingProposal[JumpCoordinate]):
         self.edges, self.set_aside, self.directed = Floats(), Floats(), Records()
         self.rises: Callable[[list[float], int], bool] | None = None
         self.site_groups: dict[SiteGroup | None, int] = {None: 0}
-        self.shared: dict[Any, Any] = {}  # what kinds keep from plan to plan
+        # Tables that the kinds share, and keep when the plan changes.
+        self.shared: dict[Any, Any] = {}
 
     def number_of(self, site_group: SiteGroup | None) -> int:
         return self.site_groups.setdefault(site_group, len(self.site_groups))
@@ -104,7 +106,7 @@ class JumpProposal(HoldingProposal[JumpCoordinate]):
     # These are compiled.
 
     def direction(self, always: bool) -> int:
-        """Where the chosen coordinate must go, or zero for either way. A rejection turns it.
+        """The direction for the chosen coordinate, or zero for either. A rejection reverses it.
 
         A count that keeps its direction crosses its range in about half the attempts.
         """
@@ -115,7 +117,7 @@ class JumpProposal(HoldingProposal[JumpCoordinate]):
         if not chosen.direction:
             chosen.direction = 1 if self.rng.random() < 0.5 else -1
             self.directed.append(chosen)
-        if self.tilted:
+        if self.has_eta:
             self.orient()
             return chosen.direction if self.rising else -chosen.direction
         return chosen.direction
@@ -124,11 +126,11 @@ class JumpProposal(HoldingProposal[JumpCoordinate]):
         """Takes away the value of a coordinate of the start. If it is read, it is drawn afresh."""
         coordinate.x, coordinate.successor, self.rearranged = math.nan, None, True
 
-    def bear(self, coordinate: JumpCoordinate) -> float:
-        return self.bear_from(coordinate, coordinate.birth)
+    def draw_new(self, coordinate: JumpCoordinate) -> float:
+        return self.draw_new_from(coordinate, coordinate.birth)
 
-    def bear_from(self, coordinate: JumpCoordinate, birth: Birth) -> float:
-        """Draws a new coordinate, unless its Gaussian conditional is going to."""
+    def draw_new_from(self, coordinate: JumpCoordinate, birth: Birth) -> float:
+        """Draws a new coordinate and scores it, unless the refit is going to draw it."""
         coordinate.born = self.attempt
         if self.refits(coordinate):
             return 0.0
@@ -137,11 +139,11 @@ class JumpProposal(HoldingProposal[JumpCoordinate]):
         return x
 
     def refits(self, coordinate: JumpCoordinate) -> bool:
-        """Whether it is left to the Gaussian conditional, if it is new or dropped."""
-        return self.form >= LOCAL and coordinate.spacing > 0
+        """Whether the refit draws this coordinate if it is new, and scores it if it is dropped."""
+        return self.variant >= LOCAL_REFIT and coordinate.spacing > 0
 
     def drops(self, coordinate: JumpCoordinate) -> bool:
-        """Whether the way back must draw a coordinate of the start. The route must be marked."""
+        """Whether the proposal drops a coordinate of the start. The route must be marked."""
         successor = coordinate.successor
         return successor is None or not self.route.reads(successor)
 
@@ -159,8 +161,8 @@ class JumpProposal(HoldingProposal[JumpCoordinate]):
     def hold_drawn_values(self) -> bool:
         """Holds the discrete values that this attempt has drawn. Returns False if there are none.
 
-        The weight gains the mass of their cells. That is the chance with which they were drawn, so
-        the log ratio loses as much.
+        The weight gains the mass of their intervals. That is the probability with which they were
+        drawn, so the log ratio loses as much.
         """
         unheld_weight = self.log_weight
         if not self.hold_new_values():
@@ -170,7 +172,10 @@ class JumpProposal(HoldingProposal[JumpCoordinate]):
 
     @dispatched
     def score_dropped_values(self, where: int) -> None:
-        """Adds the chance that the way back draws them again. Call it while visiting the start."""
+        """Adds the log probability that the reverse move draws the dropped discrete values again.
+
+        Call it between :meth:`visit_start` and :meth:`resume`.
+        """
         first, found = 0, False
         for coordinate in self.start.coordinates:
             if coordinate.discrete:
@@ -191,27 +196,27 @@ class JumpProposal(HoldingProposal[JumpCoordinate]):
                     self.edges.append(self.results[len(self.edges)])
             self.edges_found = where
 
-    def cell(self) -> int:
-        """Where in ``edges`` those of the chosen coordinate begin. Call it before any change."""
+    def first_edge(self) -> int:
+        """The index in ``edges`` of the chosen coordinate's first. Call it before any change."""
         self.find_edges(AT_START)
         return 4 * self._position()
 
     def move_to(self, x: float) -> None:
         """Sets the chosen coordinate, and finds out whether the model would notice."""
         if self.chosen.discrete:
-            first = self.cell()
+            first = self.first_edge()
             self.noticed = not self.edges[first + 1] < x < self.edges[first + 2]
         self.chosen.x = x
 
     def value(self) -> float:
-        """Of the chosen discrete coordinate."""
+        """The value of the chosen discrete coordinate."""
         if abs(self.chosen.x) >= HELD:
             return held_value(self.chosen.x)
         self.compute(INTEGERS)
         return self.results[self._position()]
 
     def _position(self) -> int:
-        """Of the chosen coordinate among the discrete ones."""
+        """The index of the chosen coordinate among the discrete ones."""
         position = 0
         for coordinate in self.route.coordinates:
             if coordinate is self.chosen:
@@ -228,19 +233,25 @@ Offer = tuple[SiteGroup | None, Any]
 class Jump(Dispatching):
     """A kind of jump: an involution on the coordinates, and the draws that it needs.
 
-    The sweep accounts for the choice of the subject, for the weights, and for every coordinate of
-    the start that is neither ``scored`` nor has a ``successor`` on the new route.
+    The sweep adds these to the acceptance ratio: the choice of the subject, the two weights, and
+    the density of each dropped coordinate that the kind has not marked as ``scored``.
     """
 
     name: ClassVar[str]
-    preference: ClassVar[float] = 1.0  # how much of its measured progress is real
-    wanted: ClassVar[float] = 2.0  # acceptances in a transition, for a kind without a subject
-    roams: ClassVar[bool] = False  # whether it goes to paths that the posterior never takes
+    # A factor on its measured progress, when warm-up compares kinds.
+    preference: ClassVar[float] = 1.0
+    # Acceptances per transition to aim at, for a kind without a subject.
+    target_acceptances: ClassVar[float] = 2.0
+    explores_prior: ClassVar[bool] = (
+        False  # whether it often proposes paths that the posterior never takes
+    )
 
-    measured: bool  # whether its progress is the change in the subject's value, or else one
+    # Whether its progress is the squared change in the subject's value; if not, each acceptance
+    # counts as one.
+    measured: bool
 
     def __init__(
-        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, form: int
+        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, variant: int
     ) -> None:
         super().__init__()
 
@@ -250,12 +261,13 @@ class Jump(Dispatching):
         raise NotImplementedError
 
     @classmethod
-    def forms(cls, subject: Any, argument: Any) -> Iterable[int]:
-        return FORMS
+    def variants(cls, subject: Any, argument: Any) -> Iterable[int]:
+        """The variants in which the kind can run, the simplest first."""
+        return VARIANTS
 
     @classmethod
     def is_fallback(cls, plan: Plan, subject: Any) -> bool:
-        """Whether it is only for sites that the other kinds hardly move."""
+        """Whether it is offered only if the other kinds mix poorly."""
         return False
 
     @dispatched
@@ -266,12 +278,12 @@ class Jump(Dispatching):
     @dispatched
     def supply(self, proposal: JumpProposal, coordinate: JumpCoordinate) -> float:
         """The value of a coordinate that the model reads and the proposal lacks."""
-        return proposal.bear(coordinate)
+        return proposal.draw_new(coordinate)
 
     @dispatched
     def can_return(self, proposal: JumpProposal) -> bool:
-        """Whether this kind leads back from the new route. It may add to ``log_ratio``.
+        """Whether this kind can undo the proposal. It may add to ``log_ratio``.
 
-        The route is marked, unless its coordinates are just those of the start.
+        The new route is marked, unless its coordinates are just those of the start.
         """
         return True

@@ -1,10 +1,11 @@
 """Moves the rows of all the sites that grow together.
 
-A component is a row of some arrays, a row and a column of a square one, or the sites that bear one
-number. Moving rows only renames coordinates, which keeps the stock measure. So a wrong guess about
-what belongs together costs acceptance and never exactness.
+The sites that grow with a count are its *members*. One component is a row of each: a row of an
+array, a row and a column of a square one, or the sites with one number in their names. Moving rows
+only renames coordinates, which preserves the stock measure. So a wrong guess about what belongs
+together costs acceptance and never exactness.
 
-Members may differ in their numbers of rows. Their last rows then belong together.
+Members may differ in their numbers of rows. They are then aligned at their last rows.
 """
 
 import math
@@ -15,18 +16,20 @@ import numpy as np
 from numpyro_npimcmc.moves.jumps import numbering
 from numpyro_npimcmc.moves.jumps.births import Birth, Components
 from numpyro_npimcmc.moves.jumps.proposal import NO_ROW, JumpCoordinate, JumpProposal
-from numpyro_npimcmc.moves.settings import LOCAL, Member, Plan
+from numpyro_npimcmc.moves.settings import LOCAL_REFIT, Member, Plan
 from numpyro_npimcmc.native.dispatch import Dispatching
 from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.records import Floats, Ints, Record, Records, record
 from numpyro_npimcmc.runtime.route import Route
 from numpyro_npimcmc.target import SiteGroup
 
-GONE = -1
+GONE = -1  # in place of a row or a label that does not exist
 
 
 @record
 class Link(Record):
+    """A coordinate, and its counterparts in the next and the previous row."""
+
     coordinate: JumpCoordinate
     row: int
     next: "Link | None"  # None until it is needed
@@ -37,11 +40,11 @@ class Link(Record):
 class Axis(Record):
     """A member's coordinates, linked from row to row."""
 
-    continuous: int  # the numbers of its site groups
+    continuous: int  # the numbers of the member's continuous and discrete site groups
     discrete: int
     links: Records[Link | None]  # by the address's number
     count: int  # of its rows, on the route that was last measured
-    before: int  # and in the start
+    before: int  # of its rows in the start
 
     def __init__(self, proposal: JumpProposal, member: Member) -> None:
         continuous, discrete = (proposal.number_of((member[0], kind)) for kind in (False, True))
@@ -88,19 +91,24 @@ class Square(Record):
 @record
 class Rows(Dispatching):
     axes: Records[Axis]
-    size: int  # the rows that move, which are the last ones of each member
+    size: int  # how many rows can move, which are the last ones of each member
     mapping: Ints  # where each of them goes, or `GONE`
 
     components: Components | None
-    layout: Records[JumpCoordinate]  # what `components` draws, in row zero
+    layout: Records[JumpCoordinate]  # the coordinates that `components` draws, in row zero
     layout_axes: Records[Axis]
     row: Floats
-    newborn: Records[JumpCoordinate]
+    newborn: Records[JumpCoordinate]  # the coordinates that `components` has drawn in this attempt
     squares: Records[Square]
-    changed: int  # the row that is new or gone
+    changed: int  # the row that is being added or removed
 
     def __init__(
-        self, proposal: JumpProposal, plan: Plan, members: Any, count: SiteGroup | None, form: int
+        self,
+        proposal: JumpProposal,
+        plan: Plan,
+        members: Any,
+        count: SiteGroup | None,
+        variant: int,
     ) -> None:
         super().__init__(mapping=Ints(), row=Floats(), newborn=Records())
         for member in members:
@@ -114,7 +122,11 @@ class Rows(Dispatching):
             rows, columns = (proposal.shared[name, axis] for axis in pair)
             self.squares.append(Square(rows=rows, columns=columns, births=births))
         layout, *fit = plan.components.get(count) or [()]  # type: ignore[arg-type]
-        kept = [i for i, a in enumerate(layout) if form < LOCAL or a.site_group not in plan.linear]
+        kept = [
+            i
+            for i, a in enumerate(layout)
+            if variant < LOCAL_REFIT or a.site_group not in plan.linear
+        ]
         names, axes = [layout[i].site_group[0] for i in kept], numbering.single_axes(members)
         self.layout = Records([proposal.coordinate(layout[i]) for i in kept])
         self.layout_axes = Records([proposal.shared[name, axes[name]] for name in names])
@@ -123,7 +135,7 @@ class Rows(Dispatching):
 
     @dispatched
     def measure(self, route: Route[JumpCoordinate]) -> int:
-        """The fewest rows that a member has."""
+        """Counts each member's rows on a route. Returns the smallest count."""
         fewest = 1 << 62
         for axis in self.axes:
             axis.count = 0
@@ -170,7 +182,7 @@ class Rows(Dispatching):
 
     @dispatched
     def draw(self, proposal: JumpProposal, row: int) -> None:
-        """Draws a new row as a whole, as far as warm-up has a fit for it."""
+        """Draws those coordinates of a new row for which warm-up has a joint fit."""
         components, self.changed = self.components, row
         if components is not None:
             self.row.resize(len(self.layout))
@@ -205,9 +217,10 @@ class Rows(Dispatching):
     @dispatched
     def supply(self, proposal: JumpProposal, coordinate: JumpCoordinate) -> float:
         birth = self._border_birth(coordinate)
-        return proposal.bear_from(coordinate, coordinate.birth if birth is None else birth)
+        return proposal.draw_new_from(coordinate, coordinate.birth if birth is None else birth)
 
     def _border_birth(self, coordinate: JumpCoordinate) -> Birth | None:
+        """The density for a coordinate in the changed row or column of a square, or else None."""
         for square in self.squares:
             if self.changed != GONE and square.rows.has(coordinate) and not coordinate.discrete:
                 part = self._has_changed(square.rows, coordinate) - 1
@@ -220,7 +233,7 @@ class Rows(Dispatching):
         return axis.link(coordinate).row == self.changed + axis.before - self.size
 
     def has_grown(self, proposal: JumpProposal, by: int) -> bool:
-        """Whether the marked route has just the rows that the way back needs."""
+        """Whether each member has grown by so many rows, and the marked route reads the new one."""
         for coordinate in self.newborn:
             if not proposal.route.reads(coordinate):
                 return False

@@ -23,30 +23,31 @@ class SequenceEdit(Jump):
     """Its argument is a line, and it begins at a *visit*: a site that this line draws."""
 
     line: int
-    lines: Ints  # of the start, and after the evaluation of the new route
-    levels: Ints
-    visits: Ints  # their positions
+    # These three describe the start, and after `arrive` the new route.
+    lines: Ints  # the source line of each coordinate
+    levels: Ints  # their depths of recursion
+    visits: Ints  # the positions of the visits on that route
 
     position: int  # where the edit begins
     num_visits: int  # of the start
     phase: int
-    fed: int  # coordinates so far
-    cursor: int  # in the start
-    run_end: int
-    rest: int  # where it begins in the start
+    fed: int  # how many coordinates the edit has supplied so far
+    cursor: int  # the position in the start of the next old value to supply
+    run_end: int  # where the kept run ends in the start
+    rest: int  # where the rest begins in the start
     new_run: int  # where the kept run begins on the new route
-    new_rest: int
+    new_rest: int  # and where the rest does
 
     def __init__(
-        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, form: int
+        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, variant: int
     ) -> None:
-        super().__init__(proposal, plan, subject, argument, form)
+        super().__init__(proposal, plan, subject, argument, variant)
         self.line, self.lines, self.levels, self.visits = argument, Ints(), Ints(), Ints()
         proposal.needs_origins = True
 
     @dispatched
     def ends_draws(self, proposal: JumpProposal, is_visit: bool) -> bool:
-        """Whether the coordinate that is asked for comes after the present fresh draws."""
+        """Whether the coordinate that the model now reads is the first after the fresh draws."""
         raise NotImplementedError
 
     @dispatched
@@ -62,7 +63,7 @@ class SequenceEdit(Jump):
                 self.levels.append(block.levels[i])
 
     def choose_visit(self, proposal: JumpProposal) -> int:
-        """Its number among the visits, or -1 if there is none."""
+        """Picks a visit uniformly. Returns its index among the visits, or -1 if there is none."""
         self.describe(proposal.start)
         self.num_visits = len(self.visits)
         if not self.num_visits:
@@ -72,6 +73,7 @@ class SequenceEdit(Jump):
         return visit
 
     def edit(self, proposal: JumpProposal, phase: int, run: int, run_end: int, rest: int) -> None:
+        """Discards the start's values from ``position`` on, for :meth:`supply` to hand out."""
         self.phase, self.cursor, self.run_end, self.rest = phase, run, run_end, rest
         self.fed, self.new_run, self.new_rest = 0, self.position, -1
         for i in range(self.position, len(proposal.start.coordinates)):
@@ -94,7 +96,7 @@ class SequenceEdit(Jump):
             or self.phase == SECOND_DRAWS
             or self.cursor >= len(self.lines)
         ):
-            return proposal.bear(coordinate)
+            return proposal.draw_new(coordinate)
         old = proposal.start.coordinates[self.cursor]
         alike = old.discrete == coordinate.discrete and old.opens_site == coordinate.opens_site
         if not (alike and self.lines[self.cursor] == proposal.line):
@@ -105,7 +107,7 @@ class SequenceEdit(Jump):
         return old.old
 
     def arrive(self, proposal: JumpProposal) -> bool:
-        """Describes the new route, and accounts for the choice of a visit."""
+        """Describes the new route, and adds the odds of choosing the same visit on the way back."""
         self.describe(proposal.route)
         if self.new_rest < 0:  # the model ended first
             self.new_rest = len(self.lines)

@@ -15,30 +15,32 @@ from numpyro_npimcmc.moves.jumps.proposal import (
 )
 from numpyro_npimcmc.moves.jumps.refit import Refit
 from numpyro_npimcmc.moves.ledger import count
-from numpyro_npimcmc.moves.settings import BLOCK, LOCAL
+from numpyro_npimcmc.moves.settings import FULL_REFIT, LOCAL_REFIT
 from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.records import Floats, Record, Records, record
 from numpyro_npimcmc.runtime.blocks import WEIGHT
 from numpyro_npimcmc.runtime.route import Route
 from numpyro_npimcmc.target import Address
 
-MAX_REPORTS = 3  # to warm-up in a transition, of each sort; one costs fifty small evaluations
+# Proposals of each sort shown to warm-up in a transition; each costs fifty small evaluations.
+MAX_REPORTS = 3
 
 
 @record
 class Option(Record):
-    """A kind of jump in one form."""
+    """A kind of jump in one variant, with its rate and its statistics."""
 
     jump: Jump
-    form: int
+    variant: int
     rate: float
     tally: Floats
-    on_trial: bool  # in warm-up: whether to refuse what would take a real run
-    reports: bool  # in warm-up: whether to show it the proposals that are accepted
-    tunes_width: bool
+    on_trial: bool  # in warm-up: whether to refuse proposals that need a real run of the model
+    reports: bool  # in warm-up: whether to report the proposals that are accepted
+    tunes_width: bool  # in warm-up: whether its rejections adapt the width of walks
 
-    tries: float  # in warm-up
-    progress: float  # the sum of their expected squared changes
+    # Sums over a round of warm-up; see `Result`.
+    tries: float
+    progress: float
     evaluations: float
     misses: float
 
@@ -51,21 +53,23 @@ class Menu(Record):
 
 @record
 class Sweep(JumpProposal):
-    """First come the plain attempts, and then those that hold the discrete values."""
+    """Runs the plain attempts first, and then those that hold the discrete values."""
 
-    menus: Records[
-        Menu
-    ]  # those two for each site group, after those for the kinds without a subject
-    attempts: Floats  # on sites, in each part
+    # A plain and a holding menu for each site group. The first two are for kinds without a subject.
+    menus: Records[Menu]
+    attempts: Floats  # how many have a subject: plain ones, and holding ones
     refit: Refit
     mean_accept_prob: float
 
     option: Option
     has_subject: bool
-    start_rate: float
-    site_attempts: int  # that the model noticed
-    frugal: bool  # in warm-up: whether this transition refuses what would take a real run
-    changes_to_report: int  # that warm-up still takes in this transition
+    start_rate: float  # the total rate of the start's coordinates
+    site_attempts: int  # attempts with a subject that the model noticed
+    avoids_recording: (
+        bool  # in warm-up: whether this transition refuses proposals that need a real run
+    )
+    # Changes of path that may still be reported to warm-up in this transition.
+    changes_to_report: int
     acceptances_to_report: int
 
     def __init__(self, context: Context, make: Callable[[Address], JumpCoordinate]) -> None:
@@ -94,7 +98,7 @@ class Sweep(JumpProposal):
     def _run_part(self, attempts: int) -> int:
         self.edges_found, self.refit.has_kept = UNKNOWN, False
         self.start_rate, self.has_subject = self._total_rate(self.start), False
-        chance, known_paths_only = 0, self.known_paths_only | (self.watched & self.frugal)
+        chance, known_paths_only = 0, self.known_paths_only | (self.watched & self.avoids_recording)
         for option in self.menus[self.holding].options:
             self.option = option
             self.known_paths_only = known_paths_only | (self.watched & option.on_trial)
@@ -141,7 +145,7 @@ class Sweep(JumpProposal):
             accepted = involutive_step(self, 1)
         if self.is_directed and not accepted:
             self.chosen.direction = -self.chosen.direction
-        is_real = float(self.noticed or self.form == BLOCK)
+        is_real = float(self.noticed or self.variant == FULL_REFIT)
         count(option.tally, is_real, is_real * accepted, self.evaluations - evaluations)
         if self.watched:
             option.tries += 1
@@ -160,9 +164,9 @@ class Sweep(JumpProposal):
         for coordinate in self.start.coordinates:
             coordinate.successor, coordinate.scored = coordinate, False
         self.attempt += 1
-        self.form, self.log_ratio, self.accept_prob = self.option.form, 0.0, 0.0
+        self.variant, self.log_ratio, self.accept_prob = self.option.variant, 0.0, 0.0
         self.noticed, self.rearranged, self.is_directed = True, False, False
-        self.refit.from_zero = self.refit.quadratic and self.form == BLOCK
+        self.refit.from_zero = self.refit.quadratic and self.variant == FULL_REFIT
         self.row = self.chosen.row if self.has_subject else NO_ROW
 
     def draw(self, coordinate: JumpCoordinate) -> float:
@@ -170,9 +174,10 @@ class Sweep(JumpProposal):
         return 0.0 if self.refit.from_zero and coordinate.spacing else x
 
     def advance(self) -> float:
-        if self.form >= LOCAL:
+        if self.variant >= LOCAL_REFIT:
             self.refit.begin(self)
-        elif self.noticed or not self.power:  # without a shortcut, the weight may see it
+        # Without a graph, the weight may depend on the coordinate itself.
+        elif self.noticed or not self.power:
             self.weigh(WEIGHT)
         if not math.isfinite(self.log_weight):
             return -math.inf
@@ -186,19 +191,19 @@ class Sweep(JumpProposal):
                 self._report(False)
         if not self.option.jump.can_return(self):
             return -math.inf
-        if self.form >= LOCAL and not self.refit.complete(self):
+        if self.variant >= LOCAL_REFIT and not self.refit.complete(self):
             return -math.inf
         if changed:
             self._score_dropped()
             if self.has_subject:
                 self.log_ratio += math.log(self.start_rate / self._total_rate(self.route))
-        if self.tilted and self.is_directed and not self._keeps_orientation():
+        if self.has_eta and self.is_directed and not self._keeps_orientation():
             return -math.inf
         return self.log_ratio
 
     @dispatched
     def _keeps_orientation(self) -> bool:
-        """Looks at the finished proposal, with all its values held, just as the way back will."""
+        """Whether η still slopes the same way in the subject, as the reverse move would find it."""
         if self.holding and self.hold_drawn_values() and not math.isfinite(self.log_weight):
             return False
         rose = self.rising
@@ -206,11 +211,11 @@ class Sweep(JumpProposal):
         return self.rising == rose
 
     def _score_dropped(self) -> None:
-        """The way back must draw them."""
+        """Adds the density with which the reverse move would draw the dropped coordinates."""
         for coordinate in self.start.coordinates:
             if not (coordinate.discrete or coordinate.scored) and self.drops(coordinate):
                 self.log_ratio += coordinate.birth.log_density(coordinate.old)
-        if self.holding and self.form < LOCAL:
+        if self.holding and self.variant < LOCAL_REFIT:
             self.visit_start()
             self.score_dropped_values(AT_START)
             self.resume()
@@ -221,9 +226,9 @@ class Sweep(JumpProposal):
         if self.watched and self.option.reports and self.acceptances_to_report:
             self.acceptances_to_report -= 1
             self._report(True)
-        if self.noticed or self.form >= LOCAL:
+        if self.noticed or self.variant >= LOCAL_REFIT:
             self.edges_found = UNKNOWN
-            self.refit.follow()
+            self.refit.keep_fit()
         if self.route.layout != self.start.layout:
             self.start_rate = self._total_rate(self.route)
         CompiledProposal.accept(self)

@@ -5,29 +5,29 @@ from collections.abc import Iterable
 from typing import Any
 
 from numpyro_npimcmc.moves.jumps.proposal import Jump, JumpCoordinate, JumpProposal, Offer
-from numpyro_npimcmc.moves.settings import FORMS, HOLDING, Plan
+from numpyro_npimcmc.moves.settings import HOLDING, VARIANTS, Plan
 from numpyro_npimcmc.native.records import Records, record
 from numpyro_npimcmc.target import held, held_value
 
-SHARE_OPPOSED = 0.8
-LARGE = 10.0
+SHARE_OPPOSED = 0.8  # of proposals in which the two values move in opposite directions
+LARGE = 10.0  # the root mean square from which a site's values count as large
 
 
 @record
 class Exchange(Jump):
-    """The partner is the next discrete coordinate, or any other. The change may be of any
-    order, up to that of the values.
+    """The second value is the next discrete coordinate, or any other. Both change by the same
+    amount, which is log-uniform up to the subject's typical size.
     """
 
     name, preference = "exchange", 0.5
 
-    reach: float
+    reach: float  # the largest change
     others: Records[JumpCoordinate]
 
     def __init__(
-        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, form: int
+        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, variant: int
     ) -> None:
-        super().__init__(proposal, plan, subject, argument, form)
+        super().__init__(proposal, plan, subject, argument, variant)
         self.reach, self.others, self.measured = 1 + plan.magnitudes[subject], Records(), True
 
     @classmethod
@@ -35,12 +35,12 @@ class Exchange(Jump):
         return [(f, None) for f in plan.magnitudes if f[1] and f not in plan.labels]
 
     @classmethod
-    def forms(cls, subject: Any, argument: Any) -> Iterable[int]:
-        return FORMS[HOLDING:]
+    def variants(cls, subject: Any, argument: Any) -> Iterable[int]:
+        return VARIANTS[HOLDING:]
 
     @classmethod
     def is_fallback(cls, plan: Plan, subject: Any) -> bool:
-        """Large counts may be stuck in a mode, where they seem to mix well."""
+        """Large counts always get it, since they can be stuck in a mode and seem to mix well."""
         return plan.magnitudes[subject] < LARGE
 
     def propose(self, proposal: JumpProposal) -> bool:
@@ -64,6 +64,7 @@ class Exchange(Jump):
 
 
 def _shift(coordinate: JumpCoordinate, change: int) -> bool:
+    """Changes a held value. Returns False if that takes a coin outside 0 and 1."""
     old = held_value(coordinate.old)
     coordinate.x = held(old + change)
     return not coordinate.coin or (2 * old + change == 1 and change * change == 1)

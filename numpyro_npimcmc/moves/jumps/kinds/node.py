@@ -10,7 +10,7 @@ from numpyro_npimcmc.native.records import Ints, record
 from numpyro_npimcmc.runtime.route import Route
 
 INSERT, DELETE, REGROW = range(3)
-SHARE_REGROWN = 0.2
+SHARE_REGROWN = 0.2  # of proposals; the others insert or delete
 
 
 @record
@@ -21,18 +21,19 @@ class Node(SequenceEdit):
 
     name = "node"
 
-    arity: int
-    inside: Ints  # the lines of the recursion; its root has the level of what comes after it
+    arity: int  # the most children of a node
+    # The recursion's lines, which tell its root from the code after it, at the same depth.
+    inside: Ints
     action: int
-    child: int
-    level: int
-    passed: int  # children
-    kept: int  # coordinates
+    child: int  # the index of the child that is kept
+    level: int  # the chosen node's depth
+    passed: int  # how many children the new node has begun
+    kept: int  # the number of coordinates in the kept subtree
 
     def __init__(
-        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, form: int
+        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, variant: int
     ) -> None:
-        super().__init__(proposal, plan, subject, argument, form)
+        super().__init__(proposal, plan, subject, argument, variant)
         self.arity, self.inside = plan.recursions[argument][0], Ints(plan.recursions[argument][1])
 
     @classmethod
@@ -85,6 +86,7 @@ class Node(SequenceEdit):
         return True
 
     def _end(self, route: Route[JumpCoordinate], root: int) -> int:
+        """The position after the subtree that begins at ``root``."""
         for i in range(root + 1, len(self.lines)):
             is_visit = self.lines[i] == self.line and route.coordinates[i].opens_site
             if self._leaves(self.lines[i], self.levels[i], is_visit, self.levels[root]):

@@ -12,18 +12,18 @@ from numpyro_npimcmc.runtime.route import Route
 
 @record
 class Pair(Jump):
-    """The first site is any. The second is the next one, or any."""
+    """The first site is chosen uniformly. The second is the next one, or is also uniform."""
 
-    name, wanted, roams = "pair", 1.0, True
+    name, target_acceptances, explores_prior = "pair", 1.0, True
 
-    first: JumpCoordinate  # of each site
+    first: JumpCoordinate  # the first coordinate of each of the two sites
     second: JumpCoordinate
     sites: Records[JumpCoordinate]
 
     def __init__(
-        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, form: int
+        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, variant: int
     ) -> None:
-        super().__init__(proposal, plan, subject, argument, form)
+        super().__init__(proposal, plan, subject, argument, variant)
         self.sites = Records()
 
     @classmethod
@@ -31,7 +31,7 @@ class Pair(Jump):
         return [(None, None)] * (len(plan.magnitudes) > 2)
 
     @classmethod
-    def forms(cls, subject: Any, argument: Any) -> Iterable[int]:
+    def variants(cls, subject: Any, argument: Any) -> Iterable[int]:
         return [PLAIN]
 
     @classmethod
@@ -48,7 +48,7 @@ class Pair(Jump):
         if second >= count or second == first:
             return False
         self.first, self.second = self.sites[first], self.sites[second]
-        proposal.log_ratio = -math.log(self._chance())
+        proposal.log_ratio = -math.log(self._probability())
         for coordinate in proposal.start.coordinates:
             if self._has(coordinate):
                 proposal.discard(coordinate)
@@ -56,13 +56,13 @@ class Pair(Jump):
         return True
 
     def supply(self, proposal: JumpProposal, coordinate: JumpCoordinate) -> float:
-        return proposal.rng.gauss() if self._has(coordinate) else proposal.bear(coordinate)
+        return proposal.rng.gauss() if self._has(coordinate) else proposal.draw_new(coordinate)
 
     def can_return(self, proposal: JumpProposal) -> bool:
         if not (proposal.route.reads(self.first) and proposal.route.reads(self.second)):
             return False
         self._list(proposal.route)
-        proposal.log_ratio += math.log(self._chance())
+        proposal.log_ratio += math.log(self._probability())
         return True
 
     def _has(self, coordinate: JumpCoordinate) -> bool:
@@ -74,8 +74,8 @@ class Pair(Jump):
             if coordinate.opens_site:
                 self.sites.append(coordinate)
 
-    def _chance(self) -> float:
-        """Of choosing the two among the listed sites, but for a constant factor."""
+    def _probability(self) -> float:
+        """The probability of choosing this pair among ``sites``, up to a constant factor."""
         count, adjacent = len(self.sites), False
         for i in range(count - 1):
             adjacent = adjacent | (self.sites[i] is self.first and self.sites[i + 1] is self.second)

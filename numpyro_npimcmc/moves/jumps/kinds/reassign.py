@@ -1,4 +1,4 @@
-"""Moves one item to another group or to a new one, where groups are numbered as they appear."""
+"""Moves one item to another cluster or to a new one, where labels are numbered as they appear."""
 
 import math
 from collections.abc import Iterable
@@ -9,12 +9,12 @@ from numpyro_npimcmc.moves.jumps.rows import GONE
 from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.native.records import record
 
-OPENING = 2.0  # the weight of a new group, against 1 for each item
+OPENING = 2.0  # the proposal's weight for a new cluster, relative to that for an average item
 
 
 @record
 class Reassign(Relabelling):
-    """The item joins one that it has often been with, or it opens a group."""
+    """The item joins a cluster with a probability that follows its affinity, or opens a new one."""
 
     name, preference = "reassign", 3.0
 
@@ -28,17 +28,17 @@ class Reassign(Relabelling):
             return False
         while labels.items[item] is not proposal.chosen:
             item += 1
-        old, total = labels.labels[item], labels.weigh_groups(item)
+        old, total = labels.labels[item], labels.weigh_clusters(item)
         if not total:
             return False
         opening, left = OPENING * total / len(labels.items), labels.sizes[old] - 1
         opens = rng.random() * (total + opening) < opening
-        new = labels.rows.size if opens else labels.pulled_to(rng.random() * total)
+        new = labels.rows.size if opens else labels.cluster_at(rng.random() * total)
         if new == old or (opens and not left):
             return False
         there, back = (
-            opening if opens else labels.pulls[new],
-            labels.pulls[old] if left else opening,
+            opening if opens else labels.cluster_weights[new],
+            labels.cluster_weights[old] if left else opening,
         )
         proposal.log_ratio = math.log(back / there)
         labels.labels[item] = new

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from numpyro_npimcmc.moves.jumps.proposal import Jump, JumpProposal, Offer
-from numpyro_npimcmc.moves.settings import FORMS, LOCAL, Plan
+from numpyro_npimcmc.moves.settings import LOCAL_REFIT, VARIANTS, Plan
 from numpyro_npimcmc.native.records import record
 from numpyro_npimcmc.target import held_value
 
@@ -14,9 +14,9 @@ class Redraw(Jump):
     name, preference = "redraw", 0.5
 
     def __init__(
-        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, form: int
+        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, variant: int
     ) -> None:
-        super().__init__(proposal, plan, subject, argument, form)
+        super().__init__(proposal, plan, subject, argument, variant)
         self.measured = subject[1] and subject not in plan.labels
 
     @classmethod
@@ -24,9 +24,9 @@ class Redraw(Jump):
         return [(site_group, None) for site_group in plan.magnitudes]
 
     @classmethod
-    def forms(cls, subject: Any, argument: Any) -> Iterable[int]:
-        """A count goes to every path of its prior, and each would need its gradient compiled."""
-        return FORMS[:LOCAL] if subject[1] else FORMS
+    def variants(cls, subject: Any, argument: Any) -> Iterable[int]:
+        """A discrete site gets no refit, which would compile a gradient for each of its values."""
+        return VARIANTS[:LOCAL_REFIT] if subject[1] else VARIANTS
 
     def propose(self, proposal: JumpProposal) -> bool:
         chosen = proposal.chosen
@@ -39,7 +39,7 @@ class Redraw(Jump):
         return True
 
     def can_return(self, proposal: JumpProposal) -> bool:
-        """To draw the same value again would only look like progress."""
+        """Rejects a draw of the same value, which would be counted as a move."""
         chosen = proposal.chosen
         return not (
             chosen.discrete and proposal.holding and proposal.value() == held_value(chosen.old)

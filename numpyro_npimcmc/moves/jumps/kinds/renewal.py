@@ -13,14 +13,14 @@ from numpyro_npimcmc.native.records import record
 
 @record
 class Renewal(Jump):
-    name, roams = "renewal", True
+    name, explores_prior = "renewal", True
 
     @classmethod
     def offers(cls, plan: Plan) -> Iterable[Offer]:
         return [(None, None)]
 
     @classmethod
-    def forms(cls, subject: Any, argument: Any) -> Iterable[int]:
+    def variants(cls, subject: Any, argument: Any) -> Iterable[int]:
         return [PLAIN]
 
     def propose(self, proposal: JumpProposal) -> bool:

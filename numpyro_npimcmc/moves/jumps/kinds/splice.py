@@ -7,7 +7,7 @@ from numpyro_npimcmc.moves.jumps.kinds.step import Step
 from numpyro_npimcmc.moves.jumps.labels import Labels
 from numpyro_npimcmc.moves.jumps.proposal import JumpCoordinate, JumpProposal, Offer
 from numpyro_npimcmc.moves.jumps.rows import Rows
-from numpyro_npimcmc.moves.settings import FORMS, HOLDING, Plan
+from numpyro_npimcmc.moves.settings import HOLDING, VARIANTS, Plan
 from numpyro_npimcmc.native.records import record
 
 
@@ -16,7 +16,8 @@ class Splice(Step):
     """Its argument is the site group of labels that index the rows, or None."""
 
     name = "splice"
-    preference = 3.0  # a step may only drop the row that it has just added
+    # A plain step's progress is partly false, as it often drops the row that it just added.
+    preference = 3.0
 
     rows: Rows
     labels: Labels | None
@@ -24,12 +25,12 @@ class Splice(Step):
     grows: bool
 
     def __init__(
-        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, form: int
+        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, variant: int
     ) -> None:
-        super().__init__(proposal, plan, subject, argument, form)
-        self.labels = labels = argument and Labels(proposal, plan, argument, form)
+        super().__init__(proposal, plan, subject, argument, variant)
+        self.labels = labels = argument and Labels(proposal, plan, argument, variant)
         members = plan.members[subject]
-        self.rows = labels.rows if labels else Rows(proposal, plan, members, subject, form)
+        self.rows = labels.rows if labels else Rows(proposal, plan, members, subject, variant)
 
     @classmethod
     def offers(cls, plan: Plan) -> Iterable[Offer]:
@@ -41,8 +42,8 @@ class Splice(Step):
         return [*((site_group, None) for site_group in plan.members), *indexed]
 
     @classmethod
-    def forms(cls, subject: Any, argument: Any) -> Iterable[int]:
-        return FORMS[HOLDING:] if argument else FORMS
+    def variants(cls, subject: Any, argument: Any) -> Iterable[int]:
+        return VARIANTS[HOLDING:] if argument else VARIANTS
 
     def propose(self, proposal: JumpProposal) -> bool:
         rows, labels, direction = self.rows, self.labels, proposal.direction(True)
@@ -55,7 +56,8 @@ class Splice(Step):
         self.grows = direction > 0
         if not rows.size + self.grows:
             return False
-        self.place = proposal.rng.below(rows.size + self.grows)  # as many on the way back
+        # The reverse move has as many places.
+        self.place = proposal.rng.below(rows.size + self.grows)
         rows.open_or_close(self.place, self.grows)
         if labels is not None:
             labels.growth = direction
@@ -78,7 +80,7 @@ class Splice(Step):
         return self.rows.has_grown(proposal, 1 if self.grows else -1)
 
     def _comes_first(self, proposal: JumpProposal) -> bool:
-        """If a member came before the count, the count's cells might change as its rows move."""
+        """Whether the count is read before all members. If not, moving rows could change it."""
         for coordinate in proposal.start.coordinates:
             for axis in self.rows.axes:
                 if axis.has(coordinate):

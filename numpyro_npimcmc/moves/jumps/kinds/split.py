@@ -1,4 +1,4 @@
-"""Splits the items that share a label into two groups, or merges two groups."""
+"""Splits a cluster of items that share a label into two, or merges two clusters."""
 
 import math
 from collections.abc import Iterable
@@ -12,11 +12,12 @@ from numpyro_npimcmc.native.records import record
 
 @record
 class SplitMerge(Relabelling):
-    """A random subset leaves a group, and gets a new row. The chance of its size s goes as 1/s, as
-    under a Dirichlet process. A group merges into one that its first item has often been with.
+    """In a split, a random subset leaves a cluster and gets a new row. The probability of its size
+    s is proportional to 1/s, as under a Dirichlet process. In a merge, a cluster joins a *host*,
+    which is chosen by the affinities of the cluster's first item.
     """
 
-    name, wanted = "split", 4.0
+    name, target_acceptances = "split", 4.0
 
     @classmethod
     def offers(cls, plan: Plan) -> Iterable[Offer]:
@@ -25,13 +26,13 @@ class SplitMerge(Relabelling):
     def propose(self, proposal: JumpProposal) -> bool:
         if not (self.labels.read(proposal) and self.labels.rows.size):
             return False
-        group = proposal.rng.below(self.labels.rows.size)
+        cluster = proposal.rng.below(self.labels.rows.size)
         if proposal.rng.random() < 0.5:
-            return self._split(proposal, group)
-        return self._merge(proposal, group)
+            return self._split(proposal, cluster)
+        return self._merge(proposal, cluster)
 
-    def _split(self, proposal: JumpProposal, group: int) -> bool:
-        labels, left = self.labels, self.labels.sizes[group]
+    def _split(self, proposal: JumpProposal, cluster: int) -> bool:
+        labels, left = self.labels, self.labels.sizes[cluster]
         if left < 2:
             return False
         ticket, leaving = proposal.rng.random() * _harmonic(left - 1) - 1, 1
@@ -40,45 +41,48 @@ class SplitMerge(Relabelling):
             ticket -= 1 / leaving
         proposal.log_ratio = self._log_odds_of_merge(labels.rows.size, left, leaving)
         for i, label in enumerate(labels.labels):
-            if label == group:
+            if label == cluster:
                 if proposal.rng.random() * left < leaving:
                     labels.labels[i] = labels.rows.size
                     leaving -= 1
                 left -= 1
         others = self._weigh_hosts(labels.rows.size)
-        proposal.log_ratio += math.log(labels.pulls[group] / others)
+        proposal.log_ratio += math.log(labels.cluster_weights[cluster] / others)
         labels.write(proposal, True, GONE)
         return True
 
-    def _merge(self, proposal: JumpProposal, group: int) -> bool:
-        labels, leaving = self.labels, self.labels.sizes[group]
+    def _merge(self, proposal: JumpProposal, cluster: int) -> bool:
+        labels, leaving = self.labels, self.labels.sizes[cluster]
         if not 0 < leaving < len(labels.items):
             return False
-        others = self._weigh_hosts(group)
-        host = labels.pulled_to(proposal.rng.random() * others)
-        proposal.log_ratio = math.log(others / labels.pulls[host]) - self._log_odds_of_merge(
-            labels.rows.size - 1, leaving + labels.sizes[host], leaving
-        )
+        others = self._weigh_hosts(cluster)
+        host = labels.cluster_at(proposal.rng.random() * others)
+        proposal.log_ratio = math.log(
+            others / labels.cluster_weights[host]
+        ) - self._log_odds_of_merge(labels.rows.size - 1, leaving + labels.sizes[host], leaving)
         for i, label in enumerate(labels.labels):
-            if label == group:
+            if label == cluster:
                 labels.labels[i] = host
-        labels.write(proposal, False, group)
+        labels.write(proposal, False, cluster)
         return True
 
-    def _weigh_hosts(self, group: int) -> float:
+    def _weigh_hosts(self, cluster: int) -> float:
+        """Weighs the clusters that this one could merge into. Returns their total weight."""
         labels, first = self.labels, 0
-        while labels.labels[first] != group:
+        while labels.labels[first] != cluster:
             first += 1
-        total = labels.weigh_groups(first) - labels.pulls[group]
-        labels.pulls[group] = 0.0
+        total = labels.weigh_clusters(first) - labels.cluster_weights[cluster]
+        labels.cluster_weights[cluster] = 0.0
         return total
 
-    def _log_odds_of_merge(self, groups: int, size: int, leaving: int) -> float:
-        """Over the split that it undoes, its host apart. The numbers are from before the split."""
+    def _log_odds_of_merge(self, clusters: int, size: int, leaving: int) -> float:
+        """The log odds of proposing a merge against the split that it undoes, without the choice of
+        the host. The arguments describe the state before the split.
+        """
         subsets = math.lgamma(size + 1) - math.lgamma(leaving + 1) - math.lgamma(size - leaving + 1)
-        odds = groups * leaving * _harmonic(size - 1)
-        # With a count, the split also chose one of as many places for its row.
-        return subsets + math.log(odds / (groups + 1) if self.labels.count is None else odds)
+        odds = clusters * leaving * _harmonic(size - 1)
+        # With a count, the split also chose among `clusters + 1` places for its row.
+        return subsets + math.log(odds / (clusters + 1) if self.labels.count is None else odds)
 
 
 def _harmonic(count: int) -> float:

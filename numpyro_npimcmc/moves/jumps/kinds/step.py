@@ -24,9 +24,9 @@ class Step(Jump):
 
     @dispatched
     def step(self, proposal: JumpProposal, direction: int) -> bool:
-        """Without a direction it takes a way that is open, so a coin flips."""
+        """With no direction it picks one, and avoids a known end of the support: a coin flips."""
         if not proposal.holding:
-            return _to_next_cell(proposal, direction)
+            return _to_next_interval(proposal, direction)
         chosen = proposal.chosen
         old = held_value(chosen.old)
         if not direction:
@@ -35,8 +35,8 @@ class Step(Jump):
         return not chosen.coin or 2 * old + direction == 1
 
 
-def _to_next_cell(proposal: JumpProposal, direction: int) -> bool:
-    first, edges = proposal.cell(), proposal.edges
+def _to_next_interval(proposal: JumpProposal, direction: int) -> bool:
+    first, edges = proposal.first_edge(), proposal.edges
     low, high, up = edges[first + 1], edges[first + 2], direction > 0
     if not direction:
         up = low == -math.inf or (high < math.inf and proposal.rng.random() < 0.5)
@@ -44,7 +44,7 @@ def _to_next_cell(proposal: JumpProposal, direction: int) -> bool:
     if not (new_low < new_high and low < high):
         return False
     proposal.log_ratio = log_mass(new_low, new_high) - log_mass(low, high)
-    if not direction:
+    if not direction:  # at an end of the support the direction is certain, and elsewhere a half
         proposal.log_ratio += math.log(2) * (
             math.isinf(new_high - new_low) - math.isinf(high - low)
         )

@@ -1,4 +1,4 @@
-"""Inserts or deletes a turn of a loop that no count governs."""
+"""Inserts or deletes a turn of a loop whose length is not set by a count."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -13,14 +13,14 @@ from numpyro_npimcmc.native.records import record
 class Turn(SequenceEdit):
     name = "turn"
 
-    period: int  # the visits in a turn
-    passed: int
+    period: int  # the visits in one turn
+    passed: int  # how many visits the inserted turn has made
     inserts: bool
 
     def __init__(
-        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, form: int
+        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, variant: int
     ) -> None:
-        super().__init__(proposal, plan, subject, argument, form)
+        super().__init__(proposal, plan, subject, argument, variant)
         self.period = plan.loops[argument]
 
     @classmethod

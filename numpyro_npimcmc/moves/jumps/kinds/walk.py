@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from numpyro_npimcmc.moves.jumps.proposal import Jump, JumpProposal, Offer
-from numpyro_npimcmc.moves.settings import FORMS, PLAIN, Plan
+from numpyro_npimcmc.moves.settings import PLAIN, VARIANTS, Plan
 from numpyro_npimcmc.native.records import record
 
 
@@ -13,12 +13,12 @@ from numpyro_npimcmc.native.records import record
 class Walk(Jump):
     name, preference = "walk", 0.5
 
-    varies: bool  # in its scale
+    varies: bool  # whether each step's width gets a log-normal factor
 
     def __init__(
-        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, form: int
+        self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, variant: int
     ) -> None:
-        super().__init__(proposal, plan, subject, argument, form)
+        super().__init__(proposal, plan, subject, argument, variant)
         self.measured = subject[1] and subject not in plan.labels
         self.varies = bool(plan.linear) and not subject[1]
 
@@ -27,13 +27,13 @@ class Walk(Jump):
         return [(site_group, None) for site_group in plan.magnitudes]
 
     @classmethod
-    def forms(cls, subject: Any, argument: Any) -> Iterable[int]:
-        return [PLAIN] if subject[1] else FORMS
+    def variants(cls, subject: Any, argument: Any) -> Iterable[int]:
+        return [PLAIN] if subject[1] else VARIANTS
 
     def propose(self, proposal: JumpProposal) -> bool:
         chosen, direction = proposal.chosen, proposal.direction(False)
         noise = chosen.width * proposal.rng.gauss()
-        if self.varies:  # a row may be sharp at one time and loose at another
+        if self.varies:  # the posterior of a row may be narrow at one time and wide at another
             noise *= math.exp(proposal.rng.gauss())
         x = chosen.old + (direction * abs(noise) if direction else noise)
         proposal.log_ratio = 0.5 * (chosen.old * chosen.old - x * x)
