@@ -18,7 +18,7 @@ from numpyro_npimcmc.runner.kernel import Kernel
 class NPHMC(Kernel):
     """Nonparametric Hamiltonian Monte Carlo, for models whose set of sites depends on their draws.
 
-    Each transition flies a trajectory that gains and loses sites as the model's control flow
+    Each transition runs a trajectory that gains and loses sites as the model's control flow
     changes, and then tries some jumps. The defaults need no tuning::
 
         mcmc = MCMC(NPHMC(model), num_warmup=1000, num_samples=10_000)
@@ -28,8 +28,8 @@ class NPHMC(Kernel):
     :param step_size: the step, in coordinates that are standard normal under the prior. For a
         smooth site it is multiplied by the scale that warm-up finds. None adapts it.
     :param num_steps: the steps of a trajectory. None adapts their mean, and varies them around it.
-    :param target_accept_prob: what the adapted step size aims at. From 0.8 up it is a floor: where
-        steps cost next to nothing, warm-up shortens them further.
+    :param target_accept_prob: the acceptance rate that the step size is adapted to. From 0.8 up it
+        is a lower bound: where steps cost next to nothing, warm-up shortens them further.
     :param discontinuous: the sites in which the weight jumps, which then move one coordinate at a
         time. ``"auto"`` finds them in warm-up. Names may hold wildcards, as in ``"step_*"``.
         ``()`` gives plain leapfrog.
@@ -38,8 +38,8 @@ class NPHMC(Kernel):
         are named in ``discontinuous``. They also allow restarts in warm-up, and a dense metric.
     :param momentum_refresh: how much of the momentum is renewed for each trajectory, in (0, 1]. It
         is the paper's α. Below 1, the chain keeps its direction.
-    :param lookahead: how many more times a refused trajectory may go on, and how many
-        more strides a discontinuous coordinate tries before it turns around. It is the paper's K.
+    :param lookahead: how many times a rejected trajectory may be extended, and how many more steps
+        a discontinuous coordinate tries before it reflects. It is the paper's K.
     :param temperatures: more than 1 gives parallel tempering, for modes that a chain cannot cross.
         That many replicas run on an adapted ladder from the posterior to the prior.
     :param init_strategy: one of NumPyro's. Sites for which it gives no value start from their
@@ -49,17 +49,17 @@ class NPHMC(Kernel):
         times the number at the start if that is more.
     :param jit: whether to compile. False reruns the model for each evaluation, for debugging.
 
-    These have the nearest meaning to that in NumPyro's ``NUTS``, whose other keywords are accepted
-    or refused with the reason.
+    The remaining arguments follow NumPyro's ``NUTS`` as closely as they can. Its other keywords are
+    either ignored, or refused with an error that says why.
 
     :param dense_mass: None fits a dense metric where it pays, True wherever it can, and False
-        nowhere. The sites in a list of tuples get one together. It covers up to 200 coordinates, in
-        a model without discontinuous ones.
-    :param max_tree_depth: a trajectory takes fewer than two to this power steps. None lets their
-        mean reach 1,000.
+        nowhere. With a list of tuples, all the sites named share one. It covers up to 200
+        coordinates, in a model without discontinuous ones.
+    :param max_tree_depth: a trajectory takes fewer than ``2**max_tree_depth`` steps. None lets the
+        mean number of steps reach 1,000.
     :param trajectory_length: sets the mean number of steps to this over the step size.
-    :param adapt_step_size: True makes a given ``step_size`` the first one. False keeps it, or else
-        0.3. None adapts it unless it is given.
+    :param adapt_step_size: True adapts it, starting from ``step_size``. False keeps ``step_size``,
+        or 0.3 if none is given. None adapts it unless it is given.
     :param adapt_mass_matrix: False leaves each coordinate at the scale of its prior.
     """
 

@@ -14,7 +14,9 @@ _REFUSED = {
     "out, and warm-up finds the metric",
 }
 _NEEDLESS = "find_heuristic_step_size", "regularize_mass_matrix", "forward_mode_differentiation"
-"""Warm-up always searches for a step size and regularises, and loops have their gradients."""
+"""Accepted and ignored: warm-up always searches for a step size and regularises the metric, and
+loops have reverse-mode gradients.
+"""
 
 
 def check(kernel: str, keywords: Mapping[str, Any]) -> None:

@@ -26,17 +26,20 @@ class BadData(ModelError):
 
 
 class Failure(NamedTuple):
-    """A site whose density is zero or not finite. The arrays have its batch shape."""
+    """A site whose density is zero or not finite. The masks have its batch shape."""
 
     site: str
     elements: np.ndarray  # which of them fail
     missing: np.ndarray  # where the observed value is NaN
     infinite: np.ndarray  # where it is infinite
-    parameters: dict[str, np.ndarray]  # where each is NaN or infinite
+    parameters: dict[str, np.ndarray]  # for each parameter, where it is NaN or infinite
 
 
 def refuse_missing_observations(msg: Any, peek: Callable[[Any], Any]) -> None:
-    """For a site that has made the weight NaN. A JAX array may be the model's own overflow."""
+    """Raises an error if a site that made the weight NaN observes a missing value.
+
+    A JAX array is not checked, since its NaN may come from the model's own overflow.
+    """
     base, _, mask = unwrap(msg["fn"])
     if msg["is_observed"] and not isinstance(msg["value"], jax.Array) and parts.is_all_stock(base):
         missing = _in_events(np.isnan(data.site_value(msg["name"], msg["value"])), base.event_dim)
@@ -46,7 +49,7 @@ def refuse_missing_observations(msg: Any, peek: Callable[[Any], Any]) -> None:
 
 
 def describe(msg: Any) -> Failure:
-    """The site's values must not be traced."""
+    """Finds which elements of a site fail, and what is not finite there. Nothing may be traced."""
     base, _, mask = unwrap(msg["fn"])
     value = data.observation(msg["name"], msg["value"])
     elements = ~np.isfinite(parts.log_prob(parts.strict(base), jax.numpy.asarray(value), mask))
@@ -59,9 +62,9 @@ def describe(msg: Any) -> Failure:
 
 
 def refuse_common_cause(failures: Sequence[Failure | None]) -> None:
-    """Raises an error if some elements fail in all of these runs, with values that are not finite.
+    """Raises an error if the same elements fail in all of these runs, on data that are not finite.
 
-    :param failures: None for a run that has weight.
+    :param failures: one for each run, and None for a run whose weight is above zero.
     """
     found = [failure for failure in failures if failure is not None]
     if len(found) < len(failures) or len({(f.site, f.elements.shape) for f in found}) != 1:
@@ -83,7 +86,7 @@ def refuse_common_cause(failures: Sequence[Failure | None]) -> None:
 
 
 def _suspect_parameters(fn: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """A bound may be infinite, and so may a factor."""
+    """Yields where each parameter is not finite. Bounds and factors may be infinite."""
     for name, constraint in fn.arg_constraints.items():
         if (value := vars(fn).get(name)) is not None and not isinstance(fn, Unit):
             is_bound = constraints.is_dependent(constraint)

@@ -1,10 +1,11 @@
 """Transports from standard normal coordinates to the values of continuous sites.
 
-A transport returns a value and the log of the prior's density over the density that it induces.
-It only has to be a bijection that lands near the prior, for the ratio goes into the weight.
+A transport returns a value, and the log of the prior's density over the density that it induces.
+That ratio goes into the weight, so any bijection is exact, and one that lands near the prior mixes
+well.
 
-The default, ``_GENERIC``, asks a distribution for nothing but its `support` and `log_prob`. The
-others are shortcuts, and serve only the very classes that they were written for.
+The default, ``_GENERIC``, needs only a distribution's `support` and `log_prob`. Each of the others
+is for one class of NumPyro's, and never for a subclass.
 """
 
 import math
@@ -35,9 +36,9 @@ class Transport(NamedTuple):
     forward: Forward
     inverse: Callable[[Any, Array], Array]
     coordinate_shape: Callable[[Any, Shape], Shape] = lambda fn, shape: shape
-    exact: bool = False
-    redundant: bool = False  # whether the value is normalised, and so forgets a scale
-    warped: bool = False
+    exact: bool = False  # whether it gives the prior exactly, so that the log ratio is zero
+    redundant: bool = False  # whether the value is normalised, and so has fewer degrees of freedom
+    warped: bool = False  # whether the unconstrained value is linear in 2 sinh(z / 2)
 
 
 _TRANSPORTS: dict[type, Transport] = {}
@@ -106,6 +107,7 @@ def _uniform(fn: Any, z: Array) -> tuple[Array, Any]:
 
 
 def _zero_where(outside: Any, ratio: Any = 0.0) -> Array:
+    """The summed log ratio, or that of a zero weight if any element is ``outside``."""
     return jnp.where(jnp.any(outside), -jnp.inf, jnp.sum(ratio))
 
 
@@ -188,7 +190,7 @@ def _projected_normal(fn: Any, z: Array) -> tuple[Array, Any]:
 
 def _is_onto(fn: Any) -> bool:
     """Whether the base's values, once transformed, are known to follow the distribution."""
-    if not parts.has_density(fn):  # then they are all that defines it
+    if not parts.has_density(fn):  # without a density, the transformed draws define it
         return True
     support = fn.base_dist.support
     for step in fn.transforms:
@@ -205,7 +207,8 @@ def _transformed(fn: Any, z: Array) -> tuple[Array, Any]:
     base = unwrap(fn.base_dist, masks=False).base
     value, ratio = transport(base).forward(base, z)
     for step in fn.transforms:
-        # A power folds the negative numbers over, and the last domain sets the support.
+        # Check the domain of a power, which would fold negative numbers over, and of the last
+        # transform, which sets the support.
         limits = isinstance(step, transforms.PowerTransform) or step is fn.transforms[-1]
         if type(fn) is dist.TransformedDistribution and limits and isinstance(step, _ELEMENTWISE):
             ratio = _within(step.domain, value, ratio)
@@ -214,7 +217,7 @@ def _transformed(fn: Any, z: Array) -> tuple[Array, Any]:
 
 
 def _within(support: Any, value: Array, ratio: Any) -> Any:
-    """A NaN value leaves the ratio as it is, to be reported."""
+    """Gives zero weight to a value outside the support. A NaN is left to be reported elsewhere."""
     each = parts.elementwise(support)
     if each is None or each is constraints.real:
         return ratio
@@ -239,7 +242,8 @@ def _generic(fn: Any, z: Array) -> tuple[Array, Any]:
     centre, width = _locate(fn, onto_support)
     unconstrained = centre + width * 2 * jnp.sinh(z / 2)
     value = onto_support(unconstrained)
-    if parts.elementwise(fn.support) is None:  # a test of a sum or a matrix could fail by rounding
+    # Rounding could fail the check of a simplex or a matrix.
+    if parts.elementwise(fn.support) is None:
         fn = parts.trusting(fn)
     log_density = (
         fn.log_prob(value).sum() + onto_support.log_abs_det_jacobian(unconstrained, value).sum()
@@ -269,7 +273,7 @@ def _locate(fn: Any, onto_support: Any) -> tuple[Any, Any]:
     if fn.event_dim == 0 and not isinstance(getattr(fn, "base_dist", None), dist.Gamma):
         estimates.append(_by_quantiles)  # a gamma's quantiles take a search
     for estimate in estimates:
-        with suppress(Exception):  # any place will do, and users' classes promise no moments
+        with suppress(Exception):  # any centre is exact, and a user's class may have no moments
             c, w = estimate(fn, onto_support)
             usable = jnp.isfinite(c) & jnp.isfinite(w) & (w > 0)
             centre, width = jnp.where(usable, c, centre), jnp.where(usable, w, width)

@@ -1,4 +1,4 @@
-"""A drawn integer, where it is not traced."""
+"""The type of a drawn integer in runs that are not traced."""
 
 import operator
 from collections.abc import Callable
@@ -19,12 +19,12 @@ class Count(int):
     converts_columns = False  # see `columns.columns_as_arrays`
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "aval":  # protocols would take it for an array
+        if name.startswith("_") or name == "aval":  # or NumPy and JAX would take it for an array
             raise AttributeError(name)
         return getattr(_as_array(self), name)
 
     def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, int):  # Python would take it for an empty sequence
+        if isinstance(index, int):  # or Python would iterate over it as an empty sequence
             raise TypeError("A count has no axes.")
         return _as_array(self)[index]
 
@@ -33,7 +33,7 @@ class Count(int):
 
 
 def as_count(x: Any) -> Any:
-    """Leaves all but a known integer without axes as it is."""
+    """Turns an untraced scalar integer array into a `Count`, and returns anything else as it is."""
     known = isinstance(x, jax.Array | np.ndarray) and not isinstance(x, jax.core.Tracer)
     return Count(x) if known and x.shape == () and x.dtype.kind == "i" else x
 

@@ -1,9 +1,9 @@
 """Step functions from standard normal coordinates to the values of discrete sites.
 
-Each value owns a *cell*, an interval of the coordinate. The cells only have to approximate the
-prior, for the weight gets the prior's mass over the cell's.
+Each value owns an *interval* of the coordinate. The intervals only have to approximate the prior,
+since the weight gets the ratio of the prior's mass to the interval's.
 
-A coordinate may instead be *held*: see ``target.HELD``. One recording serves both forms.
+A coordinate may instead be *held*: see ``target.HELD``. One recording serves both cases.
 
 A coordinate becomes an integer in one cast. A float in between would be rounded to 32 bits.
 """
@@ -24,11 +24,13 @@ from numpyro_npimcmc._support.special import log_ndtr, ndtr
 from numpyro_npimcmc.model import parts
 from numpyro_npimcmc.target import HELD, MAX_HELD
 
-MIN_CELL_MASS = 1e-6
-"""Keeps a cell open for every possible category, since the data may outweigh any prior."""
+MIN_INTERVAL_MASS = 1e-6
+"""The least stock mass for a possible category, since the data may outweigh any prior."""
 
 MAX_CELLS = {"float32": 2**22, "float64": 2**40}
-"""Beyond these, arithmetic of that type blurs the cells, and `log_prob` loses its digits."""
+"""The most values that a site can have in each type. Beyond them, rounding blurs the intervals, and
+`log_prob` loses its digits.
+"""
 
 _FEW_VALUES = (
     dist.BernoulliLogits,
@@ -38,13 +40,14 @@ _FEW_VALUES = (
 )
 
 
-class Cells(NamedTuple):
-    """The cells of an array of integers, numbered from ``lowest``."""
+class Intervals(NamedTuple):
+    """The intervals of an array of integers. Interval n gives the value ``lowest + n``."""
 
-    number: Callable[[Array], Array]  # of the cell that holds a coordinate
-    edge: Callable[[Array], Array]  # below a cell; infinite beyond the support
+    number: Callable[[Array], Array]  # of the interval that contains a coordinate
+    edge: Callable[[Array], Array]  # the lower edge of an interval; infinite beyond the support
     lowest: Any = 0
-    log_mass: Callable[[Array], Array] | None = None  # of a cell, if cheaper than from its edges
+    # An interval's stock mass, where that is cheaper than from its edges.
+    log_mass: Callable[[Array], Array] | None = None
 
 
 def coordinate_shape(fn: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -57,18 +60,20 @@ def coordinate_shape(fn: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def draw(fn: Any, z: Array) -> Array:
-    """A held value outside the support has no weight. The model gets the median in its place."""
+    """The site's value. A held value outside the support has zero weight, and the model then gets
+    the value at coordinate zero in its place.
+    """
     is_held, wanted, z = _split(z)
     is_held &= jnp.abs(wanted) <= int(MAX_HELD)
     if not _has_total(fn):
-        cells = _cells(fn)
-        drawn = cells.number(z) + _integer(cells.lowest)
+        intervals = _intervals(fn)
+        drawn = intervals.number(z) + _integer(intervals.lowest)
         return jnp.where(is_held & fn.support(wanted), wanted, drawn)
     counts = jnp.zeros((*z.shape[:-1], z.shape[-1] + 1), int)
     for i in range(z.shape[-1]):
         fits = is_held[..., i] & (wanted[..., i] >= 0)
         fits &= wanted[..., i] <= _total(fn) - counts.sum(-1)
-        drawn = _share_cells(fn, counts).number(z)[..., i]
+        drawn = _multinomial_intervals(fn, counts).number(z)[..., i]
         counts = counts.at[..., i].set(jnp.where(fits, wanted[..., i], drawn))
     return counts.at[..., -1].set(_total(fn) - counts.sum(-1))
 
@@ -94,37 +99,43 @@ def may_be_large(fn: Any, precise: bool) -> bool:
 
 
 def halves(fn: Any, z: Array, most: Array) -> Array:
-    """The largest value's size, in whole halves of what can be held, up to two.
+    """How near the values are to their limit: 0 below half of it, 1 below it, and 2 beyond it.
 
-    :param most: the number of the last cell that the arithmetic tells apart, and the largest value.
+    :param most: the number of the last interval that the arithmetic resolves, and the largest
+        value.
     """
     if _has_total(fn):
         return jnp.max(jnp.minimum(_total(fn) * (2 / most.min()), 2), initial=0).astype(int)
-    cells, z = _cells(fn), _split(z)[2]
-    last = jnp.minimum(most[0], most[1] - _real(cells.lowest))
-    return jnp.any(z >= cells.edge(last / 2)).astype(int) + jnp.any(z >= cells.edge(last))
+    intervals, z = _intervals(fn), _split(z)[2]
+    last = jnp.minimum(most[0], most[1] - _real(intervals.lowest))
+    return jnp.any(z >= intervals.edge(last / 2)).astype(int) + jnp.any(z >= intervals.edge(last))
 
 
 def to_integers(fn: Any, value: Array) -> Array:
+    """The values that have a coordinate. A multinomial's last count has none."""
     return value[..., :-1] if _has_total(fn) else value
 
 
 def edges(fn: Any, value: Array) -> Array:
-    """The lower edges of the cells from one below the value's to two above, along a last axis."""
-    cells, n = _locate(fn, value)
-    return jnp.stack(jnp.broadcast_arrays(*(cells.edge(n + i) for i in range(-1, 3))), -1)
+    """The four edges around the previous, the current and the next value, along a last axis."""
+    intervals, n = _locate(fn, value)
+    return jnp.stack(jnp.broadcast_arrays(*(intervals.edge(n + i) for i in range(-1, 3))), -1)
 
 
 def log_ratio(fn: Any, value: Array, z: Array) -> Array:
-    """The prior's mass, over that of the cells which are not held."""
-    (is_held, wanted, _), (cells, n) = _split(z), _locate(fn, value)
-    log_mass = cells.log_mass(n) if cells.log_mass else _log_mass(cells.edge(n), cells.edge(n + 1))
-    # NumPyro clamps a chance of zero, so only its empty cell shows that a held value is impossible.
-    possible = log_mass != -jnp.inf if cells.log_mass else True
+    """The log of the prior's mass over the stock mass of the intervals that are not held."""
+    (is_held, wanted, _), (intervals, n) = _split(z), _locate(fn, value)
+    log_mass = (
+        intervals.log_mass(n)
+        if intervals.log_mass
+        else _log_mass(intervals.edge(n), intervals.edge(n + 1))
+    )
+    # NumPyro clamps a probability of zero, so only an empty interval shows an impossible value.
+    possible = log_mass != -jnp.inf if intervals.log_mass else True
     misses = jnp.where(possible & (wanted == to_integers(fn, value)), 0.0, jnp.inf)
     log_mass = lax.stop_gradient(jnp.where(is_held, misses, log_mass).sum())
 
-    # Where the cells match the prior the ratio is constant, and its derivative only noise or NaN.
+    # Unless a value is held, the ratio is about constant, and its derivative only noise or NaN.
     def gate(x: Any) -> Any:
         is_real = isinstance(x, jax.core.Tracer) and x.dtype.kind == "f"
         return jnp.where(is_held.any(), x, lax.stop_gradient(x)) if is_real else x
@@ -137,8 +148,9 @@ def log_ratio(fn: Any, value: Array, z: Array) -> Array:
 
 
 def inverse(fn: Any, value: Array) -> Array:
-    cells, n = _locate(fn, value)
-    low, high = cells.edge(n), cells.edge(n + 1)
+    """A coordinate inside the value's interval, near zero."""
+    intervals, n = _locate(fn, value)
+    low, high = intervals.edge(n), intervals.edge(n + 1)
     margin = jnp.minimum((high - low) / 2, 0.1)
     return jnp.clip(0.0, low + margin, high - margin)
 
@@ -159,11 +171,11 @@ def _real(x: Any) -> Array:
     return jnp.asarray(x).astype(float)
 
 
-def _locate(fn: Any, value: Array) -> tuple[Cells, Array]:
+def _locate(fn: Any, value: Array) -> tuple[Intervals, Array]:
     if _has_total(fn):
-        return _share_cells(fn, value), value[..., :-1]
-    cells = _cells(fn)
-    return cells, value - _integer(cells.lowest)
+        return _multinomial_intervals(fn, value), value[..., :-1]
+    intervals = _intervals(fn)
+    return intervals, value - _integer(intervals.lowest)
 
 
 def _log_mass(low: Array, high: Array) -> Array:
@@ -172,7 +184,7 @@ def _log_mass(low: Array, high: Array) -> Array:
     return near + jnp.log(-jnp.expm1(far - near))
 
 
-def _cells(fn: Any) -> Cells:
+def _intervals(fn: Any) -> Intervals:
     kind = type(fn) if parts.is_stock(fn) else None
     if kind is dist.CategoricalProbs:
         return _categories(fn.probs, fn.probs > 0)
@@ -197,7 +209,7 @@ def _cells(fn: Any) -> Cells:
 
 def _moments(fn: Any) -> tuple[Any, Any]:
     mean = variance = _real(jnp.nan)
-    with suppress(Exception):  # any cells will do, and users' classes promise no moments
+    with suppress(Exception):  # any intervals are exact, and a user's class may have no moments
         mean = _real(fn.mean)
         variance = jnp.maximum(_real(fn.variance), 0.0)
     return mean, variance
@@ -209,20 +221,20 @@ def _quantile(below: Array, above: Array) -> Array:
 
 
 def _open(probs: Array, possible: Array) -> Array:
-    return jnp.where(possible, jnp.maximum(_real(probs), MIN_CELL_MASS), 0.0)
+    return jnp.where(possible, jnp.maximum(_real(probs), MIN_INTERVAL_MASS), 0.0)
 
 
-def _coin(probs: Array, tails_possible: Array, heads_possible: Array) -> Cells:
+def _coin(probs: Array, tails_possible: Array, heads_possible: Array) -> Intervals:
     tails, heads = _open(1 - probs, tails_possible), _open(probs, heads_possible)
     threshold, total = _quantile(tails, heads), tails + heads
-    return Cells(
+    return Intervals(
         number=lambda z: (z > threshold).astype(int),
         edge=lambda n: jnp.where(n <= 0, -jnp.inf, jnp.where(n == 1, threshold, jnp.inf)),
         log_mass=lambda n: jnp.log(jnp.where(n == 1, heads, tails) / total),
     )
 
 
-def _categories(probs: Array, possible: Array) -> Cells:
+def _categories(probs: Array, possible: Array) -> Intervals:
     probs = _open(probs, possible)
     axis = probs.ndim - 1
     padded = jnp.pad(probs, [(0, 0)] * axis + [(1, 1)])
@@ -237,32 +249,33 @@ def _categories(probs: Array, possible: Array) -> Cells:
         return jnp.take_along_axis(rows, n[..., None], -1, mode="clip")[..., 0]
 
     def number(z: Array) -> Array:
-        level = lax.erf(jnp.maximum(z, -5.0) / math.sqrt(2))  # above -1, or it could be in no cell
+        # The level must stay above -1, or it would be in no interval.
+        level = lax.erf(jnp.maximum(z, -5.0) / math.sqrt(2))
         return (level[..., None] > bounds[..., 1:-1]).sum(-1)
 
-    return Cells(
+    return Intervals(
         number=number,
         edge=lambda n: math.sqrt(2) * lax.erf_inv(look_up(bounds, n)),
         log_mass=lambda n: jnp.log(look_up(probs, n) / probs.sum(-1)),
     )
 
 
-def _equal(last: Array) -> Cells:
+def _equal(last: Array) -> Intervals:
     count = _real(last) + 1
 
     def edge(n: Array) -> Array:
         below = jnp.clip(_real(n), 0, count)
         return _quantile(below, count - below)
 
-    return Cells(
+    return Intervals(
         number=lambda z: jnp.minimum(_integer(ndtr(z) * count), last),
         edge=edge,
         log_mass=lambda n: -jnp.log(count),
     )
 
 
-def _unbounded(mean: Any, variance: Any) -> Cells:
-    """Cells of Wilson and Hilferty's approximation to a gamma variate with these moments."""
+def _unbounded(mean: Any, variance: Any) -> Intervals:
+    """Intervals from Wilson and Hilferty's approximation to a gamma variate with these moments."""
     known = (mean > -0.4) & (variance < jnp.inf)
     mean = jnp.where(known, mean + 0.5, 2.0)
     c = jnp.where(known, jnp.minimum((variance + 1 / 12) / mean / (9 * mean), 0.5), 0.3)
@@ -273,11 +286,11 @@ def _unbounded(mean: Any, variance: Any) -> Cells:
     def edge(n: Array) -> Array:
         return jnp.where(n <= 0, -jnp.inf, (jnp.cbrt(n / mean) - 1 + c) / jnp.sqrt(c))
 
-    return Cells(number, edge)
+    return Intervals(number, edge)
 
 
-def _bounded(mean: Any, variance: Any, last: Array) -> Cells:
-    """Cells of a logit-normal variate with about these moments."""
+def _bounded(mean: Any, variance: Any, last: Array) -> Intervals:
+    """Intervals from a logit-normal variate with about these moments."""
     count = _real(last) + 1
     known = (mean > -0.4) & (mean < count - 0.6) & (variance < jnp.inf)
     share = jnp.where(known, (mean + 0.5) / count, 0.5)
@@ -291,12 +304,12 @@ def _bounded(mean: Any, variance: Any, last: Array) -> Cells:
         n = jnp.clip(_real(n), 0, count)
         return (jnp.log(n / (count - n)) - centre) / width
 
-    return Cells(number, edge)
+    return Intervals(number, edge)
 
 
-def _share_cells(fn: Any, counts: Array) -> Cells:
-    """The cells of all but the last count of a multinomial, each given the counts before it."""
+def _multinomial_intervals(fn: Any, counts: Array) -> Intervals:
+    """The intervals of all but the last count of a multinomial, each given the counts before it."""
     left = (jnp.expand_dims(_total(fn), -1) - counts.cumsum(-1) + counts)[..., :-1]
-    mean = jnp.broadcast_to(_moments(fn)[0], fn.shape()) + MIN_CELL_MASS
+    mean = jnp.broadcast_to(_moments(fn)[0], fn.shape()) + MIN_INTERVAL_MASS
     share = (mean / lax.cumsum(mean, mean.ndim - 1, reverse=True))[..., :-1]
     return _bounded(left * share, left * share * (1 - share), left)

@@ -1,4 +1,4 @@
-"""The backends that are plain JAX."""
+"""Backends that run the model in plain JAX, without recording it."""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -14,7 +14,8 @@ from numpyro_npimcmc._support.limits import Meter
 from numpyro_npimcmc.model import columns, discrete, sites
 from numpyro_npimcmc.target import Address, Coordinates
 
-_ON_CELLS = discrete.draw, discrete.edges, discrete.halves, sites.weigh_discrete
+# These run in 64 bits, since a 32-bit coordinate cannot reach every large count.
+_IN_64_BITS = discrete.draw, discrete.edges, discrete.halves, sites.weigh_discrete
 
 
 class Eager:
@@ -34,9 +35,9 @@ class Eager:
         if not opaque and any(map(data.is_foreign, jax.tree.leaves(args))):
             args = jax.tree.map(data.plain, args)
         with self._lenient():
-            if function not in _ON_CELLS:
+            if function not in _IN_64_BITS:
                 return function(*args)
-            with jax.enable_x64(True):  # in 32 bits, a coordinate cannot reach every large count
+            with jax.enable_x64(True):
                 result = function(*args)
         if result.dtype.kind == "i":
             return jnp.asarray(np.asarray(result), int)

@@ -17,7 +17,7 @@ from numpyro_npimcmc.model import empty_plates, parts
 from numpyro_npimcmc.model.wrappers import unwrap
 
 MAX_PLATES = 4
-"""Enumerated values lie along the axes left of these. A dynamic model cannot tell its own depth."""
+"""Enumerated values get the axes left of this many. A dynamic model's depth is not known ahead."""
 
 
 class Needed(BaseException):
@@ -71,8 +71,9 @@ def stand_in(msg: Any) -> Any:
 
 
 class CountingFromZero(Messenger):
-    """NumPyro enumerates every element from zero, and all equally far. This shifts and masks those
-    whose bounds may be other ones.
+    """Shifts and masks enumerated sites whose support may not be 0, 1, ..., n for every element.
+
+    NumPyro enumerates all elements from zero, and up to one common bound.
     """
 
     def process_message(self, msg: Any) -> None:
@@ -125,7 +126,7 @@ class _Numbering(dist.Distribution):
         return constraints.integer_interval(0, self.last)
 
     def value(self, number: Any) -> Any:
-        """Beyond an element's bounds, where it has no weight, the model still gets a valid one."""
+        """Beyond an element's upper bound, where the weight is zero, the model gets that bound."""
         support = self.numbered.support
         return jnp.minimum(number + support.lower_bound, support.upper_bound).astype(int)
 

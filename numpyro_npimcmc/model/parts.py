@@ -1,4 +1,4 @@
-"""Distributions inside distributions: what they hide, and what tracing would lose of them."""
+"""Inspects a distribution and its parts: the distributions and transforms nested in it."""
 
 import copy
 import functools
@@ -24,9 +24,10 @@ _WITH_ATOMS = (
 
 
 def is_stock(part: Any) -> bool:
-    """Whether a distribution or transform is one of NumPyro's, as NumPyro made it.
+    """Whether a distribution or transform is one of NumPyro's own, with nothing overridden.
 
-    Nothing is known of any other but what its methods say, and a pytree may drop its attributes.
+    Any other can be used only through its methods, and flattening it as a pytree may drop
+    attributes.
     """
     cls: Any = type(part)
     return _is_numpyros(cls) and _overridable(cls).isdisjoint(vars(part))
@@ -39,7 +40,7 @@ def is_all_stock(fn: Any) -> bool:
 
 
 def strict(fn: Any) -> Any:
-    """A copy in which every part has no density outside its support, whatever NumPyro's setting."""
+    """A copy in which every part has zero density outside its support, even with validation off."""
     if _is_simple(fn) and is_stock(fn):
         result = object.__new__(type(fn))
         result.__dict__.update(fn.__dict__, _validate_args=True)
@@ -57,13 +58,15 @@ def strict(fn: Any) -> Any:
         {name: strict(part) for name, part in vars(fn).items() if isinstance(part, _HOLDERS)},
         _validate_args=True,
     )
-    if not is_stock(fn) and not _is_unknown(fn.support):  # its `log_prob` may never look
+    if not is_stock(fn) and not _is_unknown(fn.support):  # its `log_prob` may not check it
         result.log_prob = _WithinSupport(result.log_prob, fn.support)
     return result
 
 
 def log_prob(fn: Any, value: Any, mask: Any) -> Any:
-    """Of a strict distribution. A few of NumPyro's do not look at their support even then."""
+    """The log density of a :func:`strict` distribution. It also checks the support for those few of
+    NumPyro's that never do.
+    """
     if is_stock(fn) and not hasattr(type(fn).log_prob, "__wrapped__") and not isinstance(fn, Unit):
         fn = copy.copy(fn)
         fn.log_prob = _WithinSupport(fn.log_prob, fn.support)
@@ -71,7 +74,7 @@ def log_prob(fn: Any, value: Any, mask: Any) -> Any:
 
 
 def trusting(fn: Any) -> Any:
-    """A copy of a strict distribution, for values that are known to lie in its support."""
+    """A copy of a :func:`strict` distribution that skips the check of the support."""
     result = copy.copy(fn)
     result._validate_args = False
     masked = vars(fn).get("log_prob")
@@ -81,14 +84,14 @@ def trusting(fn: Any) -> Any:
 
 
 def has_atoms(fn: Any) -> bool:
-    """Whether a distribution that passes for continuous gives mass to single points."""
+    """Whether a distribution gives mass to single points, even if its support looks continuous."""
     if isinstance(fn, _WITH_ATOMS) or fn.support.is_discrete:
         return True
     return any(map(has_atoms, _sources(fn)))
 
 
 def has_densities(fn: Any) -> bool:
-    """Whether a mixture that passes for discrete has a continuous component."""
+    """Whether a mixture whose support looks discrete has a continuous component."""
     components = fn.component_distributions if isinstance(fn, dist.MixtureGeneral) else ()
     return any(not has_atoms(part) or has_densities(part) for part in components)
 
@@ -113,7 +116,7 @@ _HOLDERS = *_PARTS, list, tuple
 
 
 def _is_simple(fn: Any) -> bool:
-    """Whether it is known at a glance to have no parts."""
+    """A quick test for common classes that have no parts."""
     return type(fn) in _SIMPLE
 
 
@@ -149,7 +152,7 @@ def _is_numpyros(cls: type) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def _overridable(cls: Any) -> frozenset[str]:
-    """What an instance can set to change its density, and a pytree would drop."""
+    """The attributes that could change an instance's density, and that a pytree would drop."""
     if not issubclass(cls, dist.Distribution):
         return frozenset(["_inverse", "log_abs_det_jacobian", "domain", "codomain"])
     fields = {*cls.gather_pytree_data_fields(), *cls.gather_pytree_aux_fields()}
@@ -178,7 +181,10 @@ def _is_negative(scale: Any) -> bool:
 
 
 class _Reflection(transforms.AffineTransform):
-    """NumPyro takes a traced scale for positive, and so puts the support on the wrong side."""
+    """An affine transform with a negative scale.
+
+    NumPyro takes a traced scale to be positive, and so would put the support on the wrong side.
+    """
 
     @property
     def codomain(self) -> Any:

@@ -28,10 +28,10 @@ from numpyro_npimcmc.posterior.stored import model_of, snapshots_of
 from numpyro_npimcmc.runner.archive import Snapshot
 from numpyro_npimcmc.target import Supply
 
-MIN_TRANSITIONS = 20
-MIN_OVERLAP = 20.0  # the effective draws that a bridge rests on
-BATCH, MAX_DRAWS = 200, 500_000  # from the stock measure
-MIN_HITS = 50  # among those
+MIN_TRANSITIONS = 20  # after warm-up, in each chain
+MIN_OVERLAP = 20.0  # effective draws behind the weakest bridge; fewer give a warning
+BATCH, MAX_DRAWS = 200, 500_000  # draws from the stock measure: at a time, and in all
+MIN_HITS = 50  # how many of those draws should have a weight above zero
 
 
 def log_evidence(mcmc: Any) -> tuple[float, float]:
@@ -53,10 +53,10 @@ def log_evidence(mcmc: Any) -> tuple[float, float]:
             "after warm-up. Continue the run, with `mcmc.post_warmup_state = mcmc.last_state`."
         )
     draws = _StockDraws(mcmc, snapshots)
-    climbs, variances, overlaps = np.transpose(list(map(_climb, ledgers)))
+    log_ratios, variances, overlaps = np.transpose(list(map(_log_ratio, ledgers)))
     variance = variances.mean() / len(ledgers)
     if len(ledgers) > 1:
-        variance = max(variance, climbs.var(ddof=1) / len(ledgers))
+        variance = max(variance, log_ratios.var(ddof=1) / len(ledgers))
     if overlaps.sum() < MIN_OVERLAP:
         alerts.emit(
             alerts.MixingWarning(
@@ -65,32 +65,33 @@ def log_evidence(mcmc: Any) -> tuple[float, float]:
             )
         )
     base, base_variance = draws.log_chance_of_weight(variance / 4)
-    return float(base + climbs.mean()), math.sqrt(variance + base_variance)
+    return float(base + log_ratios.mean()), math.sqrt(variance + base_variance)
 
 
-def _climb(ledger: Ledger) -> tuple[float, float, float]:
-    """log Z(1) - log Z(0), its variance, and the least overlap.
+def _log_ratio(ledger: Ledger) -> tuple[float, float, float]:
+    """log Z(1) - log Z(0), its variance, and the effective draws behind the weakest bridge.
 
-    The bridges share their replicas, so the variance is that of the sum of their influences.
+    Neighbouring bridges share a replica, so the variance comes from the sum of their influence
+    functions.
     """
     table, total, influences, overlap = ledger.replicas, 0.0, 0.0, math.inf
     for i, gap in enumerate(-np.diff(ledger.betas)):
         cold, hot = gap * table[:, i], gap * table[:, i + 1]
         ratio = _bridge(cold, hot)
-        shares = [len(table) * special.softmax(logs) for logs in _passages(cold, hot, ratio)]
+        shares = [len(table) * special.softmax(logs) for logs in _bridge_terms(cold, hot, ratio)]
         total, influences = total + ratio, influences + shares[0] - shares[1]
         overlap = min(overlap, 1 / max(_variance_of_mean(shares[0] - shares[1]), 1e-9))
     return total, _variance_of_mean(influences), overlap
 
 
-def _passages(cold: np.ndarray, hot: np.ndarray, ratio: float) -> tuple[np.ndarray, np.ndarray]:
-    """The logs of two series, whose means are equal at the true log ratio."""
+def _bridge_terms(cold: np.ndarray, hot: np.ndarray, ratio: float) -> tuple[np.ndarray, np.ndarray]:
+    """The logs of bridge sampling's two series, whose means are equal at the true log ratio."""
     return special.log_expit(hot - ratio), special.log_expit(ratio - cold)
 
 
 def _bridge(cold: np.ndarray, hot: np.ndarray) -> float:
     def imbalance(ratio: float) -> float:
-        down, up = _passages(cold, hot, ratio)
+        down, up = _bridge_terms(cold, hot, ratio)
         return special.logsumexp(down) - special.logsumexp(up)
 
     ends = min(cold.min(), hot.min()) - 1, max(cold.max(), hot.max()) + 1
@@ -105,6 +106,8 @@ def _variance_of_mean(series: Any) -> float:
 
 
 class _StockDraws:
+    """Estimates Z(0), the stock measure's probability of a weight above zero."""
+
     def __init__(self, mcmc: Any, snapshots: list[Snapshot]) -> None:
         options = mcmc.sampler._arguments
         self._target = make_target(data.bind(*model_of(mcmc)), options["jit"], _ignore, _Proper)
@@ -119,7 +122,7 @@ class _StockDraws:
             return math.isfinite(self._target.weight(Supply(lambda _: self._rng.gauss(), x))[1])
 
     def log_chance_of_weight(self, enough: float) -> tuple[float, float]:
-        """The log, and its variance. It draws until that is small enough."""
+        """log Z(0) and its variance. It draws until the variance is below ``enough``."""
         hits = draws = 0
         while draws < MAX_DRAWS:
             hits, draws = hits + sum(self._has_weight() for _ in range(BATCH)), draws + BATCH
@@ -136,10 +139,12 @@ class _StockDraws:
 
 
 def _ignore(warning: alerts.SamplerWarning) -> None:
-    """The run has given it already."""
+    """The sampling run has already given this warning."""
 
 
 class _Proper(Run):
+    """A run that raises an error at an improper prior."""
+
     def nested(self, backend: Any) -> Run:
         return _Proper(backend, super().nested(backend).mode)
 

@@ -82,7 +82,7 @@ def to_arviz(
 
 
 def _observed(mcmc: Any, pointwise: dict[str, Any]) -> dict[str, Any]:
-    """An observation may be absent or empty in some draws, so each comes from its fullest draw."""
+    """The observed values. Each is taken from the draw in which most of it is present."""
     fullest = {
         name: int(np.isnan(x).sum(tuple(range(2, x.ndim))).argmin())
         for name, x in pointwise.items()

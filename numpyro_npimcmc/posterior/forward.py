@@ -33,9 +33,10 @@ from numpyro_npimcmc.target import Address, Supply, address, site_addresses
 Select = Callable[[Any], Any]
 """Takes a site's message. Returns an array to keep, or None."""
 
-# The compiler's inputs are numbers with addresses. These sites hold the ones that are not values.
+# The compiler's inputs are numbers with addresses. These pseudo-sites pass it a draw's number, and
+# whether a site is present and in what shape.
 _NUMBER, _PRESENT, _SHAPE = "\0number", "\0present ", "\0shape "
-_DOUBLES_PER_BLOCK = 200_000
+_DOUBLES_PER_BATCH = 200_000  # inputs that are packed at a time
 
 
 def run_forward(
@@ -61,7 +62,7 @@ def run_forward(
 
 
 class _Inputs:
-    """Packs the draws of the sites that the model has asked for, so that it need not ask again."""
+    """Supplies the stored draws, with the sites that the model has read so far packed ahead."""
 
     def __init__(self, stored: Mapping[str, Padded]) -> None:
         self._stored, self._asked = stored, dict[str, np.ndarray]()
@@ -73,9 +74,9 @@ class _Inputs:
             addresses = tuple(
                 key for name, x in asked.items() for key in site_addresses(name, x.shape[1:], False)
             )
-            size = min(count - draw, 1 + draw, 1 + _DOUBLES_PER_BLOCK // (1 + len(addresses)))
-            blocks = [x[draw : draw + size].reshape(size, -1) for x in asked.values()]
-            for row in np.hstack([np.empty((size, 0)), *blocks], dtype=float):
+            size = min(count - draw, 1 + draw, 1 + _DOUBLES_PER_BATCH // (1 + len(addresses)))
+            batches = [x[draw : draw + size].reshape(size, -1) for x in asked.values()]
+            for row in np.hstack([np.empty((size, 0)), *batches], dtype=float):
                 yield Draw(
                     addresses, row.tobytes(), Supply(functools.partial(self._ask, draw, count))
                 )
@@ -96,6 +97,8 @@ class _Inputs:
 
 
 class _Forward(Run):
+    """A run that takes its latent values from a stored draw, and reports the selected arrays."""
+
     def __init__(
         self,
         stored: Mapping[str, Padded],
@@ -109,7 +112,7 @@ class _Forward(Run):
         self._stored, self._select, self._key = stored, select, rng_key
         self._infer_discrete = infer_discrete
         self._condition_deterministic = condition_deterministic
-        self._unnamed = 0  # the keys that have been given out other than to sites
+        self._unnamed = 0  # how many random keys went to primitives other than `sample`
         self.may_join = not infer_discrete
 
     def perform(self, model: Callable[[], Any]) -> None:
@@ -126,7 +129,7 @@ class _Forward(Run):
             model()
 
     def _key_for(self, name: str) -> Any:
-        """Unlike those of `handlers.seed`, it does not depend on the path so far."""
+        """A random key for this draw and name. Unlike `handlers.seed`, it ignores the path."""
         number = self.backend.read(site_addresses(_NUMBER, (2,), False), (2,))
         words = np.frombuffer(hashlib.blake2s(name.encode(), digest_size=8).digest(), np.int32)
         return self.backend.call(_key_for, self._key, number, words)
@@ -200,7 +203,7 @@ def fit_to_site(value: Any, msg: Any) -> Any:
 
 
 def _only_value(msg: Any) -> Any:
-    """That of a site that is still to be enumerated, if it can have no other."""
+    """The value of a site that is yet to be enumerated, if its support has only one. Else None."""
     if msg["type"] != "sample" or msg["value"] is not None or not msg["fn"].has_enumerate_support:
         return None
     support = msg["fn"].support

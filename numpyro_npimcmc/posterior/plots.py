@@ -6,7 +6,7 @@ import numpy as np
 
 from numpyro_npimcmc.posterior.stored import dimension_of, optional_import
 
-MAX_PANELS = 6
+MAX_PANELS = 6  # one for each of the most probable dimensions
 AS_TEXT = {"parse_math": False, "usetex": False}  # a name with two dollar signs is no formula
 
 

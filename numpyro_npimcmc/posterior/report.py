@@ -6,7 +6,7 @@ import numpy as np
 
 from numpyro_npimcmc.posterior.summary import Shapes, summary
 
-MAX_PATHS, MAX_SITES_IN_PATH = 8, 6
+MAX_PATHS, MAX_SITES_IN_PATH = 8, 6  # how many are printed
 
 
 def print_summary(mcmc: Any, prob: float = 0.9, min_present: float = 0.01) -> None:

@@ -24,7 +24,7 @@ class Padded:
         )
         there = ~np.isnan(self.values)
         axes = range(1, there.ndim)
-        self.complete = bool(there.all())
+        self.complete = bool(there.all())  # whether no draw has any padding
         self.present = there.any(tuple(axes)) | self.complete  # an empty array counts as absent
         sizes = [there.any(tuple(other for other in axes if other != axis)) for axis in axes]
         self.shapes = np.zeros((len(there), len(axes)), int)
@@ -66,7 +66,7 @@ def dimension_of(mcmc: Any) -> Any:
 
 
 def snapshots_of(mcmc: Any) -> list[Snapshot]:
-    """The last of each chain."""
+    """The last snapshot of each chain."""
     dimension_of(mcmc)
     return mcmc.last_state.z.snapshots()
 

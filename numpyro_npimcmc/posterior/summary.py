@@ -23,8 +23,8 @@ from numpyro_npimcmc.posterior.stored import (
 from numpyro_npimcmc.runner import health
 from numpyro_npimcmc.target import Supply
 
-MAX_R_HAT = 1.05
-MAX_COUNT_VALUES = 50
+MAX_R_HAT = 1.05  # of the dimension, above which the summary warns
+MAX_COUNT_VALUES = 50  # distinct values, beyond which a site is not listed as a count
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -104,7 +104,7 @@ def _element(x: Any, prob: float) -> list[float]:
     seen, share = x[present], present.mean()
     if not seen.size:
         return [0.0] + [np.nan] * 7
-    # The mean where present is a ratio. Its error is that of this series' mean, over the share.
+    # The mean where present is a ratio. Its error is that of this series' mean, over `share`.
     deviations = np.where(present, x - seen.mean(), 0.0)
     n_eff = r_hat = np.nan
     if x.shape[1] >= 4 and seen.min() < seen.max():
@@ -123,6 +123,7 @@ def _element(x: Any, prob: float) -> list[float]:
 
 
 def _shares(x: Any) -> dict[int, float]:
+    """The posterior of a scalar site with a few integer values. Empty for any other site."""
     seen = x[~np.isnan(x)]
     if (
         x.ndim != 2
@@ -170,7 +171,7 @@ def _concerns(mcmc: Any, dimension: Any, r_hat: float) -> list[HealthWarning]:
 
 
 def _can_change(mcmc: Any, dimension: int) -> bool:
-    """Whether a draw from the prior has another dimension, given the sites that the data decide."""
+    """Whether a draw from the prior has another dimension, given the sites that the data fix."""
     model, args, kwargs = model_of(mcmc)
     target = make_target(data.bind(model, args, kwargs), True, lambda _: None)
     values = {name: np.asarray(x[0]) for name, x in mcmc.get_samples(group_by_chain=True).items()}
