@@ -19,7 +19,7 @@ test: $(VENV)/dev.installed
 	$(PYTEST)
 
 test-exact: $(VENV)/dev.installed
-	$(PYTEST) -m slow --timeout 1200 $(EXACTNESS)
+	$(PYTEST) -m "slow and not exhaustive" --timeout 1200 $(EXACTNESS)
 
 test-slow: $(VENV)/dev.installed
 	$(PYTEST) -m slow --timeout 1200

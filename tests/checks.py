@@ -36,6 +36,12 @@ def seeds(quick, slow):
     return [*range(quick), *(pytest.param(s, marks=pytest.mark.slow) for s in range(quick, slow))]
 
 
+def mostly_exhaustive(cases):
+    """For a slow test: CI runs the first case, and only `make test-slow` runs the others."""
+    first, *others = cases
+    return [first, *(pytest.param(case, marks=pytest.mark.exhaustive) for case in others)]
+
+
 def run(kernel, *args, num_warmup=500, num_samples=2000, seed=0, extra_fields=(), **options):
     mcmc = MCMC(
         kernel, num_warmup=num_warmup, num_samples=num_samples, progress_bar=False, **options

@@ -24,6 +24,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    config.addinivalue_line(
+        "markers", "exhaustive: a further seed or combination of a slow test, which CI leaves out"
+    )
+
+
 def pytest_collection_finish():
     """JAX's caches grow to millions of objects, which each full collection would visit."""
     gc.freeze()

@@ -28,7 +28,7 @@ from numpyro_npimcmc.moves.cells import draw_within
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.native.random import Generator
 from numpyro_npimcmc.target import Supply, site_addresses
-from tests.checks import MAX_Z, MIN_ESS, Biased, seeds, target_of
+from tests.checks import MAX_Z, MIN_ESS, Biased, mostly_exhaustive, target_of
 from tests.moves.invariance import warmed_up
 from tests.programs import PRIORS, REDUCTIONS, UPDATES, execute
 from tests.toolkit.recipes import swap
@@ -52,6 +52,7 @@ KERNELS = {
     "NPMH": NPMH,
     "NPiMCMC": lambda m: NPiMCMC(m, Mixture([Jumps(), Involutive(dist.Normal(), swap)], by_state)),
 }
+JUMPS_ALONE = {"jumps": lambda m: NPiMCMC(m, Jumps())}
 OPTIONS = {
     "persistent NPHMC": lambda m: NPHMC(m, momentum_refresh=0.5, lookahead=2),
     "leapfrog": lambda m: NPHMC(m, discontinuous=(), jumps=False, step_size=0.3, num_steps=3),
@@ -170,10 +171,14 @@ def test_every_kernel_is_calibrated():
     assert_calibrated(0, KERNELS, count=1200, transitions=2)
 
 
-@pytest.mark.parametrize("seed", seeds(1, 7))
-def test_every_jump_on_offer_is_calibrated(seed, curious):
-    kernels = {"jumps": lambda model: NPiMCMC(model, Jumps())}
-    assert_calibrated(seed, kernels, count=3000 if seed else 1200, transitions=2)
+def test_every_jump_on_offer_is_calibrated(curious):
+    assert_calibrated(0, JUMPS_ALONE, count=1200, transitions=2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, *mostly_exhaustive(range(2, 7))])
+def test_every_jump_on_offer_is_calibrated_on_more_programs(seed, curious):
+    assert_calibrated(seed, JUMPS_ALONE, count=3000, transitions=2)
 
 
 def test_it_notices_data_that_are_left_out(monkeypatch):
@@ -183,6 +188,6 @@ def test_it_notices_data_that_are_left_out(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(1, 7))
+@pytest.mark.parametrize("seed", mostly_exhaustive(range(1, 7)))
 def test_every_kernel_and_option_is_calibrated_on_more_programs(seed):
     assert_calibrated(seed, KERNELS | OPTIONS, count=3000, transitions=2)

@@ -16,7 +16,15 @@ from numpyro_npimcmc.errors import RunTooLong
 from numpyro_npimcmc.moves import compiled
 from numpyro_npimcmc.target import address
 from tests import known
-from tests.checks import Biased, assert_mean, assert_same_draws, run, stock, target_of
+from tests.checks import (
+    Biased,
+    assert_mean,
+    assert_same_draws,
+    mostly_exhaustive,
+    run,
+    stock,
+    target_of,
+)
 from tests.known import N, mean_under
 from tests.moves.invariance import assert_invariant, loop
 
@@ -112,7 +120,9 @@ def test_a_wild_count_fills_no_memory(make):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("prior", [dist.Bernoulli(0.5), dist.Uniform()], ids=["coin", "uniform"])
+@pytest.mark.parametrize(
+    "prior", mostly_exhaustive([dist.Bernoulli(0.5), dist.Uniform()]), ids=["coin", "uniform"]
+)
 def test_a_critical_branching_process(prior):
     def leaves(at):
         return 1 if sample(at, prior) > 0.5 else leaves(at + "l") + leaves(at + "r")

@@ -1,6 +1,7 @@
 """Each kind of jump keeps the posterior in each of its variants, and not without its correction."""
 
 import functools
+import itertools
 
 import pytest
 
@@ -68,13 +69,13 @@ def assert_keeps(model, name, variant, beta=1.0, count=3000, **changes):
     assert_invariant(model, Jumps(), count, saved=saved, beta=beta)
 
 
-def cases(variants, few=False):
+def cases(few=False):
     """:param few: whether to take only each kind's fullest variant, and all those of a step."""
     for name, models in USES.items():
         subjects = [("x", True), ("x", False)]
         allowed = {variant for s in subjects for variant in KINDS[name].variants(s, None)}
         for model in models:
-            for variant in variants:
+            for variant in VARIANTS:
                 is_spared = few and name != "step" and VARIANTS[variant] < max(allowed)
                 if VARIANTS[variant] in allowed and not is_spared:
                     yield pytest.param(
@@ -86,20 +87,21 @@ def test_every_kind_is_tested():
     assert USES.keys() == KINDS.keys()
 
 
-@pytest.mark.parametrize(("model", "name", "variant"), list(cases(VARIANTS, few=True)))
+@pytest.mark.parametrize(("model", "name", "variant"), list(cases(few=True)))
 def test_it_keeps_the_posterior(model, name, variant):
     assert_keeps(model, name, variant)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("model", "name", "variant"), list(cases(["full"])))
-def test_it_keeps_a_tempered_posterior(model, name, variant):
-    assert_keeps(model, name, variant, beta=0.4, count=2000)
+def cases_at_two_temperatures():
+    """CI runs each case once: tempered if the quick test has it untempered, and else untempered."""
+    quick = {case.id for case in cases(few=True)}
+    for case, beta in itertools.product(cases(), (1.0, 0.4)):
+        marks = [] if (beta < 1) == (case.id in quick) else [pytest.mark.exhaustive]
+        yield pytest.param(*case.values, beta, id=f"{case.id}-{beta}", marks=marks)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("beta", [1.0, 0.4])
-@pytest.mark.parametrize(("model", "name", "variant"), list(cases(VARIANTS)))
+@pytest.mark.parametrize(("model", "name", "variant", "beta"), list(cases_at_two_temperatures()))
 def test_it_keeps_the_posterior_in_more_draws(model, name, variant, beta):
     assert_keeps(model, name, variant, beta, count=10_000)
 

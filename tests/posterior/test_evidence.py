@@ -13,7 +13,7 @@ from scipy import special, stats
 import numpyro_npimcmc as npi
 from numpyro_npimcmc.moves import ledger
 from numpyro_npimcmc.posterior import evidence
-from tests.checks import MAX_Z, run
+from tests.checks import MAX_Z, mostly_exhaustive, run
 
 COUNTS = np.arange(60)
 
@@ -44,8 +44,8 @@ def other_priors():
 
 _POSITIVE = stats.norm.pdf(0.1, 0, 1.04**0.5) * stats.norm.cdf(0.1 / 1.04, 0, (0.04 / 1.04) ** 0.5)
 EXACT = {
-    sources: stats.poisson.pmf(COUNTS, 3) @ stats.norm.pdf(7, COUNTS, (COUNTS + 0.09) ** 0.5),
     constrained: _POSITIVE * (0.5 + 0.25 + 0.125) / 4,
+    sources: stats.poisson.pmf(COUNTS, 3) @ stats.norm.pdf(7, COUNTS, (COUNTS + 0.09) ** 0.5),
     other_priors: 0.3 * stats.nbinom.pmf(9, 2, 1 / 3) + 0.7 * stats.betabinom.pmf(9, 20, 0.7, 3),
 }
 
@@ -78,7 +78,7 @@ def test_long_runs_of_several_chains_keep_few_rows(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", EXACT)
+@pytest.mark.parametrize("model", mostly_exhaustive(EXACT))
 def test_the_error_bar_covers_the_truth_as_often_as_it_should(model):
     scores = np.array([z_score(model, num_samples=1000, seed=seed) for seed in range(40)])
     tail = special.ndtr(-MAX_Z)
