@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_npimcmc.codegen import factorials, vector_math
+from numpyro_npimcmc.codegen import complex_math, factorials, vector_math
 from numpyro_npimcmc.ir.graph import Node
 from numpyro_npimcmc.ir.ops import BOOL, INT
 from numpyro_npimcmc.native import primitives, special
@@ -29,6 +29,7 @@ SCALAR = CALLS.keys() - vector_math.FORMS.keys()
 
 _FLOATS = CALLS | {
     **{name: f"{name}({{0}})" for name in ("ceil", "exp", "floor", "log", "log1p", "sqrt")},
+    **{name: f"{name}({{0}}, {{1}})" for name in ("hypot", "imag_of_root", "real_of_root")},
     "bool_to_int": "float({0})",
     "div": "{0} / {1}",
     "is_single": "to_single({0}) == {0}",
@@ -36,6 +37,7 @@ _FLOATS = CALLS | {
     "max": "maximum({0}, {1})",
     "min": "minimum({0}, {1})",
     "quotient": "select({1} == 0.0, -1.0, trunc({0} / {1}))",
+    "real_of_quotient": "real_of_quotient({0}, {1}, {2}, {3})",
     "remainder": "select({1} == 0.0, {0}, fmod({0}, {1}))",
     "round_away": "trunc({0} + copysign(0.49999999999999994, {0}))",
     "round_even": "round_even({0})",
@@ -98,11 +100,14 @@ def _cbrt(x: float) -> float:
 def names(vectorised: bool = False) -> dict[str, Any]:
     """What the expressions call."""
     if vectorised:
-        return names() | vector_math.FORMS | {"tabled_lgamma": factorials.tabled_lgamma}
+        tabled = {"tabled_lgamma": factorials.tabled_lgamma}
+        return names() | vector_math.FORMS | complex_math.FORMS | tabled
     ours = {
         "cbrt": _cbrt,
         "log_ndtr": compile_function(_log_ndtr, float),
         "tabled_lgamma": math.lgamma,
     }
+    for name, form in complex_math.FORMS.items():  # a call compiles faster than a copy
+        ours[name] = compile_function(form, *[float] * form.__code__.co_argcount)
     scalar = vars(math) | vars(primitives) | vars(special) | ours
     return scalar | {f"exact_{name}": scalar[name] for name in vector_math.FORMS}

@@ -134,6 +134,8 @@ class Graph:
             return self.reshape(inputs[0], shape)
         if op.name == "broadcast":
             return self.broadcast(inputs[0], shape)
+        if op in (ops.REAL, ops.IMAG):
+            return self.split(inputs[0])[op is ops.IMAG]
         return self._node(op, tuple(inputs), shape, inputs[-1].dtype if dtype is None else dtype)
 
     def each(self, op: Op | str, *inputs: Node | float, dtype: Any = None) -> Node:
@@ -141,6 +143,8 @@ class Graph:
         op = ops.ELEMENTWISE[op] if isinstance(op, str) else op
         nodes = [x if isinstance(x, Node) else self.constant(x) for x in inputs]
         shape = _broadcast_shape(nodes)
+        if op.name == "add" and nodes[0].dtype == ops.COMPLEX:  # a sum of cotangents
+            return self.join(*map(self.each, [op, op], *map(self.split, nodes)), shape=shape)
         if self._all_held and op is ops.IS_HELD:
             return self.broadcast(self.constant(True), shape)
         nodes = [x.inputs[0] if x.made_by("broadcast") else x for x in nodes]
@@ -150,6 +154,18 @@ class Graph:
             op, tuple(nodes), _broadcast_shape(nodes), dtype
         )
         return self.broadcast(result, shape)
+
+    def join(self, real: Node, imag: Node, *, shape: Shape) -> Node:
+        """A complex node. It only passes its parts on, to be taken out by :meth:`split`."""
+        parts = self.broadcast(real, shape), self.broadcast(imag, shape)
+        return self._node(ops.JOIN, parts, shape, ops.COMPLEX)
+
+    def split(self, z: Node) -> Sequence[Node]:
+        if z.made_by("broadcast"):
+            return [self.broadcast(x, z.shape) for x in self.split(z.inputs[0])]
+        if z.op is ops.JOIN:
+            return z.inputs
+        return [self._node(op, (z,), z.shape, FLOAT) for op in (ops.REAL, ops.IMAG)]
 
     def reshape(self, x: Node, shape: Shape) -> Node:
         if x.made_by("reshape"):
@@ -240,7 +256,7 @@ def _simplified(op: Op, inputs: Sequence[Node]) -> Node | None:
         return (
             yes if yes is no or condition.equals(True) else no if condition.equals(False) else None
         )
-    if op.name in _RIGHT_IDENTITY:
+    if op.name in _RIGHT_IDENTITY and op is ops.ELEMENTWISE[op.name]:
         a, b = inputs
         if op.name == "and" and a.dtype != BOOL:
             return None

@@ -20,6 +20,7 @@ from scipy.linalg import blas, lapack
 
 from numpyro_npimcmc.target import HELD
 
+COMPLEX = np.dtype(np.complex128)
 FLOAT, INT, BOOL = np.dtype(np.float64), np.dtype(np.int64), np.dtype(np.bool_)
 PLAIN = (FLOAT, INT, BOOL)
 
@@ -28,6 +29,8 @@ Shape = tuple[int, ...]
 
 def widened(dtype: Any) -> Any:
     """The type in which a graph holds values that JAX would hold as ``dtype``."""
+    if dtype == np.complex64:
+        return COMPLEX
     return FLOAT if dtype == np.float32 else INT if dtype == np.int32 else dtype
 
 
@@ -269,6 +272,16 @@ def window(bounds: tuple[tuple[int | None, int | None, int], ...]) -> Op:
 def concatenate(axis: int) -> Op:
     return Op("concatenate", Kind.REARRANGE, lambda *xs: np.concatenate(xs, axis))
 
+
+def _complex(real: Any, imag: Any) -> Any:
+    """``real + 1j * imag`` would turn an infinite part into NaN."""
+    result = np.empty(np.broadcast(real, imag).shape, COMPLEX)
+    result.real, result.imag = real, imag
+    return result
+
+
+JOIN = Op("complex", Kind.DENSE, _complex)
+REAL, IMAG = Op("real", Kind.DENSE, np.real), Op("imag", Kind.DENSE, np.imag)
 
 TAKE = Op("take", Kind.DENSE, np.ndarray.take)
 """Elements of a vector, at indices that are in bounds."""

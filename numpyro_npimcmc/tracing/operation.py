@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+import numpyro_npimcmc.tracing.complex  # noqa: F401 (it adds rules)
 from numpyro_npimcmc._support.leniency import leniency
 from numpyro_npimcmc.codegen import cost
 from numpyro_npimcmc.ir.gradient import NoDerivative, pull_back

@@ -237,3 +237,75 @@ def solves(columns):
 
 
 CASES |= {"solves for a vector": solves(1), "solves for a matrix": solves(5)}
+
+
+def on_parts(function):
+    """A function of complex arrays, which takes and gives their real and imaginary parts."""
+
+    def real_function(*parts):
+        results = function(*map(lax.complex, parts[::2], parts[1::2]))
+        return [part for z in jax.tree.leaves(results) for part in (jnp.real(z), jnp.imag(z))]
+
+    return real_function
+
+
+def on_matrix(function):
+    """Small whole parts keep sums and products exact."""
+    return Case(on_parts(function), (PLAIN[:8, :6], PLAIN[8:16, :6]))
+
+
+def _turn(z):
+    return 1j * z.conj() + 1
+
+
+CASES |= {
+    "complex casts and tests": each(
+        on_parts(lambda z: [z.astype(bool), z == z.conj(), z != 1, -z, z + z, z - z.real]),
+        NUMBERS,
+        NUMBERS,
+    ),
+    "complex shapes": on_matrix(
+        lambda z: [
+            *(z.T, z[::-1, 1::2], z.ravel(), z[:1].squeeze(), jnp.tile(z[5], 2), jnp.tril(z)),
+            *(jnp.stack([z, -z], 1), jnp.concatenate([z, z]), *jnp.split(z, 2), jnp.diag(z)),
+            *(*jnp.unstack(z[:2]), jnp.pad(z, 1, constant_values=2j), jnp.array(z, copy=True)),
+            *(lax.stop_gradient(z), lax.iota(z.dtype, 3), jnp.where(z.real > 0, z, 1j)),
+        ]
+    ),
+    "complex indexing": on_matrix(
+        lambda z: [
+            z.at[INDICES[:8]].get(mode="fill", fill_value=1 + 2j),
+            z.at[INDICES[:8]].add(z[::-1]),
+            z.at[1].set(z[2]),
+            lax.dynamic_slice(z, (z[0, 0].real.astype(int), 1), (2, 2)),
+            lax.dynamic_update_slice(z, 1j * z[:2, :2], (3, 1)),
+        ]
+    ),
+    "complex sums and products": on_matrix(
+        lambda z: [
+            *(z.sum(0), z.cumsum(1), z.prod(0), z[:2, :3].prod(), lax.cumprod(z, 1, True)),
+            *(z @ z.conj().T, z.real @ z[0], jnp.vdot(z, z), z**0, z**3, jnp.square(z)),
+        ]
+    ),
+    "complex carries": on_matrix(
+        lambda z: [
+            lax.scan(lambda c, row: (_turn(c) + row * z[1], (c, row.real)), z[0], z, reverse=True),
+            lax.scan(lambda c, _: (_turn(c) + np.arange(6) * 1j, None), z[0], length=120),
+            lax.while_loop(
+                lambda c: c[0] < z[0, 0].real + 5, lambda c: (c[0] + 1, c[1] + z), (0.0, z)
+            ),
+            [lax.cond(z[0, 0].real > k, _turn, jnp.square, z) for k in (-3, 3)],
+        ]
+    ),
+}
+
+_COMPLEX_FUNCTIONS = (
+    "abs acos acosh asin asinh atan atanh cos cosh exp exp2 expm1 log log1p logistic rsqrt sign "
+    "sin sinh sqrt tan tanh"
+)
+COMPLEX_FUNCTIONS = {name: getattr(lax, name) for name in _COMPLEX_FUNCTIONS.split()} | {
+    "angle": jnp.angle,
+    "reciprocal": lambda z: z**-2,
+    "power of a count": lambda z: z ** jnp.where(z.real > 0, 3, -1),
+}
+COMPLEX_OPERATORS = {"div": lax.div, "mul": lax.mul, "pow": lax.pow}

@@ -219,7 +219,7 @@ def test_ordinary_models_get_machine_code(name):
 
 
 DECLINED = {
-    "no rule": lambda x: jnp.abs(jnp.fft.fft(x * jnp.arange(3.0))).sum(),
+    "no such type": lambda x: x.astype(jnp.float16).astype(float),
     "more digits than a double": lambda x: (x.astype(int) * 1_103_515_245) % 7,
 }
 

@@ -136,6 +136,7 @@ def test_every_rule_and_instruction_has_a_case(monkeypatch):
     instructions = {x for x in vars(ops).values() if isinstance(x, ops.Op)}
     missing = {*rules.RULES, *factories} - WITHOUT_A_CASE
     instructions.update(ops.ELEMENTWISE.values())
+    instructions -= {ops.JOIN, ops.REAL, ops.IMAG}  # they only pass values between operations
 
     def call(name, factory, *args):
         missing.discard(name)
