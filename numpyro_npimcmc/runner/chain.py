@@ -63,6 +63,9 @@ class Chain:
 
     def _follow_correction(self) -> None:
         """A join was wrong and has been removed, so the chain's own weight may be wrong too."""
+        # Only the compiler makes corrections, and it is loaded only if it works with this JAX.
+        from numpyro_npimcmc.model.oracle import WEIGHT_TOLERANCE
+
         before, x = self.point, Supply(lambda _: self._context.rng.gauss(), self.point.x)
         self.point = Point.of(x, *self.target.weight(x))
         self._corrections = len(self.target.corrections)
@@ -73,7 +76,9 @@ class Chain:
             "draws so far may be wrong. Keep the model's state in its own variables, in numbers, "
             "lists and arrays, or use `jit=False`."
         )
-        if not math.isclose(before.log_weight, self.point.log_weight, rel_tol=1e-5, abs_tol=1e-3):
+        absolute, relative = WEIGHT_TOLERANCE
+        weights = before.log_weight, self.point.log_weight
+        if not math.isclose(*weights, rel_tol=relative, abs_tol=absolute):
             raise ModelError(message)
         self.target.warn(ModelWarning(f"{message} The run goes on without the join at fault."))
 
