@@ -9,6 +9,7 @@ from collections.abc import Hashable, Iterator
 from typing import Any
 
 from numpyro_npimcmc._support.internals import is_jitted
+from numpyro_npimcmc._support.stack import package_of
 
 MAX_OBJECTS = 3000
 
@@ -64,10 +65,6 @@ def parts(item: Any) -> list[Any]:
         if type(attributes) is not dict
         else [attributes, *gc.get_referents(item)]
     )
-
-
-def package_of(module: str | None) -> str:
-    return (module or "").partition(".")[0]
 
 
 def is_library(module: str | None) -> bool:

@@ -24,8 +24,13 @@ def is_deeper_than(depth: int) -> bool:
         return False
 
 
+def package_of(module: str | None) -> str:
+    return (module or "").partition(".")[0]
+
+
 def is_library(frame: FrameType) -> bool:
-    package = frame.f_globals.get("__name__", "").partition(".")[0]
+    """Whether the frame is ours, or belongs to a library that calls us or the model."""
+    package = package_of(frame.f_globals.get("__name__"))
     return package in ("jax", "numpy", "scipy", "numpyro", "numpyro_npimcmc")
 
 
