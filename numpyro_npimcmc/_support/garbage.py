@@ -4,15 +4,20 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-PATIENCE = 200  # collections of the middle generation before a full one; Python's own is 10
+# How many collections of the next younger generation come first. Python has ten for both.
+MIDDLE_THRESHOLD, OLD_THRESHOLD = 100, 20
 
 
 class RareFullCollections:
-    """A chain's start makes so many lasting objects that it would set off several."""
+    """A chain's start makes so many lasting objects that it would set off several full collections.
+
+    Collections of the middle generation are made rare too. Otherwise they would add up, and set
+    off a full one as soon as Python's own thresholds hold again.
+    """
 
     def __enter__(self) -> None:
         self._thresholds = young, middle, old = gc.get_threshold()
-        gc.set_threshold(young, middle, max(old, PATIENCE))
+        gc.set_threshold(young, max(middle, MIDDLE_THRESHOLD), max(old, OLD_THRESHOLD))
 
     def __exit__(self, *_: object) -> None:
         gc.set_threshold(*self._thresholds)

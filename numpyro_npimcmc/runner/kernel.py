@@ -182,7 +182,8 @@ class Kernel(MCMCKernel):
             )
         _require_cpu(key)
         jax.block_until_ready((args, kwargs))  # a callback cannot wait for its own client
-        self._archive.under_trace = _is_traced((key, jnp.zeros(())))
+        # Under `jit` even a constant becomes a tracer. Outside it, this one compiles nothing.
+        self._archive.under_trace = _is_traced((key, jax.device_put(0)))
         model = data.bind(self.model, args, kwargs)
         options = {name: self._arguments[name] for name in ("init_strategy", "max_dim", "jit")}
         parallel = _is_traced(key) and jax.local_device_count() > 1
