@@ -57,7 +57,9 @@ class Growth:
             recent = list(pool)[-(self._context.iteration // 2 + 1) :]
             return recent[:: len(recent) // size + 1]
 
-        members: dict[SiteGroup, tuple[Member, ...]] = {f: tuple(m) for f, m in self._found.items()}
+        members: dict[SiteGroup, tuple[Member, ...]] = {
+            group: tuple(m) for group, m in self._found.items()
+        }
         for site_group in members:
             if members[site_group] != self._members.get(site_group):  # the old rows lack a member
                 self._typical[site_group].clear()

@@ -64,11 +64,9 @@ class Linearity:
         together: list[int] = []
         chosen = [site_group for site_group in self._linear_groups() if site_group in site_groups]
         for site_group in sorted(chosen, key=lambda site_group: -len(site_groups[site_group])):
-            if (
-                not together
-                or self._judge(site_group, together + site_groups[site_group]).is_concave
-            ):
-                together += site_groups[site_group]
+            joined = together + site_groups[site_group]
+            if not together or self._judge(site_group, joined).is_concave:
+                together = joined
         if len(together) > 1:
             self._has_seen_pairs = True
             one, other = self._line(together).ratios, self._line(together).ratios

@@ -20,7 +20,7 @@ MAX_SECANTS = 1000  # recent ones that are kept
 MIN_GAIN = 2.0  # the factor by which a dense metric must cut a trajectory's cost
 SOLVE_COST = 0.001  # microseconds per step, for each entry of the matrix
 MAX_MISFIT = 0.3  # of `Fit.misfit`; beyond it, the curvature varies too much for one matrix
-MAX_CHANGES_OF_PATH = 0.1  # the share of trajectories above which no path gets its own metric
+MAX_CHANGES_OF_PATH = 0.1  # if more trajectories change path, no path gets a metric of its own
 STABLE_STEP = 1.1  # at unit curvature; leapfrog's limit is 2, and steps are jittered by 30%
 
 Addresses = tuple[Address, ...]
@@ -91,8 +91,8 @@ class Secants:
             sets += [path for path, _ in paths.most_common(MAX_METRICS - 1)]
         if isinstance(self._forced, frozenset):
             sets = [tuple(a for a in each if a.site in self._forced) for each in sets]
-        metrics = (tuple(a for a in each if not (a.discrete or a in excluded)) for each in sets)
-        return [covered for covered in dict.fromkeys(metrics) if 0 < len(covered) <= MAX_SIZE]
+        sets = [tuple(a for a in each if not (a.discrete or a in excluded)) for each in sets]
+        return [covered for covered in dict.fromkeys(sets) if 0 < len(covered) <= MAX_SIZE]
 
 
 def _restricted(secants: Sequence[tuple[Addresses, np.ndarray]], covered: Addresses) -> np.ndarray:
@@ -114,27 +114,21 @@ def _unwarped(secants: np.ndarray, warps: np.ndarray) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def _fit(secants: np.ndarray) -> Fit | None:
-    moves, slope_changes = secants[..., 1] - secants[..., 0], secants[..., 2] - secants[..., 3]
-    count, size = moves.shape
-    scales = np.sqrt(np.linalg.norm(moves, axis=0) / np.linalg.norm(slope_changes, axis=0))
+    dx, dg = secants[..., 1] - secants[..., 0], secants[..., 2] - secants[..., 3]
+    count, size = dx.shape
+    scales = np.sqrt(np.linalg.norm(dx, axis=0) / np.linalg.norm(dg, axis=0))
     if count < 3 * size + 6 or not np.all((scales > 0) & (scales < 1e100)):
         return None
-    moves, slope_changes, is_test = (
-        moves / scales,
-        slope_changes * scales,
-        np.arange(count) % 3 == 0,
-    )
+    dx, dg, is_test = dx / scales, dg * scales, np.arange(count) % 3 == 0
     try:  # on QR factors, since covariances would square the condition number
-        root = np.linalg.qr(moves[~is_test]).R
-        _, values, vectors = np.linalg.svd(slope_changes[~is_test] @ root.T, full_matrices=False)
+        root = np.linalg.qr(dx[~is_test]).R
+        _, values, vectors = np.linalg.svd(dg[~is_test] @ root.T, full_matrices=False)
         factor = np.linalg.qr(np.linalg.solve(root, vectors.T * np.sqrt(values)).T).R.T
-        moves, slope_changes = moves @ factor, np.linalg.solve(factor, slope_changes.T).T
+        dx, dg = dx @ factor, np.linalg.solve(factor, dg.T).T
         gain = np.linalg.cond(factor / np.linalg.norm(factor, axis=1, keepdims=True))
     except np.linalg.LinAlgError:
         return None
-    misfit = (
-        np.square(slope_changes - moves)[is_test].sum() / np.square(slope_changes[is_test]).sum()
-    )
-    stiffest = np.max(np.linalg.norm(slope_changes, axis=1) / np.linalg.norm(moves, axis=1))
+    misfit = np.square(dg - dx)[is_test].sum() / np.square(dg[is_test]).sum()
+    stiffest = np.max(np.linalg.norm(dg, axis=1) / np.linalg.norm(dx, axis=1))
     factor = factor * np.sign(factor.diagonal()) / scales[:, None]
     return Fit(factor, gain, misfit, stiffest) if math.isfinite(gain + misfit + stiffest) else None

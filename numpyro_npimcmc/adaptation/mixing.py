@@ -88,8 +88,8 @@ class Mixing:
             site_group: total / n for site_group, (n, total, *_) in site_groups.items()
         }
         self.unmixed = {
-            f: _unmixed_share(moved, spread, least)
-            for f, (*_, spread, moved) in site_groups.items()
+            group: _unmixed_share(moved, spread, least)
+            for group, (*_, spread, moved) in site_groups.items()
         }
         for address, share in unmixed.items():
             site_group = self._site_group(address)
@@ -106,12 +106,17 @@ class Mixing:
         self.counts = {site_group: n for site_group, (n, _) in present.items()}
         self.emphasised_counts = {site_group: n for site_group, (_, n) in present.items()}
         self.unmixed_counts = {
-            f: share * self.emphasised_counts.get(f, 0.01) for f, share in self.unmixed.items()
+            group: share * self.emphasised_counts.get(group, 0.01)
+            for group, share in self.unmixed.items()
         }
         return plan._replace(
             emphasis=emphasis,
-            magnitudes={f: coarse(math.sqrt(sums[2] / sums[0])) for f, sums in site_groups.items()},
-            coins=frozenset(f for f in self.variances if f[1] and f not in self._not_coins),
+            magnitudes={
+                group: coarse(math.sqrt(sums[2] / sums[0])) for group, sums in site_groups.items()
+            },
+            coins=frozenset(
+                group for group in self.variances if group[1] and group not in self._not_coins
+            ),
         )
 
 

@@ -14,8 +14,8 @@ from numpyro_npimcmc.target import SiteGroup
 Key = tuple[SiteGroup | None, Choice]  # a subject, and a jump on it
 
 EASY, HARD = 0.1, 0.03
-"""Progress per plain attempt. Above ``EASY``, a site never gets the expensive variants. Below
-``HARD``, a count always does.
+"""Progress per plain attempt. Above ``EASY``, a discrete site never counts as slow. Below ``HARD``,
+a count always does. Slow sites get the expensive variants.
 """
 PROVEN = 0.02  # the acceptance rate from which a kind that explores the prior may cause real runs
 FEW_MISSES = 0.05  # the most misses per attempt for such a kind, unless paths join

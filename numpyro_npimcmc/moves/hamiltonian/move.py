@@ -150,9 +150,8 @@ class Hamiltonian(Move):
         trajectory, step_size = self._trajectory, self.step_size or settings.step_size
         trajectory.mean_length = self.num_steps or settings.length
         if self.trajectory_length:
-            trajectory.mean_length = min(
-                self.trajectory_length / step_size, self.options.max_length
-            )
+            steps = self.trajectory_length / step_size
+            trajectory.mean_length = min(steps, self.options.max_length)
         trajectory.free_growth, trajectory.holds = settings.free_growth, settings.holds
         if self.discontinuous is None:
             trajectory.sweeps = bool(settings.discontinuous) or (
@@ -162,12 +161,9 @@ class Hamiltonian(Move):
             trajectory.sweeps = bool(self.discontinuous)
         for address, coordinate in trajectory.coordinates.items():
             coordinate.step, coordinate.discontinuous = self._motion(address)
-        dense_metrics = () if trajectory.sweeps else settings.dense_metrics
+        metrics = () if trajectory.sweeps else settings.dense_metrics
         trajectory.dense_metrics.assign(
-            [
-                DenseMetric(list(map(trajectory.coordinate, each)), *rest)
-                for each, *rest in dense_metrics
-            ]
+            [DenseMetric(list(map(trajectory.coordinate, each)), *rest) for each, *rest in metrics]
         )
         trajectory.dense_step = step_size
         self.context.ledger.cap = self._cap()

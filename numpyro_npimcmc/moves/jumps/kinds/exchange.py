@@ -32,7 +32,7 @@ class Exchange(Jump):
 
     @classmethod
     def offers(cls, plan: Plan) -> Iterable[Offer]:
-        return [(f, None) for f in plan.magnitudes if f[1] and f not in plan.labels]
+        return [(group, None) for group in plan.magnitudes if group[1] and group not in plan.labels]
 
     @classmethod
     def variants(cls, subject: Any, argument: Any) -> Iterable[int]:

@@ -57,9 +57,8 @@ class SplitMerge(Relabelling):
             return False
         others = self._weigh_hosts(cluster)
         host = labels.cluster_at(proposal.rng.random() * others)
-        proposal.log_ratio = math.log(
-            others / labels.cluster_weights[host]
-        ) - self._log_odds_of_merge(labels.rows.size - 1, leaving + labels.sizes[host], leaving)
+        odds = self._log_odds_of_merge(labels.rows.size - 1, leaving + labels.sizes[host], leaving)
+        proposal.log_ratio = math.log(others / labels.cluster_weights[host]) - odds
         for i, label in enumerate(labels.labels):
             if label == cluster:
                 labels.labels[i] = host
