@@ -70,7 +70,7 @@ class Overruns:
         self.count += 1
 
     def check(self, near: Collection[Limit], share_of_max_dim: float) -> None:
-        """Takes in the limits that the chain's point is near."""
+        """Notes the limits that the chain is near, and raises if a proposal has passed one."""
         if near or share_of_max_dim > NEAR:
             self._neared.update(near, [Limit.DIMENSION] * (share_of_max_dim > NEAR))
         for limit, error in self._passed.items():
@@ -83,7 +83,7 @@ class Overruns:
 class Meter:
     """Measures one run.
 
-    :param max_dim: the most coordinates that it may read; None if the start is to tell.
+    :param max_dim: the most coordinates that it may read; None during the search for a start.
     """
 
     def __init__(self, max_dim: int | None) -> None:
@@ -95,7 +95,7 @@ class Meter:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Gives the model all of Python's recursion limit, so that its caller makes no odds."""
+        """Gives the model all of Python's recursion limit, however deep its caller's stack is."""
         self._base = sum(1 for _ in frames())
         before = sys.getrecursionlimit()
         sys.setrecursionlimit(ours := before + self._base + SPARE_FRAMES)
@@ -143,7 +143,7 @@ class Meter:
             raise Overrun(Limit.ARRAY, users_line(), f"{most} elements in an array of drawn size")
 
     def count(self, name: str, halves: int) -> None:
-        """:param halves: how many halves of the largest count that can be held a site has."""
+        """:param halves: the site's count, in halves of the largest count that can be held."""
         if halves:
             self.near.add(Limit.COUNT)
         if halves > 1:

@@ -11,7 +11,7 @@ import numpy as np
 
 from numpyro_npimcmc._support import reach
 
-MAX_ITEMS = 500  # of an object that is looked at at every join; larger ones only at the end
+MAX_ITEMS = 500  # Objects up to this size are compared at every join, larger ones only at the end.
 
 
 class Outside:
@@ -62,6 +62,6 @@ def _contents(item: Any) -> Any:
 
 
 def _checksum_of_columns(columns: Iterable[Any]) -> int:
-    """Of those that NumPy holds as they are. The others would have to be converted each time."""
+    """Covers only columns with a NumPy type. The others would have to be converted each time."""
     plain = (x for x in columns if isinstance(x.dtype, np.dtype) and not x.dtype.hasobject)
     return hash(tuple(checksum(x.to_numpy()) for x in plain))

@@ -42,14 +42,14 @@ class Discontinuities:
             site_group = self._context.site_group(address)
             if address in path.blind:
                 self.evidence[site_group] = [1.0]
-            elif self.evidence[site_group][0] < 1.5:  # above that, there is no doubt
+            elif self.evidence[site_group][0] < 1.5:  # two findings settle the matter
                 site_groups.setdefault(site_group, []).append(address)
         for site_group in rng.sample(list(site_groups), min(most, len(site_groups))):
             address = rng.choice(site_groups[site_group])
             width = max(settings.scale(address, site_group), settings.strides.get(site_group, 0.0))
             try:
                 found = _bisect(self._context, x(), address, rng.gauss(0, 2 * width))
-            except Abandoned:  # so large a change of path is as good as a gap
+            except Abandoned:  # so large a change of path counts as a discontinuity
                 found = True
             self.evidence.add(site_group, found)
 
@@ -78,5 +78,6 @@ def _bisect(context: Context, start: Coordinates, address: Address, distance: fl
         middle = at((near[0] + far[0]) / 2)
         near, far = max((near, middle), (middle, far), key=lambda half: unexplained(*half))
         previous, gap = gap, unexplained(near, far)
-    # Smooth error shrinks eightfold with each halving, and overflow lies far below the posterior.
+    # Where the weight is smooth, the gap shrinks eightfold with each halving. A gap far below the
+    # starting weight is ignored, since it is likely to be an overflow.
     return gap >= 0.5 * previous and near[1] > start_weight - 100

@@ -9,7 +9,7 @@ PROBING_ENDS = 0.6  # as a share of warm-up; the rest tunes the moves to what wa
 
 
 def values_at(context: Context, point: Point) -> dict[Address, float]:
-    """Of the discrete coordinates."""
+    """The integer value of each discrete coordinate."""
     integers = context.target.integers(point.x) if point.path.discrete else []
     return dict(zip(point.path.discrete, integers, strict=True))
 
@@ -19,7 +19,7 @@ def held_at(context: Context, point: Point) -> dict[Address, float]:
 
 
 def extensible(context: Context, x: Coordinates) -> Supply:
-    """It raises `Abandoned` once the model has read far more than ``x``."""
+    """Adds coordinates to ``x`` on demand, but raises `Abandoned` after far too many new sites."""
     allowance = 2 * len(x) + FREE_GROWTH
 
     def extend(new: Address) -> float:

@@ -11,20 +11,24 @@ from numpyro_npimcmc.adaptation import cost
 from numpyro_npimcmc.moves.core import Move, Outcome, Point
 from numpyro_npimcmc.moves.tempering import Tempered
 
-SEARCHES = 0.25, 0.5  # when they happen, as shares of warm-up
-MIN_WARMUP = 100
-COOLING = np.geomspace(1e-3, 1, 14).tolist()
-RESTING = 6  # transitions after that, by whose second half a replica is judged
-MAX_REPLICAS = 16  # in a search
-EFFORT = 0.25  # of a search, relative to warm-up so far
-CHEAP = 100_000.0  # microseconds, which any search may take
-MARGIN = 2.0  # in standard deviations of the chain's own height
+SEARCHES = 0.25, 0.5  # when the searches for a higher mode happen, as shares of warm-up
+MIN_WARMUP = 100  # a shorter warm-up has no search
+COOLING = np.geomspace(1e-3, 1, 14).tolist()  # a replica's inverse temperature in each transition
+RESTING = 6  # further transitions once it is cold; it is judged by the second half of them
+MAX_REPLICAS = 16  # in one search
+
+# A search may make this share of warm-up's evaluations so far, or take this many microseconds.
+EFFORT, CHEAP = 0.25, 100_000.0
+
+# A replica replaces the chain if it ends higher by this many of the chain's standard deviations.
+MARGIN = 2.0
 
 
 class Restarts(Move):
     """Now and then, heats replicas of the chain and cools them again, with the moves as they are.
 
-    The chain goes on from one that ends far higher. Replicas keep to the paths that are known.
+    The chain goes on from a replica that ends at a far higher density. Replicas keep to the paths
+    that have machine code already.
     """
 
     def __init__(self, move: Move) -> None:

@@ -35,7 +35,7 @@ _NOWHERE = Path((), origins=())  # the path of a run that passed a limit
 class Draw(NamedTuple):
     addresses: Sequence[Address]
     coordinates: bytes  # doubles
-    others: Coordinates = _NONE  # any more that the model reads
+    others: Coordinates = _NONE  # any further coordinates that the model reads
 
 
 class ReplayTarget:
@@ -52,7 +52,7 @@ class ReplayTarget:
         self.mode, self.was_audited = Mode(), False
         self.shortcut = Shortcut(NO_GRAPH)
         self.corrections: list[str] = []  # why, each time that a join was found to be wrong
-        self.nans, self.nan_site = 0, ""  # the weights that were NaN, and where the first was
+        self.nans, self.nan_site = 0, ""  # how many weights were NaN, and the first one's site
 
     def set_limit(self, max_dim: int | None) -> None:
         self.max_dim = max_dim
@@ -138,7 +138,7 @@ class ReplayTarget:
 
     def _meet_nan(self, x: Coordinates) -> None:
         self.nans += 1
-        if self.nans > 20 and self.nans % 50:  # looking into one costs a hundred evaluations
+        if self.nans > 20 and self.nans % 50:  # finding a cause costs a hundred evaluations
             return
         if self.is_undefined(x):
             raise ModelError(
@@ -155,7 +155,7 @@ class ReplayTarget:
         return False
 
     def inherit(self, earlier: "ReplayTarget") -> None:
-        """Takes from the target of an earlier run what saves time, whatever has changed since."""
+        """Takes over the work of an earlier run that stays valid even if the model has changed."""
 
     def is_undefined(self, x: Coordinates) -> bool:
         """Whether a NaN weight is known to be the model's fault. Replay cannot tell."""
@@ -179,7 +179,7 @@ class ReplayTarget:
         make_run: RunFactory | None = None,
         make_backend: BackendFactory | None = None,
     ) -> Run:
-        """Likewise, but the run may have ended at a limit."""
+        """Like :meth:`execute`, but a run that passes a limit is returned with its ``overrun``."""
         backend = (make_backend or self.make_backend)(x, Meter(self.max_dim))
         run = (make_run or self.make_run)(backend, self.mode)
         try:
@@ -218,7 +218,7 @@ class ReplayTarget:
 
 
 def perform(run: Run, model: Callable[[], Any]) -> None:
-    """Once the weight is zero, nothing that follows can be an error."""
+    """Runs the model. Exceptions are ignored once the weight is zero, for the run is rejected."""
     meter = run.backend.meter
     try:
         with meter.running(), run.backend.running(), adapted_libraries(run.mode):
@@ -238,7 +238,7 @@ def perform(run: Run, model: Callable[[], Any]) -> None:
 
 
 def _recursing_line(error: RecursionError) -> str | None:
-    """None if it was a library that recursed, and not the model."""
+    """The model's line that recursed too deeply. None if it was a library that recursed."""
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
     own = [frame for frame in frames if not stack.is_library(frame)]
     return stack.line_of(own[-1]) if 10 * len(own) > len(frames) else None

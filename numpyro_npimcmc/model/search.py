@@ -13,14 +13,16 @@ from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.model.wrappers import unwrap
 from numpyro_npimcmc.target import Address, Path, Supply
 
-BLIND_ATTEMPTS = 20
+BLIND_ATTEMPTS = 20  # the first attempts are independent draws from the prior
 PRIOR_ATTEMPTS = 200
 """After this many, some draws are wider than the prior, to reach constraints in its tails."""
-BLIND_SHARE = 0.25
+BLIND_SHARE = 0.25  # the share of later attempts that are independent too
 FIRST_PATIENCE = 100  # attempts without progress before it starts over; it doubles each time
 
 Score = tuple[int, float]
-"""The observations and factors that a run survived, and minus the elements that then failed."""
+"""How far a run got: the number of observations and factors before its weight became zero, and
+minus the number of elements that failed at that site.
+"""
 
 
 class Search:
@@ -57,7 +59,7 @@ class Search:
         last = int(np.argmin(np.isfinite(totals)))
         score = int(observed[:last].sum()), -failures[last]
         self._patience_left = self._patience if score > self._score else self._patience_left - 1
-        if self._patience_left < 0:  # it may be a dead end
+        if self._patience_left < 0:  # the best so far may be a dead end, so start over from here
             self._patience = self._patience_left = 2 * self._patience
         elif score < self._score:
             return path

@@ -30,9 +30,11 @@ from numpyro_npimcmc.model.search import BLIND_ATTEMPTS, PRIOR_ATTEMPTS, Search
 from numpyro_npimcmc.model.wrappers import unwrap
 from numpyro_npimcmc.target import Address, Path, Supply, site_addresses
 
-CANDIDATES = 8
+CANDIDATES = 8  # draws from the prior, of which the start is the best
 SMALL, SMALL_OVERRUNS = 500, 4
-"""Under a vague prior a run may be vast. So runs get few coordinates, until that has failed."""
+"""Under a vague prior a run may be vast. So runs may read only `SMALL` coordinates, until
+`SMALL_OVERRUNS` of them have needed more.
+"""
 
 # Work is counted in sites of a real run, each some 250 µs. A clock would make the start random.
 MAX_WORK_WITHOUT_PROGRESS, MAX_WORK = 25_000, 400_000
@@ -208,7 +210,7 @@ def _explain(
 def _best_of_a_few(
     target: ReplayTarget, rng: random.Random, x: Supply, path: Path, log_weight: float
 ) -> tuple[Supply, Path]:
-    """A single draw often lands on a plateau of next to no weight, where nothing shows the way."""
+    """A single draw often lands on a plateau of tiny weight, where no gradient guides the chain."""
     for _ in range(CANDIDATES - 1):
         with suppress(RunTooLong):
             other = Supply(lambda _: rng.gauss())

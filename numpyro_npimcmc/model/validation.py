@@ -20,7 +20,10 @@ def validating_once() -> AbstractContextManager[None]:
 
 
 def _construct(cls: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    """None leaves it to NumPyro. A user's class may look at the setting, and so always does."""
+    """Makes the distribution, or returns None to let NumPyro make it.
+
+    A user's class is always left to NumPyro, since it may read the setting for validation.
+    """
     if not (Distribution._validate_args and cls.__module__.startswith("numpyro.")):
         return None
     key = cls, *map(_fingerprint, args), *kwargs, *map(_fingerprint, kwargs.values())

@@ -1,7 +1,8 @@
 """The proposal of the built-in moves, which runs as machine code.
 
-It walks the target's graph, and returns to Python only where that takes a real run. Like
-its subclasses it keeps to the subset that ``native`` compiles, but for the methods that say not.
+It evaluates the target by walking the graph of blocks, and returns to Python only where that takes
+a real run of the model. Its methods, and those of its subclasses, keep to the subset that
+``native`` compiles, unless they are marked as running in Python.
 """
 
 import math
@@ -20,15 +21,17 @@ from numpyro_npimcmc.runtime.walker import Abandoned, Walker
 from numpyro_npimcmc.target import Address, Origin, Path, Supply
 
 FREE_GROWTH = 20
-"""A proposal from a vague prior can be thousands of sites long, and is nearly always refused. So
-one that goes between m and M sites is only followed with the chance (m + this) / (M - m). That is
-the same on the way back, so it is exact, and no size is out of reach.
+"""A proposal from a vague prior can be thousands of sites long, and is nearly always rejected. So
+one that goes between m and M sites is abandoned, except with probability (m + g) / (M - m), where g
+is this allowance. The reverse move has the same probability, so the chain stays exact, and it can
+reach any size.
 
-If warm-up follows many long proposals and hardly accepts one, it lowers this number to the mean
-change that it does accept, and the chance is then squared.
+If warm-up evaluates many long proposals and hardly accepts one, it lowers the allowance to the mean
+change that it does accept, and the probability is then squared.
 """
-LONG_TRIES = 8  # for each that is accepted
+LONG_TRIES = 8  # Warm-up lowers the allowance at this many long proposals for each accepted one.
 
+# A proposal remembers every coordinate that it has met. Beyond these limits it forgets them all.
 MAX_COORDINATES, MAX_COORDINATES_PER_DIMENSION = 100_000, 20
 
 
@@ -37,13 +40,13 @@ class CompiledProposal(Walker[C], Generic[C]):
     """One object serves all the proposals of a move. Each starts where the last one ended."""
 
     rng: Random
-    watched: bool  # by warm-up
-    power: float  # zero if the target has no shortcut
+    watched: bool  # whether warm-up is collecting statistics
+    power: float  # the inverse temperature, or zero if the target has no graph to walk
     known_paths_only: bool  # whether to abandon an evaluation rather than run the model
     frozen: bool  # whether to abandon an evaluation rather than extend the state
     needs_origins: bool
 
-    point: Point | None  # what the next three stand for
+    point: Point | None  # the chain's state, of which the next three fields are a native copy
     start: Route[C]
     start_x: Floats
     start_weight: float
@@ -55,20 +58,21 @@ class CompiledProposal(Walker[C], Generic[C]):
     log_weight: float
     slopes: Floats
     routes_in_turn: Records[Route[C]]  # the start, the present one, and one to fill
-    scale: float  # what `results` are still to be multiplied by
-    messages: Floats  # to and from Python
-    given: Records[Block]  # a way that Python has named
+    scale: float  # the factor by which `results` must still be multiplied
+    messages: Floats  # carries coordinates to Python, and the results of a real run back
+    given: Records[Block]  # the blocks of a path from Python, which have yet to become a route
 
-    fewest: int  # sites, since `anchor`
-    most: int
-    fresh: int  # sites that this evaluation has added
+    # These fields limit long proposals, as `FREE_GROWTH` describes.
+    fewest: int  # the fewest sites of any route since `anchor`
+    most: int  # the most sites of any route since `anchor`
+    fresh: int  # the number of sites that this evaluation has added
     free_growth: int
-    long_tries: int  # that were followed to their end
-    long_changes: int  # and accepted
-    changes: int  # of the number of sites
-    total_change: int
-    luck: float  # uniform; NaN until it is needed
-    wasted: int  # sites of the runs that were abandoned; warm-up clears it
+    long_tries: int  # the number of long proposals that were evaluated to their end
+    long_changes: int  # the number of long proposals that were accepted
+    changes: int  # the number of accepted proposals that changed the number of sites
+    total_change: int  # the sum of those changes, without their signs
+    luck: float  # the uniform draw that decides whether to abandon; NaN until it is needed
+    wasted: int  # the number of sites in abandoned real runs, since warm-up last cleared it
 
     # These run in Python.
 
@@ -80,7 +84,7 @@ class CompiledProposal(Walker[C], Generic[C]):
         self.start = self.route = self.routes_in_turn[0]
         self.rng, self.point, self.context = context.rng.compiled, None, context
         self.free_growth = FREE_GROWTH
-        self._alive: list[Any] = []  # what the routes may point to
+        self._alive: list[Any] = []  # keeps alive the blocks to which the routes may point
         self._go = tiered.bind(type(self)._depart, self) if context.jit else self._depart
 
     def is_full(self, point: Point) -> bool:
@@ -130,7 +134,7 @@ class CompiledProposal(Walker[C], Generic[C]):
 
         known = zip(self.start.path.addresses, self.messages.tolist(), strict=True)
         x = Supply(read, [pair for pair in known if pair[1] == pair[1]])
-        self._alive.append(self.graph.blocks)  # the graph may start afresh
+        self._alive.append(self.graph.blocks)  # the real run may replace the graph's blocks
         try:
             answer: Any = getattr(self.context.target, RESULTS[what])(x)
         except Abandoned:
@@ -150,7 +154,7 @@ class CompiledProposal(Walker[C], Generic[C]):
         return self.transition()
 
     def transition(self) -> int:
-        """The whole move. Returns the chance that was accepted, or zero."""
+        """Makes the whole move. Returns which of its proposals was accepted, from 1, or else 0."""
         raise NotImplementedError
 
     @dispatched
@@ -243,12 +247,12 @@ class CompiledProposal(Walker[C], Generic[C]):
             if other is not self.start and other is not self.route:
                 route = other
         self.scale = self.power
-        # The target counts a weight that is NaN.
+        # A weight of NaN is left to the target, which counts it and looks for its cause.
         found = self.walk(what, route) and not (what < CELLS and math.isnan(self.results[0]))
         if not (found or self.abandoned):
             self.misses += 1
             self.abandoned = self.known_paths_only and what < CELLS
-        if found and what < CELLS and not self.known_paths_only:  # the target makes the check
+        if found and what < CELLS and not self.known_paths_only:  # the target makes any check
             found = not self.needs_check(route, math.isfinite(self.results[0]))
         if not (found or self.abandoned):
             self.messages.clear()

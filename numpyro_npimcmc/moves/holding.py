@@ -1,9 +1,10 @@
 """Proposals that keep the values of discrete sites, rather than their coordinates.
 
-If ``n ~ Poisson(rate)``, moving the rate moves the cells under n's coordinate, so n changes and the
-weight jumps. With a hundred such sites the rate can hardly move. With their values held, the weight
-is smooth in it again. Given its value, a discrete coordinate follows the stock measure within its
-cell, so it can be forgotten for a while and then drawn again.
+If ``n ~ Poisson(rate)``, each value of n owns an interval of n's coordinate. Moving the rate moves
+those intervals, so n changes and the weight jumps. With a hundred such sites the rate can hardly
+move. With their values held, the weight is smooth in the rate again. Given its value, a discrete
+coordinate follows the stock measure within its interval, so it can be forgotten for a while and
+then drawn again.
 """
 
 import math
@@ -22,18 +23,18 @@ from numpyro_npimcmc.target import HELD, Address, held
 
 @record
 class HoldingProposal(CompiledProposal[C], Generic[C]):
-    keeps_sites: bool  # whether, while it holds, it refuses any change of the discrete sites
+    keeps_sites: bool  # whether, while holding, it rejects proposals with other discrete sites
     holding: bool
-    plain_x: Floats  # the start before it was held
+    plain_x: Floats  # the coordinates of the start, before its discrete values were held
     plain_weight: float
-    lost: bool  # in a cell too thin for a float
+    lost: bool  # whether a held value got no coordinate, its interval being too thin for a float
 
     def __init__(self, context: Context, make_coordinate: Callable[[Address], C]) -> None:
         super().__init__(context, make_coordinate)
         self.plain_x = Floats()
 
     def run(self) -> int:
-        """A move whose end is lost is rejected as a whole."""
+        """If a held value cannot be given a coordinate again, the whole move is rejected."""
         self.lost = False
         chance = super().run()
         if not self.lost:
@@ -47,7 +48,7 @@ class HoldingProposal(CompiledProposal[C], Generic[C]):
 
     @dispatched
     def hold(self) -> bool:
-        """Returns False if the start has no such form."""
+        """Holds the discrete values of the start. Returns False if that is not possible."""
         self.plain_x.copy(self.start_x)
         self.plain_weight, self.holding = self.start_weight, self.power > 0
         self.reset()
@@ -60,7 +61,7 @@ class HoldingProposal(CompiledProposal[C], Generic[C]):
 
     @dispatched
     def hold_new_values(self) -> bool:
-        """On the present route, which it weighs again. Returns False if there are none."""
+        """Holds the present route's free discrete values, and weighs it. False if it has none."""
         if not self._has_discrete(False):
             return False
         self.compute(INTEGERS)
@@ -75,7 +76,7 @@ class HoldingProposal(CompiledProposal[C], Generic[C]):
 
     @dispatched
     def release(self, moved: bool) -> bool:
-        """Gives the held values coordinates again. Returns whether what was accepted stands."""
+        """Gives the held values coordinates again. Returns whether an accepted move stands."""
         self.holding, self.all_held = False, False
         if not moved:
             self.start_x.copy(self.plain_x)
@@ -104,7 +105,7 @@ class HoldingProposal(CompiledProposal[C], Generic[C]):
 
     @dispatched
     def _log_mass_of_held_cells(self) -> float:
-        """It is part of the stock measure, which tempering must leave as it is."""
+        """The mass of the held values' intervals is stock measure, which is never tempered."""
         total, first = 0.0, 0
         if self._has_discrete(True):
             self.compute(CELLS)

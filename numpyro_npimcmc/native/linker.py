@@ -12,7 +12,7 @@ from typing import Any
 import llvmlite.binding as llvm
 
 OBJECTS_PER_ENGINE = 32
-"""An engine is dear to make, but frees code only as a whole, once none of it is in use."""
+"""An engine is expensive to make, but frees code only as a whole, once none of it is in use."""
 
 _serial = itertools.count()
 _engines: list[Any] = []  # the one that is being filled

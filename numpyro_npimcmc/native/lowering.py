@@ -75,7 +75,7 @@ def definition_of(function: Callable[..., Any]) -> Definition:
 
 @functools.cache
 def _functions_in(source: str) -> dict[int, ast.FunctionDef]:
-    """By their first lines. `inspect.getsource` would take longer than compiling them."""
+    """A file's functions by their first lines. `inspect.getsource` would be slower than LLVM."""
     found, pending = {}, list[Any](ast.parse(source).body)
     while pending:
         node = pending.pop()
@@ -230,7 +230,7 @@ class _Function:
         self.visit(node.value)
 
     def visit_Assert(self, node: ast.Assert) -> None:
-        """Holds in Python alone."""
+        """Assertions are checked only when the source runs as Python."""
 
     def visit_Assign(self, node: ast.Assign) -> None:
         (target,), source = node.targets, node.value

@@ -76,7 +76,7 @@ def call_python(function: int, memory: Memory) -> bool:
 
 
 def copy_floats(to: Any, first: int, source: Any, source_first: int, count: int) -> None:
-    """Between two vectors that do not overlap."""
+    """Copies ``count`` elements between two vectors that do not overlap."""
     if count:
         assert first + count <= len(to) and source_first + count <= len(source)
         ctypes.memmove(to.start + 8 * first, source.start + 8 * source_first, 8 * count)

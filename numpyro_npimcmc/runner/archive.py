@@ -25,7 +25,7 @@ class Snapshot(NamedTuple):
     addresses: Sequence[Address] = ()
     coordinates: bytes = b""  # doubles; the garbage collector need not look inside
     mean_accept_prob: float = 0.0
-    saved: Any = None  # by the move
+    saved: Any = None  # what the move needs to continue, such as its adapted settings
     log_weight: float = math.nan
     ledger: Ledger | None = None  # which all snapshots of a run share
 
@@ -44,9 +44,9 @@ class Archive:
         self.snapshots: dict[int, Snapshot] = {}
         self.latents: dict[int, Values] = {}  # what `state.z` shows, where it has been worked out
         self.failure: BaseException | None = None
-        self.has_ended = False  # until the main thread has seen that a chain's run did
-        self.host: Any = None  # that of the last run, which turns snapshots into values
-        self.findings: list[Any] = []  # of the checks at its end, for each chain
+        self.has_ended = False  # set at the end of a chain's run, and cleared by the main thread
+        self.host: Any = None  # the last run's `Host`, which turns snapshots into values
+        self.findings: list[Any] = []  # of the last run's checks of health, for each chain
         # Under `jit`, a run's draws may come out in any shape, and more than once.
         self.under_trace = False
         self.unpacked: tuple[dict[int, int], Values] = {}, {}  # each handle's row, and the arrays
@@ -62,10 +62,11 @@ class Archive:
         return handle
 
     def discard(self, handle: int) -> None:
-        """One in the middle of a run, which no draw refers to."""
+        """Drops a snapshot from the middle of a run, to which no draw refers."""
         self.snapshots.pop(handle, None)
 
     def release(self) -> None:
+        """Drops the snapshots that were kept only until the collected draws had been unpacked."""
         for handle in self._passed:
             self.snapshots.pop(handle, None)
         self._passed.clear()

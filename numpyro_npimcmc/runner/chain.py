@@ -16,7 +16,7 @@ from numpyro_npimcmc.native.random import Generator
 from numpyro_npimcmc.runner.archive import Snapshot
 from numpyro_npimcmc.target import Supply
 
-AUDITS = 0.1, 0.4, 1.0  # after the start, as shares of warm-up
+AUDITS = 0.1, 0.4, 1.0  # The point is audited at the start, and after these shares of warm-up.
 
 
 class Chain:
@@ -90,7 +90,7 @@ class Chain:
         outcome = self._move.step(self.point)
         self.point = point = outcome.point
         self.overruns, self._overruns.count = self._overruns.count, 0
-        if 2 * context.iteration >= last.num_warmup:  # before, it may still be on its way in
+        if 2 * context.iteration >= last.num_warmup:  # earlier, it may not have converged
             self._overruns.check(point.path.near, len(point.x) / self._max_dim)
         count = 1 + context.iteration - (0 if context.warming_up else last.num_warmup)
         context.iteration += 1

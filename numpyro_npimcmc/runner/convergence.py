@@ -25,7 +25,7 @@ ELEMENTS_AT_ONCE = 1000
 
 
 class Score(NamedTuple):
-    """Of the worst series of a site, or of a quantity such as the dimension."""
+    """The diagnostics of a site's worst series, or of a quantity such as the dimension."""
 
     name: str
     effective: float

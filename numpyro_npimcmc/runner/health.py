@@ -16,20 +16,23 @@ from numpyro_npimcmc.runner.alternatives import Alternatives
 from numpyro_npimcmc.runner.archive import Snapshot, Values
 from numpyro_npimcmc.target import Coordinates, Supply, held, site_group_name
 
-MIN_TRANSITIONS, MIN_DRAWS = 300, 30  # in each chain; any fewer make a trial run
-MAX_SHARE = 0.02  # of transitions that diverge, or that meet a NaN
-MIN_MOVES = 20.0  # that draws from its prior would have given a discrete site
+# A chain with fewer transitions or draws is taken for a trial run, and is not checked.
+MIN_TRANSITIONS, MIN_DRAWS = 300, 30
+MAX_SHARE = 0.02  # It warns if a larger share of transitions diverge, or meet a NaN.
+# A discrete site can count as stuck only if draws from its prior would have moved it this often.
+MIN_MOVES = 20.0
 # Other values of a discrete site are negligible below this share of the posterior, or if even
 # independent draws would have shown them fewer than this many times.
 NEGLIGIBLE_SHARE, NEGLIGIBLE_VISITS = 0.001, 3.0
-# The search for them may take these microseconds, judged by size, and this share of the run's work.
+# The search for other values may take this many microseconds, estimated from the model's size, plus
+# this share of the run's evaluations.
 SEARCH_TIME, SEARCH_SHARE = 2e6, 0.25
 
 DIMENSION, LOG_WEIGHT = "the dimension", "the log weight"
 
 
 class Findings(NamedTuple):
-    """Of one chain."""
+    """What the checks found out about one chain."""
 
     ledger: Ledger
     series: dict[str, np.ndarray]  # of the dimension and the log weight
@@ -39,7 +42,7 @@ class Findings(NamedTuple):
 
 
 def examine(draws: Sequence[Snapshot], values: Values, target: ReplayTarget) -> Findings | None:
-    """None for a trial run.
+    """Checks one chain. Returns None for a trial run.
 
     :param values: the padded sites of these draws.
     """
@@ -54,7 +57,8 @@ def examine(draws: Sequence[Snapshot], values: Values, target: ReplayTarget) -> 
     latents = {address.site: address.discrete for address in last if address.site in values}
     first = draws[0].x
     moved = {a.site for a, x in last.items() if not a.discrete and first.get(a) != x}
-    # The data may well decide one of many coins or labels.
+    # A group of discrete sites counts as stuck only if none of them moved, since the data may well
+    # decide a single one.
     site_groups = {
         site_group_name(site)
         for site, discrete in latents.items()
@@ -96,7 +100,7 @@ def _undecided(
     addresses = [address for address in x if address.site in sites]
     if not addresses:
         return {}
-    cost = target.weight(x)[0].cost + 30 + len(x)  # with Python's part
+    cost = target.weight(x)[0].cost + 30 + len(x)  # in microseconds, with Python's overhead
     evaluations = sum(sums[2] for sums in ledger.uses.values())
     search = Alternatives(target, x, addresses, SEARCH_TIME / cost + SEARCH_SHARE * evaluations)
     negligible = max(NEGLIGIBLE_SHARE, NEGLIGIBLE_VISITS / ledger.transitions)

@@ -95,7 +95,7 @@ class Host:
             self._alarm.check()
 
     def _precision(self) -> AbstractContextManager[Any]:
-        """A callback's thread may lack the setting. Making it costs more than checking."""
+        """Gives a callback's thread the run's precision. Checking is cheaper than setting it."""
         return _AS_IT_IS if _uses_x64() == self._x64 else jax.enable_x64(self._x64)
 
     def _threads(self, archive: Archive, handle: int) -> AbstractContextManager[Any]:
@@ -138,7 +138,7 @@ class Host:
         return target
 
     def latest_targets(self) -> list[ReplayTarget]:
-        """For the next run. This one has none of its own if it failed before its first chain."""
+        """The targets that the next run inherits: the earlier ones, if this run made none."""
         return list(self.targets or self._earlier)
 
     def unpack(self, table: Sequence[Sequence[Snapshot]]) -> tuple[Values, list[str]]:

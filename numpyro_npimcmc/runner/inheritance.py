@@ -32,7 +32,7 @@ class Settings(NamedTuple):
 
     @classmethod
     def of_this_thread(cls) -> Self:
-        """With what context managers have set. Workers keep their own hardware unless told."""
+        """Includes what context managers have set, but no option of hardware that is unset."""
         options = {
             name: value
             for name, value in _jax_options().items()

@@ -63,7 +63,7 @@ class _Handler:
 
 
 def divert(archive: Archive) -> None:
-    """Does nothing if the program has a handler of its own."""
+    """Sends interrupts to the archive, unless the program has a handler of its own."""
     if handler := _ours():
         handler.archive = archive
     elif _on_main_thread() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
@@ -71,7 +71,7 @@ def divert(archive: Archive) -> None:
 
 
 def set_alarm(archive: Archive) -> Alarm | None:
-    """Diverts too. None if that does nothing."""
+    """Diverts interrupts, and opens the socket. Returns None if they cannot be diverted."""
     release()
     divert(archive)
     if _ours() is None:

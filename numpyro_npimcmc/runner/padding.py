@@ -16,8 +16,8 @@ from numpyro_npimcmc.target import Site
 Piece = tuple[Site, Any, Any]
 """A site in one shape, the numbers of some draws that have it, and their values."""
 
-ROWS_PER_BLOCK = 20_000
-DOUBLES_PER_BLOCK = 2_000_000
+ROWS_PER_BATCH = 20_000
+DOUBLES_PER_BATCH = 2_000_000
 
 
 def unpack(
@@ -28,14 +28,14 @@ def unpack(
 
 
 def _evaluate(target: ReplayTarget, draws: Iterator[Draw]) -> Iterator[Piece]:
-    """In blocks, since the doubles take more room than the values that they become."""
+    """Works in batches, since the doubles take more room than the values that they become."""
     done, parts = 0, dict[int, Any]()
     while True:
         ways, rows, size = list[bytes](), list[bytes](), 0
-        for way, row in target.values_of(itertools.islice(draws, ROWS_PER_BLOCK), parts):
+        for way, row in target.values_of(itertools.islice(draws, ROWS_PER_BATCH), parts):
             ways.append(way)
             rows.append(row)
-            if (size := size + len(row)) > 8 * DOUBLES_PER_BLOCK:
+            if (size := size + len(row)) > 8 * DOUBLES_PER_BATCH:
                 break
         if not ways:
             return
@@ -47,7 +47,11 @@ def _evaluate(target: ReplayTarget, draws: Iterator[Draw]) -> Iterator[Piece]:
 
 
 def _by_part(parts: dict[int, Any], keys: Any, numbers: Any, values: Any) -> Iterator[Piece]:
-    """A row is that of each part of its way in turn. All draws of one part are cut out at once."""
+    """Splits the values by the parts of their paths, handling all draws of one part at once.
+
+    :param keys: the parts of each draw's path in turn. ``values`` follows the same order.
+    :param numbers: for each key, the draw to which it belongs.
+    """
     distinct, first, which = np.unique(keys, return_index=True, return_inverse=True)
     sites = [parts[key].sites for key in distinct.tolist()]
     widths = np.array([sum(map(_width, each)) for each in sites])

@@ -11,7 +11,8 @@ from numpyro_npimcmc.runtime.route import Coordinate, Route
 from numpyro_npimcmc.runtime.walker import Walker
 from numpyro_npimcmc.target import Address, Coordinates
 
-WORK_TO_REPAY_LLVM = 3000  # coordinates that have been walked in Python
+# The walk is compiled once Python has walked over about this many coordinates.
+WORK_TO_REPAY_LLVM = 3000
 MAX_COORDINATES = 100_000
 
 
@@ -29,12 +30,12 @@ class Reader(Walker[Coordinate]):
         self.graph, self.numbers, self.values, self.route = graph, Ints(), Floats(), Route({})
         self._x: Coordinates = {}
         self._addresses: Sequence[Address] = ()
-        self._given: Coordinates | None = None  # made on demand
+        self._given: Coordinates | None = None  # the given coordinates as a dict, made on demand
         self._work = 0
         self.go: Callable[[], Any] = self._go_in_python
 
     def evaluate(self, what: int, x: Coordinates) -> list[float] | None:
-        """The results, with their way in ``route``. None if it takes a real run."""
+        """Returns the results and fills ``route``. Returns None if that takes a real run."""
         if (addresses := tuple(x)) != self._addresses:
             self._name(addresses)
         self.values.assign(x.values())
@@ -52,7 +53,7 @@ class Reader(Walker[Coordinate]):
         self.numbers.assign([address.number for address in addresses])
 
     def walk_given(self, what: int, others: Coordinates) -> bool:
-        """:param others: has the coordinates that were not given."""
+        """:param others: supplies any coordinates that the walk reads besides the given ones."""
         if len(self.coordinates) > MAX_COORDINATES + 2 * len(self._addresses):
             self.forget()
         self.what, self._x = what, others

@@ -1,4 +1,4 @@
-"""What one evaluation passed and read."""
+"""The blocks that one evaluation passed, and the coordinates that it read."""
 
 from typing import Generic, TypeVar
 
@@ -15,11 +15,11 @@ class Coordinate(Record):
 
     address: Address
     x: float  # NaN until it is known
-    old: float  # in the start of a move, if that has it
+    old: float  # its value at the start of the move, if the start reads it
     discrete: bool
     opens_site: bool  # whether it is the first of its site
     reader: int  # the number of the last route that marked it
-    visitor: int  # and of the last that a walk added it to
+    visitor: int  # the number of the last route to which a walk added it
 
 
 C = TypeVar("C", bound=Coordinate)
@@ -34,13 +34,13 @@ class Route(Record, Generic[C]):
     coordinates: Records[C]
     num_sites: int
     layout: int  # equal for routes that read the same coordinates from the same lines
-    discrete_layout: int  # and for those that read the same discrete ones
-    unchecked: bool  # whether any of its blocks is
-    unweighed: bool
-    overdue: bool  # whether any has been used much since its last check
+    discrete_layout: int  # equal for routes that read the same discrete coordinates
+    unchecked: bool  # whether any of its blocks has yet to be compared with a real run
+    unweighed: bool  # whether any has yet to be compared at a point with a weight above zero
+    overdue: bool  # whether any has been used so much that it is due for another comparison
 
     def __init__(self, recent: dict[bytes, Path]) -> None:
-        """:param recent: is shared by the routes of a walker."""
+        """:param recent: a cache of paths by their blocks, which the routes of a walker share."""
         super().__init__(blocks=Records(), coordinates=Records())
         self._recent = recent
 
@@ -49,14 +49,15 @@ class Route(Record, Generic[C]):
         if self.blocks.size == 1:
             return self.blocks.first().path
         packed = self.blocks.tobytes()
-        if packed not in self._recent:  # each keeps its blocks alive, so a key means one way
+        # The key holds addresses of blocks. They stay valid, for the path keeps its blocks alive.
+        if packed not in self._recent:
             if len(self._recent) > RECENT_PATHS:
                 self._recent.clear()
             self._recent[packed] = Path.along(self.blocks.tolist(), packed)
         return self._recent[packed]
 
     def mark(self) -> None:
-        """Makes :meth:`reads` hold, until another route is marked."""
+        """Makes :meth:`reads` valid for this route, until another route is marked."""
         for coordinate in self.coordinates:
             coordinate.reader = self.number
 

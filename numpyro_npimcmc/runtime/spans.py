@@ -25,7 +25,7 @@ def store(spans: Ints, memory: Floats, first: int, registers: Floats) -> None:
 
 
 def take(spans: Ints, count: int, cotangents: Floats, memory: Floats, first: int) -> None:
-    """Leaves zeros behind."""
+    """Moves the cotangents of the first ``count`` spans into the memory, and leaves zeros."""
     for i in range(count):
         for j in range(spans[2 * i], spans[2 * i] + spans[2 * i + 1]):
             memory[first], cotangents[j] = cotangents[j], 0.0
