@@ -27,7 +27,7 @@ from numpyro_npimcmc.model.wrappers import unwrap
 from numpyro_npimcmc.moves.cells import draw_within
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.native.random import Generator
-from numpyro_npimcmc.target import Supply, site_addresses
+from numpyro_npimcmc.target import site_addresses, zero_extended
 from tests.checks import MAX_Z, MIN_ESS, Biased, mostly_exhaustive, target_of
 from tests.moves.invariance import warmed_up
 from tests.programs import PRIORS, REDUCTIONS, UPDATES, execute
@@ -147,7 +147,7 @@ def assert_calibrated(seed, kernels, count, transitions):
     changes, rng = defaultdict(list), Generator(seed)
     for data, draws in groups.items():
         target = target_of(functools.partial(model, data))
-        starts = [Supply(lambda _: 0.0, draw.x) for draw in draws]
+        starts = [zero_extended(draw.x) for draw in draws]
         starts = [Point.of(x, *target.weight(x)) for x in starts]
         for name, kernel in kernels.items():
             move, context = kernel(model)._move, Context(target, rng, 100)

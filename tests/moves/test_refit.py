@@ -14,7 +14,7 @@ from numpyro_npimcmc.moves.jumps.proposal import UNKNOWN, JumpProposal
 from numpyro_npimcmc.moves.jumps.refit import Refit
 from numpyro_npimcmc.moves.settings import FULL_REFIT, Plan
 from numpyro_npimcmc.native.random import Generator
-from numpyro_npimcmc.target import Supply
+from numpyro_npimcmc.target import zero_extended
 from tests.checks import Biased, assert_mean, run, target_of
 
 PATIENTS, DOSES = 10_000, np.linspace(2.0, 3.0, 12)
@@ -55,7 +55,7 @@ def rare_effect():
 
 
 def assert_refitted_steps_find_the_chance_of_an_effect():
-    target, x = target_of(rare_effect), Supply(lambda _: 0.0)
+    target, x = target_of(rare_effect), zero_extended({})
     point = Point.of(x, *target.weight(x))
     rates = {(name, True): {("step", None, FULL_REFIT): 1.0} for name in ("present", "forecast")}
     plan = Plan(attempts=(1.0, 4.0), rates=rates, linear={("effect", False): 0.1})
