@@ -1,23 +1,27 @@
-"""Proves that a weight is a sum of terms which each depend on one element of an input at most."""
+"""Splits the terms of a log weight among the elements of one site, if none of them couples two."""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
 from numpyro_npimcmc.ir import indexing, ops
 from numpyro_npimcmc.ir.graph import Graph, Node, ancestors
-from numpyro_npimcmc.ir.ops import Kind
+from numpyro_npimcmc.ir.ops import FLOAT, Kind
 
 Span = tuple[np.ndarray, np.ndarray]
 """For each element of a node, the first and the last element of the input that it depends on."""
 
 
 class Inseparable(Exception):
-    pass
+    """A term may depend on several elements of the site in a way that is no plain sum."""
 
 
 class Separation:
-    """:param roots: all the nodes that will be asked about."""
+    """Tracks which elements of the input ``site`` each node depends on.
+
+    :param roots: all the nodes that will be asked about.
+    """
 
     def __init__(self, graph: Graph, site: Node, roots: list[Node]) -> None:
         self._graph, self._size = graph, site.size
@@ -34,34 +38,41 @@ class Separation:
     def depends(self, node: Node) -> bool:
         return node in self._spans
 
-    def shares(self, weight: Node) -> Node:
-        """Each element's part of the weight, up to a constant."""
+    def shares(self, terms: Sequence[Node]) -> Node:
+        """Each element's part of the sum of the terms, up to a constant."""
         graph = self._graph
         total = graph.constant(np.zeros(self._size + 1))  # the last takes what belongs to none
-        for term, factor in self._terms(weight, graph.constant(1.0)):
-            owners = graph.constant(np.array(self._spans[term][0]))
-            total = indexing.put(graph, "add", total, owners, graph.each("mul", factor, term), None)
+        for array, factor in self._expand(terms):
+            owners = graph.constant(np.array(self._spans[array][0]))
+            values = array if array.dtype == FLOAT else graph.each(ops.TO_FLOAT, array, dtype=FLOAT)
+            total = indexing.put(
+                graph, "add", total, owners, graph.each("mul", factor, values), None
+            )
         return indexing.cut(graph, total, 0, 0, self._size)
 
-    def _terms(self, root: Node, unit: Node) -> list[tuple[Node, Node]]:
-        """Arrays and scalar factors, the sum of whose products is that of the root's elements."""
-        terms, pending = [], [(root, unit)]
+    def _expand(self, terms: Sequence[Node]) -> list[tuple[Node, Node]]:
+        """Writes the sum of the terms as a sum over arrays, each times a scalar factor.
+
+        Each element of those arrays depends on one element of the site at most.
+        """
+        found, pending = [], [(term, self._graph.constant(1.0)) for term in terms]
         while pending:
             node, factor = pending.pop()
             if node not in self._spans:
                 continue
             first, last = self._spans[node]
             if np.all(first >= last):
-                terms.append((node, factor))
+                found.append((node, factor))
             else:
                 pending += self._parts(node, factor)
-        return terms
+        return found
 
     def _parts(self, node: Node, factor: Node) -> list[tuple[Node, Node]]:
+        """Undoes the linear instruction that made the node."""
         each, name, inputs = self._graph.each, node.op and node.op.name, node.inputs
         if name == "sum":
             return [(inputs[0], factor)]
-        if name == "round_where":  # at most by the last of 32 bits
+        if name == "round_where":  # the rounding changes only the last of 32 bits
             return [(inputs[1], factor)]
         if any(x.size != node.size for x in inputs if x in self._spans):
             raise Inseparable
@@ -73,7 +84,7 @@ class Separation:
             for varied, fixed in (inputs, inputs[::-1])[: 1 + (name == "mul")]:
                 if fixed.shape == () and fixed not in self._spans:
                     return [(varied, each(name, factor, fixed))]
-        if name == "where" and _only_keeps_zero(*inputs):
+        if name == "where" and _is_discrete_ratio(*inputs):
             return [(inputs[2], factor)]
         raise Inseparable
 
@@ -98,11 +109,7 @@ class Separation:
         return np.array(0), np.array(self._size)
 
 
-def _only_keeps_zero(test: Node, then: Node, otherwise: Node) -> bool:
-    """``where(a == -inf, a, a ± b)``, with which a zero weight stays zero."""
+def _is_discrete_ratio(test: Node, then: Node, otherwise: Node) -> bool:
+    """``where(a == -inf, a, a - b)``, which is how a discrete site writes its own term."""
     is_test = test.made_by("eq") and test.inputs[0] is then and test.inputs[1].equals(-np.inf)
-    return (
-        is_test
-        and (otherwise.made_by("add") or otherwise.made_by("sub"))
-        and otherwise.inputs[0] is then
-    )
+    return is_test and otherwise.made_by("sub") and otherwise.inputs[0] is then

@@ -49,11 +49,8 @@ class _Audit(Run):
         if sites.relabelled(fn) is not None:
             return super().draw_from(msg, fn, shape, call)
         self._z: Any = None
-        before, total = self.log_weight, np.zeros((), jnp.result_type(float))
-        self.log_weight = total  # so that this site's term keeps all its digits
         value = super().draw_from(msg, fn, shape, call)
-        term, self.log_weight = self.log_weight, before
-        self.add(term)
+        term = self.terms[-1]
         kind = site_group_name(msg["name"]), type(fn)
         self._checked[kind] = self._checked.get(kind, 0) + 1
         if (
@@ -62,7 +59,7 @@ class _Audit(Run):
             and parts.has_density(fn)
         ):
             self._look_for_lost_mass(msg["name"], fn)
-            log_prob = call(sites.observe, total, fn, value, Static(shape), None, None)
+            log_prob = call(sites.observe, fn, value, Static(shape), None, None)
             self._compare(msg["name"], fn, value, self._peek(term), self._peek(log_prob), call)
         return value
 
@@ -101,11 +98,8 @@ class _Audit(Run):
         if fn.event_dim or z.shape != value.shape:
             return None
         step = 2.0**-7 if isinstance(self.backend, Eager) else STEP
-        zero = np.zeros((), jnp.result_type(float))
         below, above = (
-            self._peek(
-                call(sites.draw_continuous, zero, fn, self.backend.call(jnp.add, self._z, h))[1]
-            )
+            self._peek(call(sites.draw_continuous, fn, self.backend.call(jnp.add, self._z, h))[1])
             for h in (-step, step)
         )
         # Near a bound or beyond the range of floats, a value is rounded and its weight is not.
@@ -144,8 +138,8 @@ class _Audit(Run):
         return self._peek(low), self._peek(high)
 
     def relabel(self, name: str, fn: Any, value: Any, call: Any) -> Any:
-        before, value = self._peek(self.log_weight), super().relabel(name, fn, value, call)
-        if abs(self._peek(self.log_weight) - before) > TOLERANCE:
+        first, value = len(self.terms), super().relabel(name, fn, value, call)
+        if abs(sum(map(self._peek, self.terms[first:]))) > TOLERANCE:
             self._warn(
                 ModelWarning(
                     f"NumPyro's density at site {name!r} has a Jacobian although the site is "

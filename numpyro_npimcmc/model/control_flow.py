@@ -63,10 +63,12 @@ class _Scan:
             name: self._run.read(name, (length, *shape), is_discrete)
             for name, (shape, is_discrete) in found.items()
         }
-        carry, (trace, (ys, log_weights, edges, integers, halves)) = scan(coordinates)
+        carry, (trace, (ys, terms, edges, integers, halves)) = scan(coordinates)
         for name, each in halves.items():
             self._run.watch_count(name, jnp.max(each, initial=0))
-        self._run.add(log_weights)
+        for term in terms:
+            ((name, of_each_step),) = term.items()
+            self._run.add_factor(name, of_each_step)
         self._run.edges += edges
         self._run.integers += integers
         return carry, (trace, ys)
@@ -82,7 +84,9 @@ class _Scan:
             step.watch_count = halves.__setitem__  # type: ignore[assignment]
             current[:] = step, get_opaque_trace_state()
             carry, y = f(carry, inputs[0])
-            return carry, (y, step.log_weight, step.edges, step.integers, halves)
+            # One dict for all terms would lose their order, since JAX sorts the keys.
+            terms = [{name: term} for name, term in zip(step.term_sites, step.terms, strict=True)]
+            return carry, (y, terms, step.edges, step.integers, halves)
 
         def supply(msg: Any) -> Any:
             if msg["value"] is not None:

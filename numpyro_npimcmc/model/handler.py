@@ -1,4 +1,4 @@
-"""The effect handler that supplies latent values and sums the weight."""
+"""The effect handler that supplies latent values, and keeps the terms of the log weight."""
 
 import functools
 import math
@@ -31,6 +31,8 @@ from numpyro_npimcmc.model.counts import Count
 from numpyro_npimcmc.model.sites import Static
 from numpyro_npimcmc.model.wrappers import unwrap
 from numpyro_npimcmc.target import Address, Origin, Site, site_addresses, site_group_name
+
+_ENUMERATED = "one that depends on an enumerated site"  # names the one term of all those sites
 
 
 class Backend(Protocol):
@@ -71,7 +73,10 @@ class Run(Messenger):
     def __init__(self, backend: Backend, mode: Mode) -> None:
         super().__init__()
         self.backend, self.mode = backend, mode
-        self.log_weight: Any = np.zeros((), jnp.result_type(float))
+        self._precision = sites.Precision(jnp.result_type(float))
+        self.terms: list[Any] = []  # of the log weight, each a scalar
+        self.term_sites: list[str] = []  # the site of each term; a scaled latent site has two
+        self.log_weight: Any = np.zeros((), self._precision.dtype)  # the sum of the terms
         self.addresses: list[Address] = []
         self.origins: list[Origin] = []
         self.sites: list[Site] = []
@@ -95,6 +100,7 @@ class Run(Messenger):
     def results(self) -> dict[str, list[Any]]:
         return {
             "weight": [self.log_weight],
+            "terms": self.terms,
             "cells": self.edges,
             "integers": self.integers,
             "values": self.values,
@@ -105,15 +111,23 @@ class Run(Messenger):
             if not self.mode.sums_out:
                 model()
                 return
-            self.add(enumeration.log_density(model))
-        self._watch_weight("one that depends on an enumerated site")
+            self.add_factor(_ENUMERATED, enumeration.log_density(model))
+        self._watch_weight(_ENUMERATED)
 
     def nested(self, backend: Backend) -> "Run":
         """A run for one step of a loop that JAX traces."""
         return Run(backend, Mode())
 
-    def add(self, log_factor: Any) -> None:
-        self.log_weight = self.backend.call(sites.add, self.log_weight, log_factor)
+    def add_term(self, name: str, term: Any) -> None:
+        if not self.skims:
+            self.terms.append(term)
+            self.term_sites.append(name)
+            self.log_weight = self.backend.call(sites.add, self.log_weight, term)
+
+    def add_factor(self, name: str, log_factor: Any) -> None:
+        """Adds the sum of an array as one term."""
+        is_scalar = isinstance(log_factor, jax.Array) and not log_factor.shape
+        self.add_term(name, log_factor if is_scalar else self.backend.call(jnp.sum, log_factor))
 
     def process_message(self, msg: Any) -> None:
         if msg["type"] == "sample":
@@ -188,7 +202,7 @@ class Run(Messenger):
             # one they would drift off to infinity.
             due = scale if msg["name"].endswith("_unobserved") else power
             args = fn, value, Static(shape), None, due - 1.0 - (power if scored_later else 0.0)
-            self.log_weight = call(sites.observe, self.log_weight, *args)
+            self.add_term(msg["name"], call(sites.observe, *args))
         return value
 
     def draw_empty(self, msg: Any) -> Any:
@@ -202,26 +216,27 @@ class Run(Messenger):
             return self.relabel(msg["name"], fn, self.draw_from(msg, base, shape, call), call)
         if isinstance(fn, dist.Delta):
             value = jnp.broadcast_to(fn.v, shape)
-            self.log_weight = call(
-                sites.observe, self.log_weight, fn, value, Static(shape), None, None
-            )
+            self.add_term(msg["name"], call(sites.observe, fn, value, Static(shape), None, None))
             return value
         z = self.read_site(msg, fn, shape)
         if not fn.support.is_discrete:
-            self.log_weight, value = call(sites.draw_continuous, self.log_weight, fn, z)
+            term, value = call(sites.draw_continuous, fn, z)
+            self.add_term(msg["name"], term)
             return value
         if discrete.may_be_large(fn, self.backend.precise):
             self.watch_count(msg["name"], call(discrete.halves, fn, z, self._largest_count()))
         value = call(discrete.draw, fn, z)
         if self.skims:
             return value
-        self.log_weight = call(sites.weigh_discrete, self.log_weight, fn, value, z)
+        self.add_term(msg["name"], call(sites.weigh_discrete, fn, value, z, self._precision))
         self.integers.append(discrete.to_integers(fn, value))
         self.edges.append(call(discrete.edges, fn, value))
         return value
 
     def relabel(self, name: str, fn: Any, value: Any, call: Any) -> Any:
-        self.log_weight, value = call(sites.relabel, self.log_weight, fn, value)
+        terms, value = call(sites.relabel, fn, value)
+        for term in terms:
+            self.add_term(name, term)
         return value
 
     def _largest_count(self) -> Any:
@@ -259,11 +274,11 @@ class Run(Messenger):
             return
         fn, shape, mask = unwrap(wrapped)
         if isinstance(fn, Unit) and mask is None and scale is None and shape == fn.shape():
-            self.add(fn.log_factor)
+            self.add_factor(name, fn.log_factor)
         else:
-            args = self.log_weight, parts.strict(fn), value, Static(shape), mask, scale
+            args = parts.strict(fn), value, Static(shape), mask, scale
             opaque = not parts.is_all_stock(fn)
-            self.log_weight = self.backend.call(sites.observe, *args, opaque=opaque)
+            self.add_term(name, self.backend.call(sites.observe, *args, opaque=opaque))
 
     def _watch_weight(self, name: str) -> bool:
         """Whether this is the site at which the log weight stopped being finite."""

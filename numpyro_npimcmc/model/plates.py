@@ -1,5 +1,7 @@
 """Splits the weight among the elements of a discrete site, where its operations allow that."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from cachetools import LRUCache
 
@@ -10,20 +12,24 @@ from numpyro_npimcmc.ir.separation import Inseparable, Separation
 from numpyro_npimcmc.runtime.flow import Recorded
 from numpyro_npimcmc.target import Coordinates, Path, Shares, Target
 from numpyro_npimcmc.tracing.flat import FlatTape
-from numpyro_npimcmc.tracing.recording import concatenate
+from numpyro_npimcmc.tracing.recording import Piece, Register
+from numpyro_npimcmc.tracing.tape import Call, Guard, Read, Tape
 
 MAX_KEPT = 64
 
 
 class Splits:
-    """The shares are made from a path's own blocks, so they hold wherever the path does."""
+    """Caches, for a path and a site, the function that gives each element's share of the weight.
+
+    It is made from the path's own blocks, so it holds wherever the path does.
+    """
 
     def __init__(self, target: Target) -> None:
         self._target = target
         self._known: LRUCache[tuple[bytes, str], tuple[Path, Shares | None]] = LRUCache(MAX_KEPT)
 
     def find(self, path: Path, x: Coordinates, site: str) -> Shares | None:
-        if not _is_from_graph(path):  # it is that of a real run, which the graph may have by now
+        if not _is_from_graph(path):  # a real run gave it, but the graph may have it by now
             path, _ = self._target.weight(x)
             if not _is_from_graph(path):
                 return None
@@ -38,14 +44,14 @@ def _is_from_graph(path: Path) -> bool:
 
 
 def _split(path: Path, site: str) -> Shares | None:
-    tape, weight = concatenate([block.piece for block in path.blocks])
-    flat = FlatTape(tape, [weight], checks=True, all_held=True)
+    tape, terms = _whole_tape([block.piece for block in path.blocks])
+    flat = FlatTape(tape, terms, checks=True, all_held=True)
     inputs = list(flat.inputs.values())
     (node,) = (flat.inputs[r.slot] for r in tape.reads if r.keys and r.keys[0].site == site)
     guarded = [flat.guarded(guard.slot) for guard in tape.guards]
     separation = Separation(flat.graph, node, [*flat.outputs, *guarded])
     try:
-        shares = separation.shares(*flat.outputs)
+        shares = separation.shares(flat.outputs)
     except Inseparable:
         return None
     if any(map(separation.depends, guarded)) or not cost.suits_machine_code(ancestors([shares])):
@@ -53,3 +59,25 @@ def _split(path: Path, site: str) -> Shares | None:
     function, ends = compile_graph(inputs, [shares]), np.cumsum([x.size for x in inputs]).tolist()
     spans = [(slice(end - x.size, end), x.shape) for x, end in zip(inputs, ends, strict=True)]
     return lambda vector: function(*(vector[span].reshape(shape) for span, shape in spans))[0]
+
+
+def _whole_tape(pieces: Sequence[Piece]) -> tuple[Tape, list[int]]:
+    """One tape for the pieces of a path, which reads addresses, and the slots of its terms."""
+    whole, registers, terms = Tape(), dict[Register, int](), list[int]()
+    for piece in pieces:
+        slots = list(range(len(whole.slots), len(whole.slots) + len(piece.tape.slots)))
+        whole.slots += piece.tape.slots
+        for register, load in zip(piece.loads, piece.tape.loads, strict=True):
+            slots[load.slot] = registers[register]
+        for step in piece.tape.steps:
+            if isinstance(step, Call):
+                inputs, outputs = ([slots[i] for i in part] for part in (step.inputs, step.outputs))
+                whole.steps.append(step._replace(inputs=inputs, outputs=outputs))
+            elif isinstance(step, Guard):
+                whole.steps.append(step._replace(slot=slots[step.slot]))
+            else:
+                keys = [piece.path.addresses[i] for i in step.keys]
+                whole.steps.append(Read(keys, step.shape, slots[step.slot]))
+        registers |= {register: slots[slot] for register, slot in piece.stores}
+        terms += [slots[slot] for slot, _ in piece.results["terms"]]
+    return whole, terms

@@ -1,7 +1,7 @@
-"""What one sample site adds to the weight.
+"""The terms of the log weight that one sample site contributes. Each term is a scalar.
 
 These functions are pure, so the compiler traces each once for a kind of distribution and shape.
-Those that take the running ``total`` return the new one. Distributions come from `parts.strict`.
+Distributions come from `parts.strict`.
 """
 
 from dataclasses import dataclass
@@ -25,6 +25,14 @@ class Static:
     """A site's shape, which a traced function must see as it is."""
 
     shape: tuple[int, ...]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Precision:
+    """The model's type of float, for a function that may run with 64 bits switched on."""
+
+    dtype: Any
 
 
 def simplified(fn: Any) -> Any:
@@ -51,12 +59,13 @@ def takes_integers(wrapped: Any) -> bool:
     return ComposeTransform(fn.transforms)(jnp.zeros(base.shape(), int)).dtype.kind == "i"
 
 
-def relabel(total: Array, fn: Any, value: Array) -> tuple[Array, Array]:
-    """Applies the transforms. As in NumPyro's density, the Jacobian counts even for a mass."""
+def relabel(fn: Any, value: Array) -> tuple[list[Array], Array]:
+    """The terms and the transformed value. As in NumPyro, the Jacobian counts even for a mass."""
+    terms = []
     for step in fn.transforms:
         value, old = step(value), value
-        total = add(total, -step.log_abs_det_jacobian(old, value))
-    return add(total, jnp.where(fn.support(value), 0.0, -jnp.inf)), value
+        terms.append(-jnp.sum(step.log_abs_det_jacobian(old, value)))
+    return [*terms, jnp.sum(jnp.where(fn.support(value), 0.0, -jnp.inf))], value
 
 
 def coordinate_shape(fn: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -83,29 +92,30 @@ def coordinates_of(fn: Any, value: Array) -> Any:
         return np.asarray(discrete.inverse(fn, value.astype(int)))
 
 
-def draw_continuous(total: Array, fn: Any, z: Array) -> tuple[Array, Array]:
+def draw_continuous(fn: Any, z: Array) -> tuple[Array, Array]:
+    """The term and the value. The term is the prior's density over that of the coordinates."""
     value, ratio = continuous.transport(fn).forward(fn, z)
-    return add(total, jnp.sum(ratio) + _nan_unless_valid(fn)), value
+    return jnp.sum(ratio) + _nan_unless_valid(fn), value
 
 
-def weigh_discrete(total: Array, fn: Any, value: Array, z: Array) -> Array:
+def weigh_discrete(fn: Any, value: Array, z: Array, precision: Precision) -> Array:
     term = discrete.log_ratio(fn, value, z) + _nan_unless_valid(fn)
-    return add(total, term.astype(total.dtype))
+    return jnp.sum(term).astype(precision.dtype)
 
 
-def observe(total: Array, fn: Any, value: Any, static: Static, mask: Any, scale: Any) -> Array:
+def observe(fn: Any, value: Any, static: Static, mask: Any, scale: Any) -> Array:
     log_prob = parts.log_prob(fn, value, mask)
     # Validation takes NaN for a value outside the support, which would silently rule out the path.
     missing = jnp.isnan(value).any(tuple(range(-min(fn.event_dim, jnp.ndim(value)), 0)))
     log_prob = jnp.where(missing & (log_prob == -jnp.inf), jnp.nan, log_prob)
     batch_shape = static.shape[: len(static.shape) - fn.event_dim]
     log_prob = jnp.broadcast_to(log_prob, jnp.broadcast_shapes(jnp.shape(log_prob), batch_shape))
-    return add(total, log_prob if scale is None else scale * log_prob)
+    return jnp.sum(log_prob if scale is None else scale * log_prob)
 
 
 def add(total: Array, term: Any) -> Array:
-    """A weight of zero stays zero, whatever nonsense the rest of the run computes."""
-    return jnp.where(total == -jnp.inf, total, total + jnp.sum(term))
+    """A weight of zero stays zero, even if a later term is NaN or infinite."""
+    return jnp.where(total == -jnp.inf, total, total + term)
 
 
 def _nan_unless_valid(fn: Any) -> Any:
