@@ -16,7 +16,7 @@ TURNS = 10  # that a `while_loop` is taken to make
 
 _PER_ELEMENT = (
     dict.fromkeys([*vector_math.FORMS, "take", "put_add"], 0.0008)
-    | dict.fromkeys(elements.SCALAR, 0.02)
+    | dict.fromkeys([*elements.SCALAR, "cumlogsumexp"], 0.02)
     | dict.fromkeys(["searchsorted_left", "searchsorted_right"], 0.004)
 )
 
@@ -43,9 +43,7 @@ def _has_machine_code(node: Node) -> bool:
     name = node.op.name
     if name == "mul" and any(is_large_integer(x.value) for x in node.inputs):
         return False
-    return name != "cumlogsumexp" and all(
-        x.dtype in (*PLAIN, RESULTS) for x in (node, *node.inputs)
-    )
+    return all(x.dtype in (*PLAIN, RESULTS) for x in (node, *node.inputs))
 
 
 def is_large_integer(value: object) -> bool:
@@ -64,4 +62,6 @@ def _compiled(node: Node) -> float:
     size = max(x.size for x in (node, *node.inputs))
     if node.op.name in ("cholesky", "solve_triangular", "matmul"):
         return 0.0001 * size + 2e-5 * node.size * node.inputs[0].shape[-1]
+    if node.op.name in ("lu", "complex_lu", "solve_complex_triangular"):
+        return 0.3 + 0.001 * size + 2e-5 * size * node.inputs[0].shape[-2]
     return 0.001 + size * _PER_ELEMENT.get(node.op.name, 0.0001)

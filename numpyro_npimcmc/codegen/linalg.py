@@ -54,36 +54,64 @@ def _cholesky(out: Writer, node: Node, op: Op) -> Any:
 
 def _solve_triangular(out: Writer, node: Node, op: Op) -> Any:
     left_side, lower, transpose, unit_diagonal = op.parameters
-    count, rows, columns = _sizes(node.shape)
-    a, result = _operand(out, node.inputs[0]), _copied(out, node.inputs[1])
+    prefix, number = ("d", float) if op.name == "solve_triangular" else ("z", complex)
+    count, rows, columns = _sizes(node.shape, number)
+    a, result = _operand(out, node.inputs[0], number), _copied(out, node.inputs[1], number)
     triangle, diagonal = b"U" if lower else b"L", b"U" if unit_diagonal else b"N"
     size, num_vectors = (rows, columns) if left_side else (columns, rows)
     if num_vectors == 1:
         options = [triangle, b"T" if transpose != left_side else b"N", diagonal]
-        lapack.call(out, "dtrsv", count, *options, size, a, size, result, 1)
+        lapack.call(out, f"{prefix}trsv", count, *options, size, a, size, result, 1)
     else:
         options = [b"R" if left_side else b"L", triangle, b"T" if transpose else b"N", diagonal]
-        lapack.call(out, "dtrsm", count, *options, columns, rows, 1.0, a, size, result, columns)
+        operands = number(1), a, size, result, columns
+        lapack.call(out, f"{prefix}trsm", count, *options, columns, rows, *operands)
     return result.place
 
 
-def _sizes(shape: Shape) -> tuple[int, int, int]:
+def _lu(out: Writer, node: Node, op: Op) -> list[Any]:
+    (x,), (prefix, number) = node.inputs, ("d", float) if op.name == "lu" else ("z", complex)
+    (count, size, _), factors = _sizes(x.shape, number), _copied(out, x, number)
+    shape = x.shape[: -1 if number is float else -2]
+    packed, pivots = Batch(out.allocate(shape), size, int), out.allocate(shape)
+    lapack.call(out, f"{prefix}getrf", count, size, size, factors, size, packed, STATUS)
+    out.call(compiled(routines.unpack_pivots), [view(pivots), view(packed.place), count, size])
+    return [factors.place, pivots]
+
+
+def _permutation(out: Writer, node: Node, op: Op) -> Any:
+    result, pivots = out.allocate(node.shape), out.contiguous(node.inputs[0])
+    sizes = math.prod(node.shape[:-1]), node.shape[-1]
+    out.call(compiled(routines.permutation), [view(result), view(pivots), *sizes])
+    return result
+
+
+def _sizes(shape: Shape, number: type = float) -> tuple[int, int, int]:
     """The number of matrices, and their numbers of rows and columns."""
-    return math.prod(shape[:-2]), shape[-2], shape[-1]
+    *batch, rows, columns = shape if number is float else shape[:-1]
+    return math.prod(batch), rows, columns
 
 
-def _operand(out: Writer, node: Node) -> Batch:
-    return Batch(out.contiguous(node), math.prod(node.shape[-2:]))
+def _batch(place: Any, node: Node, number: type) -> Batch:
+    return Batch(place, math.prod(node.shape[-2 if number is float else -3 :]), number)
 
 
-def _copied(out: Writer, node: Node) -> Batch:
+def _operand(out: Writer, node: Node, number: type = float) -> Batch:
+    return _batch(out.contiguous(node), node, number)
+
+
+def _copied(out: Writer, node: Node, number: type = float) -> Batch:
     """For a routine that overwrites its operand."""
     out.copy(node, place := out.allocate(node.shape))
-    return Batch(place, math.prod(node.shape[-2:]))
+    return _batch(place, node, number)
 
 
 _WRITERS: dict[str, Callable[[Writer, Node, Op], Any]] = {
     "cholesky": _cholesky,
+    "complex_lu": _lu,
+    "lu": _lu,
     "matmul": _multiply,
+    "permutation": _permutation,
+    "solve_complex_triangular": _solve_triangular,
     "solve_triangular": _solve_triangular,
 }

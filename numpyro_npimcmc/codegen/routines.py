@@ -4,10 +4,12 @@ An array that is worked along one axis has the shape ``(outer, length, inner)``.
 """
 
 import math
+import sys
 
 from numpyro_npimcmc.native.primitives import Memory, maximum, minimum, select, to_bits
 
-WAYS = ("set", "add", "sum", "prod", "max", "min")
+WAYS = ("set", "add", "sum", "prod", "max", "min", "logsumexp")
+_FIRST_HALF = 0 if sys.byteorder == "little" else 32  # of a double, as the shift that exposes it
 
 
 def take(result: Memory, table: Memory, indices: Memory, size: int, count: int) -> None:
@@ -109,6 +111,29 @@ def finish_cholesky(matrices: Memory, count: int, size: int) -> None:
                 matrices[first + i * size + j] = math.nan
 
 
+def unpack_pivots(result: Memory, packed: Memory, count: int, size: int) -> None:
+    """From LAPACK's integers, which count from one. Each row of them starts at a row of ``packed``.
+
+    They have 32 bits or 64. No pivot is zero, so the upper half of the first 64 bits tells which.
+    """
+    for first in range(count):
+        is_wide = to_bits(packed[first * size]) >> 32 == 0
+        for i in range(size):
+            bits = to_bits(packed[first * size + select(is_wide, i, i >> 1)])
+            shift = select(is_wide, 0, _FIRST_HALF ^ ((i & 1) * 32))
+            result[first * size + i] = ((bits >> shift) & 0x7FFFFFFF) - 1
+
+
+def permutation(result: Memory, pivots: Memory, count: int, size: int) -> None:
+    for k in range(count):
+        first = k * size
+        for i in range(size):
+            result[first + i] = i
+        for i in range(size):
+            other = first + _index(pivots[first + i], size)
+            result[first + i], result[other] = result[other], result[first + i]
+
+
 def _index(number: float, size: int) -> int:
     return min(max(int(number), 0), size - 1)
 
@@ -121,4 +146,7 @@ def _precedes(a: float, b: float) -> bool:
 def _combine(way: int, old: float, new: float) -> float:
     if way < 3:
         return old + new if way else new
+    if way == 6:
+        gap = select(old == new, 0.0, abs(old - new))  # two equal infinities are no distance apart
+        return maximum(old, new) + math.log1p(math.exp(-gap))
     return old * new if way == 3 else maximum(old, new) if way == 4 else minimum(old, new)

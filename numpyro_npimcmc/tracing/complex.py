@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.extend.core.primitives
@@ -19,8 +19,10 @@ from numpyro_npimcmc.ir.graph import Graph, Node
 from numpyro_npimcmc.ir.marks import MarkedGraph
 from numpyro_npimcmc.ir.ops import BOOL, COMPLEX, FLOAT, PLAIN, widened
 from numpyro_npimcmc.ir.ties import rounded
-from numpyro_npimcmc.tracing import derivatives, translate
-from numpyro_npimcmc.tracing.rules import OTHER_TYPES, RULES, AnyRule, result_shape
+from numpyro_npimcmc.tracing import derivatives, linalg, translate
+from numpyro_npimcmc.tracing.rules import OTHER_TYPES, RULES, result_shape
+
+AnyRule = TypeVar("AnyRule", bound=Callable[..., Any])
 
 
 def _rule(*names: str) -> Callable[[AnyRule], AnyRule]:
@@ -240,6 +242,23 @@ def _dot(graph: Graph, eqn: Any, z: Node | Complex, w: Node | Complex) -> Comple
     z, w = _promoted(graph, z), _promoted(graph, w)
     real = dot(z.real, w.real) - dot(z.imag, w.imag)
     return Complex(real, dot(z.real, w.imag) + dot(z.imag, w.real))
+
+
+_LINEAR_ALGEBRA: dict[str, Callable[..., Sequence[Node] | None]] = {
+    "custom_linear_solve": linalg.linear_solve,
+    "lu": linalg.lu,
+    "triangular_solve": linalg.solve_complex_triangular,
+}
+
+
+@_rule(*_LINEAR_ALGEBRA)
+def _linear_algebra(graph: Graph, eqn: Any, *operands: Any) -> Sequence[Node] | None:
+    """These rules take and give complex nodes."""
+    nodes = [
+        graph.join(*z.parts, shape=z.real.node.shape) if isinstance(z, Complex) else z
+        for z in operands
+    ]
+    return _LINEAR_ALGEBRA[eqn.primitive.name](graph, eqn, *nodes)
 
 
 # Loops and branches

@@ -122,7 +122,7 @@ CASES = {
             *(m.T, m[::-1, 1::2], m.reshape(-1), m[:1].squeeze(), jnp.tile(m[5], 2)),
             *(jnp.stack([m, -m], 1), jnp.concatenate([m, m.T]), *jnp.split(m, 2)),
             *jnp.unstack(m[4:6]),
-            *(jnp.broadcast_to(m[6], (3, 48)), jnp.tril(m), jnp.pad(m, 1)),
+            *(jnp.broadcast_to(m[6], (3, 48)), jnp.tril(m), jnp.pad(m, 1), jnp.diagonal(m)),
             lax.pad(m, m[3, 0], [(-1, 2, 1), (1, -1, 0)]),
         ],
         (ROWS,),
@@ -237,6 +237,30 @@ def solves(columns):
 
 
 CASES |= {"solves for a vector": solves(1), "solves for a matrix": solves(5)}
+
+
+# These need pivots, and every step of their factorisation is exact too.
+_UPPER = np.triu(PLAIN[:8, :8], 1) + np.diag([4.0, -2.0, 1.0, 2.0] * 2)
+_SHUFFLED = ((np.eye(8) + np.eye(8, k=-3) / 2) @ _UPPER)[[3, 0, 7, 1, 2, 6, 5, 4]]
+_SINGULAR = [changed(_SHUFFLED, 4, 0.0), np.zeros((8, 8))]
+
+
+def factors(matrices):
+    lu, pivots, order = lax.linalg.lu(matrices)
+    return lu, pivots, order, lax.linalg.lu_pivots_to_permutation(pivots, 8)
+
+
+CASES |= {
+    "lu": Case(factors, (np.stack([_SHUFFLED, -_SHUFFLED[::-1]]),)),
+    "solve and inv": Case(
+        lambda a, b: [failing_as_a_whole(x) for x in (jnp.linalg.solve(a, b), jnp.linalg.inv(a))],
+        (np.stack([_SHUFFLED, *_SINGULAR, changed(_SHUFFLED, (2, 5), NAN)]), PLAIN[:8, :3]),
+    ),
+    "slogdet": Case(
+        jnp.linalg.slogdet, (np.stack([_SHUFFLED, _SHUFFLED[::-1], *_SINGULAR]),), exact=False
+    ),
+    "cumlogsumexp": along_each_axis(lax.cumlogsumexp)._replace(exact=False),
+}
 
 
 def on_parts(function):

@@ -118,7 +118,6 @@ def test_the_interpreter_and_32_bits_agree_with_eager_jax(name):
 
 
 WITHOUT_A_CASE = {
-    "cumlogsumexp",  # machine code declines it
     *("closed_call", "copy_p", "core_call", "pjit", "stage"),  # calls and copies in some versions
     *("one_minus_square", "polynomial"),  # some versions' names for sums and products
 }

@@ -132,7 +132,7 @@ FUNCTIONS = {
             for b in (m, m[:, :1])
         ),
     ],
-    "left to JAX": lambda m, i: [jnp.linalg.slogdet(m @ m.T + 1)[1], abs(jnp.fft.rfft(m))],
+    "left to JAX": lambda m, i: [jnp.linalg.eigvalsh(m @ m.T + 1), abs(jnp.fft.rfft(m))],
     "polynomial": lambda m, i: [jnp.polyval(m[0, :3], TABLE)],
     "scan": lambda m, i: lax.scan(
         lambda c, row: (jnp.tanh(c + row), c * row), m[0], m, reverse=True
