@@ -9,7 +9,9 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from numpyro_npimcmc.ir import indexing, ops
 from numpyro_npimcmc.ir.graph import RESULTS, Graph, Node, ancestors
@@ -92,9 +94,11 @@ def pull_back(
 def _total(graph: Graph, node: Node, terms: Sequence[Any]) -> Any:
     if node.dtype == RESULTS:
         return {index: cotangent for term in terms for index, cotangent in term.items()}
-    if not terms:
+    slabs = [term for term in terms if type(term) is _Slab]
+    arrays = [term for term in terms if type(term) is Node] + _padded(graph, slabs, node.shape)
+    if not arrays:
         return zeros(graph, node.shape, node.dtype)
-    return functools.reduce(functools.partial(graph.each, "add"), terms)
+    return functools.reduce(functools.partial(graph.each, "add"), arrays)
 
 
 def _summed_to(graph: Graph, x: Node, shape: Shape) -> Node:
@@ -230,9 +234,12 @@ def _window(s: Step, g: Node, x: Node) -> Any:
     if any(step != 1 for _, _, step in bounds):
         places = graph.apply(s.op, [graph.reshape(_range(graph, x.size), x.shape)], g.shape)
         return [_scattered(graph, g, places, x.shape)]
-    for axis, (start, stop, _) in enumerate(bounds):
-        g = joined(graph, [start or 0, g, 0 if stop is None else x.shape[axis] - stop], axis)
-    return [g]
+    slab = _Slab(0, 0, g.shape[0], g)
+    for axis, (start, _, _) in enumerate(bounds):
+        if g.shape[axis] != x.shape[axis]:
+            (g,) = _padded(graph, [slab], (*x.shape[:axis], *g.shape[axis:]))
+            slab = _Slab(axis, start or 0, (start or 0) + g.shape[axis], g)
+    return [slab]
 
 
 @rule("put_set")
@@ -250,7 +257,40 @@ def _put_set(s: Step, g: Node, x: Node, indices: Node, updates: Node) -> Any:
     return lambda: s.graph.apply(s.op, cleared, x.shape), None, of_updates
 
 
-def joined(graph: Graph, parts: Sequence[Any], axis: int, fill: float = 0.0) -> Node:
+class _Slab(NamedTuple):
+    """A cotangent that is zero outside a range of one axis."""
+
+    axis: int
+    start: Any
+    stop: Any
+    cotangent: Node
+
+    def precedes(self, other: "_Slab") -> bool:
+        gap = other.start - self.stop
+        return self.axis == other.axis and isinstance(gap, int | np.integer) and bool(gap >= 0)
+
+
+def _padded(graph: Graph, slabs: Sequence[_Slab], shape: Shape) -> list[Node]:
+    """Full arrays with the same sum. Slabs that follow each other, like rows, share one array."""
+    runs: list[list[_Slab]] = []
+    for slab in slabs:
+        if runs and slab.precedes(runs[-1][0]):
+            runs[-1].insert(0, slab)
+        elif runs and runs[-1][-1].precedes(slab):
+            runs[-1].append(slab)
+        else:
+            runs.append([slab])
+    arrays = []
+    for run in runs:
+        parts, end, axis = list[Any](), 0, run[0].axis
+        for slab in run:
+            parts += slab.start - end, slab.cotangent
+            end = slab.stop
+        arrays.append(_joined(graph, [*parts, shape[axis] - end], axis))
+    return arrays
+
+
+def _joined(graph: Graph, parts: Sequence[Any], axis: int, fill: float = 0.0) -> Node:
     """Concatenates nodes. A size in place of a node stands for that many rows of ``fill``."""
     shape = next(part.shape for part in parts if isinstance(part, Node))
     before, after, number = shape[:axis], shape[axis + 1 :], graph.constant(fill)
@@ -330,7 +370,7 @@ def _running(graph: Graph, how: str, x: Node, axis: int, backwards: bool = False
 
 
 def _products_before(graph: Graph, x: Node, axis: int) -> Node:
-    shifted = indexing.cut(graph, joined(graph, [1, x], axis, 1.0), axis, 0, x.shape[axis])
+    shifted = indexing.cut(graph, _joined(graph, [1, x], axis, 1.0), axis, 0, x.shape[axis])
     return _running(graph, "prod", shifted, axis)
 
 

@@ -47,20 +47,26 @@ def marked(
         return results
     if name == "stop_gradient":
         return list(map(graph.stop_gradient, results))
-    if all(x.dtype == FLOAT for x in results):
-        if name == "integer_pow" or (name == "pow" and args[1].dtype == INT):
-            return graph.with_rule(functools.partial(_whole_power, eqn), args, results)
-        if name in ("split", "unstack"):
-            return graph.with_rule(functools.partial(_split, eqn, results), args, results)
-    if name in _LEFT_TO_JAX or any(_is_picked_from_a_call(y, args) for y in results):
+    is_whole_power = name == "integer_pow" or (name == "pow" and args[1].dtype == INT)
+    if is_whole_power and results[0].dtype == FLOAT:
+        return graph.with_rule(functools.partial(_whole_power, eqn), args, results)
+    # A `while_loop` is differentiated forwards, once for each element of its operands. The function
+    # around it usually has far fewer of those.
+    has_while = name in internals.CALLS and _contains(eqn, "while")
+    if name in _LEFT_TO_JAX or has_while or any(map(_is_from_a_loop_or_opaque, results)):
         return graph.with_rule(functools.partial(_derived, eqn, translate), args, results)
     return results
 
 
-def _is_picked_from_a_call(y: Node, args: Sequence[Node]) -> bool:
-    """Whether it is a result of a loop or of an opaque call."""
-    op = y.inputs[0].op if y.made_by("pick") else None
-    return op is not None and op.kind in (Kind.LOOP, Kind.OPAQUE) and y not in args
+def _is_from_a_loop_or_opaque(y: Node) -> bool:
+    op = y.inputs[0].op if y.smooth and y.made_by("pick") else None
+    return op is not None and op.kind in (Kind.LOOP, Kind.OPAQUE)
+
+
+def _contains(eqn: Any, name: str) -> bool:
+    """Whether it is that primitive, or calls it at any depth."""
+    inner = (each for jaxpr in jaxprs_in_params(eqn.params) for each in jaxpr.eqns)
+    return eqn.primitive.name == name or any(_contains(each, name) for each in inner)
 
 
 def _whole_power(eqn: Any, s: Step, g: dict[int, Node], x: Node, *exponent: Node) -> Any:
@@ -74,17 +80,6 @@ def _whole_power(eqn: Any, s: Step, g: dict[int, Node], x: Node, *exponent: Node
     for bit in bin(abs(y - 1))[2:]:
         power = s.mul(s.mul(power, power), x) if bit == "1" else s.mul(power, power)
     return [s.mul(s.mul(g[0], float(y)), power if y > 0 else s.div(1.0, power))]
-
-
-def _split(eqn: Any, parts: Sequence[Node], s: Step, g: dict[int, Node], x: Node) -> Any:
-    """One concatenation, where the slices' own rule would pad each cotangent to the full size."""
-    axis = eqn.params["axis"]
-    sizes = [1 if eqn.primitive.name == "unstack" else part.shape[axis] for part in parts]
-    rows = [
-        s.graph.reshape(g[i], (*x.shape[:axis], size, *x.shape[axis + 1 :])) if i in g else size
-        for i, size in enumerate(sizes)
-    ]
-    return [gradient.joined(s.graph, rows, axis)]
 
 
 # Library functions with a custom derivative
@@ -126,14 +121,7 @@ def _library_rule(eqn: Any, args: Sequence[Node]) -> gradient.Rule | None:
     rule = next((rule for name, rule in LIBRARY.items() if source.startswith(name)), None)
     is_plain = ops.widened(result.dtype) == FLOAT and all(x.dtype in ops.PLAIN for x in args)
     is_aligned = all(len(x.shape) in (0, result.ndim) for x in args)
-    return rule if rule and is_plain and is_aligned and not _transposes(jaxpr) else None
-
-
-def _transposes(jaxpr: Any) -> bool:
-    return any(
-        eqn.primitive.name == "transpose" or any(map(_transposes, jaxprs_in_params(eqn.params)))
-        for eqn in jaxpr.eqns
-    )
+    return rule if rule and is_plain and is_aligned and not _contains(eqn, "transpose") else None
 
 
 # Derivatives by JAX

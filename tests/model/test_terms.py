@@ -66,7 +66,7 @@ def assert_terms_are_densities(jit):
         assert ours[name] == pytest.approx(float(log_prob), abs=1e-4), name
 
 
-@pytest.mark.parametrize("jit", [False, True], ids=["replay", "recorded"])
+@pytest.mark.parametrize("jit", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_each_site_has_its_own_density(jit):
     assert_terms_are_densities(jit)
 
