@@ -97,10 +97,8 @@ def _element_of(vector: Any) -> Any:
 
 
 class Builder:
-    """:param declarations: gains the external functions that are called."""
-
-    def __init__(self, declarations: set[str]) -> None:
-        self.declarations = declarations
+    def __init__(self) -> None:
+        self.declarations: set[str] = set()  # of the external functions and strings that it uses
         self._variables: list[str] = []
         self._lines: list[str] = []
         self._numbers = itertools.count()
@@ -119,6 +117,12 @@ class Builder:
         name = f"%t{next(self._numbers)}"
         self._lines.append(f"{name} = {instruction}")
         return Value(name, hint)
+
+    def string(self, text: str) -> str:
+        """A C string, as an argument of a call."""
+        name = f'@"{text}\'"'
+        self.declarations.add(f'{name} = private constant [{len(text) + 1} x i8] c"{text}\\00"')
+        return f"ptr {name}"
 
     # Control flow
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from numpyro_npimcmc.native import jit
 from numpyro_npimcmc.native.builder import hints_of, resolve
+from numpyro_npimcmc.native.lowering import lower_callee
 from numpyro_npimcmc.native.primitives import DISPATCHED, in_python
 from numpyro_npimcmc.native.records import Record, Records, record
 from numpyro_npimcmc.native.tiered import Tiered, compile_tiered
@@ -48,5 +49,6 @@ def _table(cls: type) -> Records[Tiered | None]:
 def clear_caches() -> None:
     """Records that are made from now on get their methods compiled afresh."""
     jit.compile_function.cache_clear()
+    lower_callee.cache_clear()
     compile_tiered.cache_clear()
     _table.cache_clear()

@@ -53,7 +53,7 @@ def compile_function(
 def compile_module(source: Module, polish: Polish) -> Linked:
     with _lock:
         machine = _machine(polish.level)
-        module = llvm.parse_assembly(str(source))
+        module = llvm.parse_assembly(source.text)
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
         _optimise(module, machine, polish)
@@ -72,10 +72,9 @@ def _optimise(module: Any, machine: Any, polish: Polish) -> None:
         passes = builder.getModulePassManager()
     else:
         passes = llvm.create_new_module_pass_manager()
-        passes.add_sroa_pass()
-        passes.add_simplify_cfg_pass()
         passes.add_always_inliner_pass()
         passes.add_global_dead_code_eliminate_pass()
+        passes.add_sroa_pass()
         passes.add_simplify_cfg_pass()
     passes.run(module, builder)
 

@@ -1,13 +1,15 @@
 """Turns Python's syntax tree into an LLVM module, with a copy of each function for each signature.
 
-An exception from a method that stayed in Python sets a flag, on which every caller returns at once.
-Python then finds the exception pending.
+After an exception in a method that stayed in Python, every caller returns at once, and Python then
+finds the exception pending. A function that can fail in this way tells its caller through a flag,
+whose address is its last argument.
 """
 
 import ast
 import builtins
 import functools
 import inspect
+import itertools
 import linecache
 from collections import ChainMap, Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -31,13 +33,15 @@ from numpyro_npimcmc.native.records import SCALARS, class_of, is_owned
 ENTRY = "entry"
 MAX_INLINED = 150  # instructions. Up to here, inlining makes both the code and its compile faster.
 
-_FAILED = Value("@failed", bool)
+_FAILED = Value("%failed", bool)
+_COUNTDOWN = Value("@countdown", int)  # a module puts the real address in its place
 _PYTHON_API = (
-    "@failed = internal global i1 false",
     "declare ptr @PyObject_CallMethod(ptr, ptr, ptr, ...)",
     "declare ptr @PyErr_Occurred()",
     "declare void @Py_DecRef(ptr)",
 )
+
+_serial = itertools.count()  # makes the names of functions unique
 
 
 class Definition(NamedTuple):
@@ -56,10 +60,18 @@ class Linked:
     library: Any  # frees the code when it is collected
 
 
-class _Callee(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Lowered:
+    """The text of one function, and what a module needs with it."""
+
     name: str
     result: Any
     raises: bool
+    text: str
+    size: int  # in instructions
+    declarations: set[str]
+    callees: list["_Lowered"]
+    linked: list[Linked]
 
 
 @functools.cache
@@ -95,41 +107,24 @@ class Module:
     def __init__(
         self, definition: Definition, parameters: Sequence[Any], countdown: int | None = None
     ) -> None:
-        self.parameters, self.countdown = tuple(parameters), countdown
-        self.size = 0  # in instructions
-        self.declarations: set[str] = set()
-        self.linked: list[Linked] = []
-        self._functions: list[str] = []
-        self._callees: dict[Any, _Callee] = {}
-        entry = _Function(self, definition, parameters, is_entry=True)
-        self._add(entry, f"@{ENTRY}")
-        self.result = entry.result
+        entry = _Function(definition, parameters, countdown is not None, is_entry=True).finish()
+        functions = [entry]
+        for function in functions:  # the list grows by the callees that are new
+            functions += (each for each in dict.fromkeys(function.callees) if each not in functions)
+        self.parameters, self.result = tuple(parameters), entry.result
+        self.size = sum(function.size for function in functions)
+        self.linked = [each for function in functions for each in function.linked]
+        declarations = set[str]().union(*(function.declarations for function in functions))
+        self.text = "\n".join([*sorted(declarations), *(function.text for function in functions)])
+        if countdown is not None:
+            place = f"ptr {_COUNTDOWN.text}\n"
+            self.text = self.text.replace(place, f"ptr inttoptr (i64 {countdown} to ptr)\n")
 
-    def __str__(self) -> str:
-        return "\n".join([*sorted(self.declarations), *self._functions])
 
-    def define(self, definition: Definition, parameters: Sequence[Any]) -> _Callee:
-        key = id(definition), *parameters  # closures of one function share their syntax
-        if key not in self._callees:
-            function = _Function(self, definition, parameters)
-            name = f"@{definition.syntax.name}.{len(self._callees)}"
-            self._callees[key] = _Callee(name, function.result, function.raises)
-            self._add(function, name, "internal", "alwaysinline" * (len(function.b) <= MAX_INLINED))
-        return self._callees[key]
-
-    def string(self, text: str) -> str:
-        name = f'@"{text}\'"'
-        self.declarations.add(f'{name} = private constant [{len(text) + 1} x i8] c"{text}\\00"')
-        return f"ptr {name}"
-
-    def _add(self, function: "_Function", name: str, linkage: str = "", inline: str = "") -> None:
-        args = (
-            f"{llvm_type(hint)}{' noalias' * (hint is Memory)} %a{i}"
-            for i, hint in enumerate(function.parameters)
-        )
-        signature = f"{linkage} {llvm_type(function.result)} {name}({listed(args)}) {inline}"
-        self._functions.append(f"define {signature} nounwind {{\n{function.b.text}\n}}")
-        self.size += len(function.b)
+@functools.cache
+def lower_callee(function: Callable[..., Any], counts: bool, *parameters: Any) -> _Lowered:
+    """Every module that calls the function gets a copy of this text."""
+    return _Function(definition_of(function), parameters, counts, is_entry=False).finish()
 
 
 def _assigned_once(function: ast.FunctionDef) -> set[str]:
@@ -178,18 +173,20 @@ def _dispatch_index(cls: type, name: str) -> int | None:
 
 
 class _Function:
-    """Writes one function, with a method ``visit_X`` for each type ``ast.X`` in the subset."""
+    """Writes one function, with a method ``visit_X`` for each type ``ast.X`` in the subset.
+
+    :param counts: whether it lowers the module's countdown.
+    """
 
     def __init__(
-        self,
-        module: Module,
-        definition: Definition,
-        parameters: Sequence[Any],
-        is_entry: bool = False,
+        self, definition: Definition, parameters: Sequence[Any], counts: bool, is_entry: bool
     ) -> None:
         syntax, self._names, hints = definition
-        self.parameters = parameters
-        self._module, self.b, self.raises = module, Builder(module.declarations), False
+        self._name = f"@{ENTRY}" if is_entry else f"@{syntax.name}.{next(_serial)}"
+        self._parameters, self._counts, self._is_entry = parameters, counts, is_entry
+        self._callees: list[_Lowered] = []
+        self._linked: list[Linked] = []
+        self.b, self.raises = Builder(), False
         self.result = resolve(hints["return"], parameters[0] if parameters else None)
         self._variables: dict[str, Value] = {}
         self._values: dict[str, Value] = {}  # names that never change, and so need no variable
@@ -201,13 +198,25 @@ class _Function:
         if is_entry:
             self._count_down()
         self._run(syntax.body[ast.get_docstring(syntax, clean=False) is not None :])
-        if self.raises:  # the entry clears the flag, for its next call
-            self.b.jump(self._exit, self._fail)
-            self.b.store(_FAILED, constant(not is_entry))
-        self.b.jump(self._exit, self._exit)
-        self.b.do(
-            f"ret {llvm_type(self.result)}{' zeroinitializer' * (self.result is not NoneType)}"
-        )
+
+    def finish(self) -> _Lowered:
+        b, result = self.b, llvm_type(self.result)
+        args = [
+            f"{llvm_type(hint)}{' noalias' * (hint is Memory)} %a{i}"
+            for i, hint in enumerate(self._parameters)
+        ]
+        b.jump(self._exit, self._fail)
+        if self.raises and not self._is_entry:
+            args.append(f"ptr {_FAILED.text}")
+            b.store(_FAILED, constant(True))
+        b.jump(self._exit, self._exit)
+        b.do("ret void" if self.result is NoneType else f"ret {result} zeroinitializer")
+        signature = f"{result} {self._name}({listed(args)}) nounwind"
+        if not self._is_entry:
+            signature = f"internal {signature}{' alwaysinline' * (len(b) <= MAX_INLINED)}"
+        text = f"define {signature} {{\n{b.text}\n}}"
+        needs = b.declarations, self._callees, self._linked
+        return _Lowered(self._name, self.result, self.raises, text, len(b), *needs)
 
     def visit(self, node: ast.AST) -> Any:
         return _VISITORS.get(type(node), _Function._refuse)(self, node)
@@ -216,9 +225,9 @@ class _Function:
         raise SyntaxError(f"`{ast.unparse(node)}` is outside the subset that can be compiled")
 
     def _count_down(self) -> None:
-        if self._module.countdown is not None:
-            place = Value(f"inttoptr (i64 {self._module.countdown} to ptr)", int)
-            self.b.store(place, self.b.arithmetic(ast.Sub, self.b.load(place), constant(1)))
+        if self._counts:
+            left = self.b.arithmetic(ast.Sub, self.b.load(_COUNTDOWN), constant(1))
+            self.b.store(_COUNTDOWN, left)
 
     # Statements
 
@@ -407,7 +416,7 @@ class _Function:
         else:
             args = list(map(self.visit, operands))
         if isinstance(function, Linked):
-            self._module.linked.append(function)
+            self._linked.append(function)
             args = list(map(b.convert, args, function.parameters))
             return b.call_address(function.result, constant(function.address), args)
         if function in BUILT_INS:
@@ -426,10 +435,19 @@ class _Function:
             return self._call_python(function.__name__, args)
         if index is not None:
             return self._dispatch(index, resolve(hints["return"], args[0].type), args)
-        callee = self._module.define(definition_of(function), [x.type for x in args])
-        result = b.call(callee.result, callee.name, args)
-        if callee.raises:
-            self._fail_if(b.load(_FAILED))
+        return self._call_lowered(
+            lower_callee(function, self._counts, *[x.type for x in args]), args
+        )
+
+    def _call_lowered(self, callee: _Lowered, args: Sequence[Value]) -> Value:
+        b = self.b
+        self._callees.append(callee)
+        if not callee.raises:
+            return b.call(callee.result, callee.name, args)
+        failed = b.variable(bool)
+        b.store(failed, constant(False))
+        result = b.call(callee.result, callee.name, [*args, Value(failed.text, object)])
+        self._fail_if(b.load(failed))
         return result
 
     def _dispatch(self, index: int, hint: Any, args: Sequence[Value]) -> Value:
@@ -447,20 +465,20 @@ class _Function:
         return result
 
     def _leave_if_pending(self) -> None:
-        """After a call into another module, which cannot set this module's flag."""
-        self._module.declarations.update(_PYTHON_API)
+        """Follows a call into another module, whose entry has no flag for failure."""
+        self.b.declarations.update(_PYTHON_API)
         pending = self.b.call(object, "@PyErr_Occurred", [])
         self._fail_if(self.b.compare(ast.IsNot, pending, constant(None)))
 
     def _call_python(self, method: str, args: Sequence[Value]) -> Value:
-        b, module = self.b, self._module
-        module.declarations.update(_PYTHON_API)
+        b = self.b
+        b.declarations.update(_PYTHON_API)
         owner, *objects = (
             b.convert(x, float if x.type is float else int) if x.type in SCALARS else b.load(x)
             for x in args
         )
         codes = "".join({float: "d", int: "L"}.get(x.type, "O") for x in objects)
-        operands = [owner, module.string(method), module.string(f"({codes})"), *objects]
+        operands = [owner, b.string(method), b.string(f"({codes})"), *objects]
         call = f"call ptr (ptr, ptr, ptr, ...) @PyObject_CallMethod({listed(operands)})"
         result = b.compute(object, call)
         b.call(NoneType, "@Py_DecRef", [result])

@@ -131,21 +131,26 @@ def make(xs=(), **fields):
     return Bench(xs=Floats(xs), out=Floats(), links=Records(links), keeps=links, **fields)
 
 
+def bound(method, bench, polish):
+    linked = jit.compile_function(method, Bench, polish=polish)
+    function = ctypes.PYFUNCTYPE(SCALARS[linked.result], ctypes.c_void_p)(linked.address)
+    return lambda: function(bench.pointer)
+
+
 @pytest.mark.parametrize("polish", jit.Polish)
 @pytest.mark.parametrize("method", [Bench.loops, Bench.logic, Bench.pointers])
 @settings(max_examples=100)
 @given(st.lists(st.floats(-20, 20) | st.sampled_from([math.nan, -math.inf]), max_size=12))
 def test_it_agrees_with_python(method, polish, xs):
     plain, compiled = make(xs), make(xs)
-    linked = jit.compile_function(method, Bench, polish=polish)
-    function = ctypes.PYFUNCTYPE(SCALARS[linked.result], ctypes.c_void_p)(linked.address)
-    assert function(compiled.pointer) == method(plain)
+    assert bound(method, compiled, polish)() == method(plain)
     np.testing.assert_array_equal(compiled.out.tolist(), plain.out.tolist())
 
 
-def test_an_exception_stops_all_callers_and_leaves_the_code_usable():
+@pytest.mark.parametrize("polish", jit.Polish)
+def test_an_exception_stops_all_callers_and_leaves_the_code_usable(polish):
     bench = make([1.0, 2.0, -3.0, 4.0])
-    run = tiered.bind(Bench.fails, bench)
+    run = bound(Bench.fails, bench, polish)
     with pytest.raises(ValueError, match=r"-3\.0 at 2 of 4"):
         run()
     assert bench.count == 2
