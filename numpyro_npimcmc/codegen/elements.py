@@ -59,7 +59,7 @@ _VECTOR_CALL = re.compile(rf"\b(?=({'|'.join(vector_math.FORMS)})\()")
 
 
 def expression(node: Node, operands: list[str], exact: bool = True) -> str:
-    """Where the tables are silent, the instruction reads as in the interpreter.
+    """An instruction that is not in the tables above has the same expression as in the interpreter.
 
     :param exact: whether a tie can depend on the last bit. That rules out the vector forms, and
         division through a reciprocal.
@@ -85,7 +85,7 @@ def loaded(element: str, dtype: Any) -> str:
 
 
 def _log_ndtr(z: float) -> float:
-    """SciPy's is slower, and only needed where the tail underflows."""
+    """SciPy's function is slower, so it is used only where the lower tail would underflow."""
     if z < -37:
         return special.log_ndtr(z)
     tail = 0.5 * math.erfc(abs(z) * 0.7071067811865476)
@@ -98,7 +98,7 @@ def _cbrt(x: float) -> float:
 
 @functools.cache
 def names(vectorised: bool = False) -> dict[str, Any]:
-    """What the expressions call."""
+    """The functions that the expressions call, by name."""
     if vectorised:
         tabled = {"tabled_lgamma": factorials.tabled_lgamma}
         return names() | vector_math.FORMS | complex_math.FORMS | tabled

@@ -9,7 +9,7 @@ from numpyro_npimcmc.native.primitives import double_at, select, to_bits
 
 SIZE = 2**16
 STRAYS = f"({{0}} != round_even({{0}})) | ({{0}} >= {SIZE}.0)"
-"""The arguments that the table lacks. So :func:`seems_whole` only decides the speed."""
+"""A test for arguments that the table lacks. A loop that meets one is run again without it."""
 
 _TABLE = special.gammaln(np.arange(SIZE, dtype=float))
 _START = _TABLE.ctypes.data
@@ -17,12 +17,13 @@ _KEEP_WHOLE = {"abs", "add", "max", "min", "mul", "neg", "sub", "to_float", "to_
 
 
 def tabled_lgamma(x: float) -> float:
-    """It is infinite at zero and at every whole number below."""
+    """Negative whole numbers share the entry for zero, which is infinite."""
     index = to_bits(select(x > 0.0, x, 0.0) + 4503599627370496.0) & (SIZE - 1)  # 2**52
     return double_at(_START, index)
 
 
 def seems_whole(node: Node, depth: int = 8) -> bool:
+    """Whether the table is worth trying. A wrong guess costs only time."""
     if node.dtype != FLOAT:
         return True
     if node.value is not None:

@@ -1,6 +1,7 @@
-"""The instructions that are no plain loops. All arrays are contiguous, and the result comes first.
+"""Routines for the instructions that are not elementwise loops, such as gathers and sorting.
 
-An array that is worked along one axis has the shape ``(outer, length, inner)``.
+All arrays are contiguous, and the result is the first argument. A routine that works along one
+axis sees its array with the shape ``(outer, length, inner)``.
 """
 
 import math
@@ -9,6 +10,8 @@ import sys
 from numpyro_npimcmc.native.primitives import Memory, maximum, minimum, select, to_bits
 
 WAYS = ("set", "add", "sum", "prod", "max", "min", "logsumexp")
+"""How `put` and `accumulate` can combine two numbers. Their ``way`` is an index into this."""
+
 _FIRST_HALF = 0 if sys.byteorder == "little" else 32  # of a double, as the shift that exposes it
 
 
@@ -66,7 +69,7 @@ def arg_extreme(result: Memory, x: Memory, outer: int, length: int, inner: int, 
 def arg_extreme_of_columns(
     result: Memory, best: Memory, x: Memory, length: int, count: int, sign: int
 ) -> None:
-    """Likewise for many short columns, in a form that becomes vector instructions."""
+    """`arg_extreme` for many short columns, in a form that becomes vector instructions."""
     for column in range(count):
         result[column], best[column] = 0.0, sign * x[column]
     for i in range(1, length):
@@ -90,7 +93,7 @@ def argsort(result: Memory, x: Memory, outer: int, length: int, inner: int) -> N
 
 
 def has_changed(kept: Memory, x: Memory, size: int) -> bool:
-    """Since the last call, whose values it keeps."""
+    """Whether ``x`` differs in any bit from ``kept``, which then becomes a copy of it."""
     differences = 0
     for i in range(size):
         differences = differences | (to_bits(kept[i]) ^ to_bits(x[i]))
@@ -139,7 +142,7 @@ def _index(number: float, size: int) -> int:
 
 
 def _precedes(a: float, b: float) -> bool:
-    """NaN comes last."""
+    """The order for sorting, in which NaN comes last."""
     return a < b or (b != b and a == a)
 
 

@@ -1,7 +1,7 @@
 """Functions without branches or calls, so that loops over them become vector instructions.
 
-They are good to about 14 digits. So ``ties`` keeps them away from values that can be in a tie.
-Some hold only within ``RANGES``.
+They are accurate to about 14 digits, so ``ir.ties`` keeps them away from values that can be in a
+tie. Some are valid only for a part of their domain: see ``RANGES``.
 """
 
 import math
@@ -14,7 +14,7 @@ from scipy import special
 from numpyro_npimcmc.native.primitives import from_bits, multiply_add, round_even, select, to_bits
 
 RANGES = {"sin": "abs({0}) > 1e6", "cos": "abs({0}) > 1e6", "lgamma": "{0} < 0.0"}
-"""The arguments for which a loop must be run again, with the C library."""
+"""Tests for invalid arguments. A loop that meets one is run again, with the C library."""
 
 _LOG_2_HIGH, _LOG_2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
 _PI_HIGH, _PI_MIDDLE, _PI_LOW = 3.1415926534682512, 1.2154201012607932e-10, 4.044532497591901e-21
@@ -133,7 +133,7 @@ def _erf(x: float) -> float:
 
 
 def _log_ndtr(z: float) -> float:
-    """The lower tail is summed in logarithms, so it never underflows."""
+    """The lower tail is computed as a sum of logarithms, so it never underflows."""
     t = 4.0 / (4.0 + 0.7071067811865476 * abs(z))
     scaled, exponent = 0.5 * t * _ERFC(2.0 * t - 1.0), -0.5 * z * z
     return select(z > 0.0, _log1p(-scaled * _exp(exponent)), _log(scaled) + exponent)
@@ -150,7 +150,7 @@ def refined_cube_root(x: float, root: float) -> float:
 
 
 def _lgamma(x: float) -> float:
-    """Stirling's series, eight further on for a small argument."""
+    """Stirling's series. A small argument is first raised by eight, with Γ(x + 1) = x Γ(x)."""
     is_small, u = x < 8.0, x * (x + 7.0)
     y = select(is_small, x + 8.0, x)
     skipped = select(is_small, u * (u + 6.0) * (u + 10.0) * (u + 12.0), 1.0)
