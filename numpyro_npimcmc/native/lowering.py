@@ -478,7 +478,7 @@ class _Function:
             for x in args
         )
         codes = "".join({float: "d", int: "L"}.get(x.type, "O") for x in objects)
-        operands = [owner, b.string(method), b.string(f"({codes})"), *objects]
+        operands: list[Value | str] = [owner, b.string(method), b.string(f"({codes})"), *objects]
         call = f"call ptr (ptr, ptr, ptr, ...) @PyObject_CallMethod({listed(operands)})"
         result = b.compute(object, call)
         b.call(NoneType, "@Py_DecRef", [result])

@@ -20,7 +20,7 @@ from numpyro_npimcmc.runner.archive import Archive, Snapshot, Values
 from numpyro_npimcmc.runner.chain import Chain
 from numpyro_npimcmc.runner.state import INTEGERS, REALS
 
-FAILED = -1
+FAILED = -1  # the handle of a chain that has failed, and the only negative one
 
 Report = tuple[int, Sequence[int], Sequence[float], int]
 """The new handle, the state's integers and reals, and the next seed."""

@@ -21,7 +21,7 @@ from numpyro_npimcmc.moves.tempering import Tempering
 from numpyro_npimcmc.runner import assumptions, interrupts, storage
 from numpyro_npimcmc.runner.archive import Archive, Snapshot
 from numpyro_npimcmc.runner.chain import Chain
-from numpyro_npimcmc.runner.host import FAILED, Host
+from numpyro_npimcmc.runner.host import Host
 from numpyro_npimcmc.runner.state import INTEGERS, REALS, Draws, NPState, check_fields
 
 
@@ -146,8 +146,10 @@ class Kernel(MCMCKernel):
         call = buffer_callback(
             functools.partial(self._callback, archive), shapes, vmap_method="broadcast_all"
         )
-        if _is_traced(state):  # after a failure, let the rest of the loop fall through
-            results = jax.lax.cond(jnp.any(handles == FAILED), lambda *_: stay, call, handles, key)
+        if _is_traced(state):
+            # After a failure the handle is negative, and the rest of the loop falls through.
+            # NumPyro's loop has a test of this very form, so XLA compiles one kernel for both.
+            results = jax.lax.cond(jnp.all(handles >= 0), call, lambda *_: stay, handles, key)
         else:
             results = call(handles, key)
         handles, integers, reals, key = results
