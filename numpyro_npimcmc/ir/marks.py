@@ -21,7 +21,12 @@ STOP_GRADIENT = Op("stop_gradient", Kind.DENSE, _first)
 class MarkedGraph(Graph):
     """A graph that notes where derivatives are not those of its instructions."""
 
-    has_marks = False
+    _has_marks = False
+    _has_marked_steps = False  # whether a step function has a slope, as a straight-through one has
+
+    def may_have_slope(self, x: Node) -> bool:
+        is_number = x.value is None and x.dtype not in (INT, BOOL)
+        return x.smooth or (self._has_marked_steps and is_number)
 
     def stop_gradient(self, x: Node) -> Node:
         return self._mark(STOP_GRADIENT, x)
@@ -40,7 +45,7 @@ class MarkedGraph(Graph):
         ]
 
     def without_marks(self, outputs: Sequence[Node]) -> list[Node]:
-        if not self.has_marks:
+        if not self._has_marks:
             return list(outputs)
         copies = unmarked(Graph(self.rounds), ancestors(outputs))
         return [copies[y] for y in outputs]
@@ -48,7 +53,8 @@ class MarkedGraph(Graph):
     def _mark(self, op: Op, x: Node, *others: Node) -> Node:
         if x.dtype in (INT, BOOL):
             return x
-        self.has_marks = True
+        self._has_marks = True
+        self._has_marked_steps |= not x.smooth
         return Node(x.shape, x.dtype, op, (x, *others), smooth=x.smooth, atoms=x.atoms)
 
 

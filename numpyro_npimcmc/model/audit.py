@@ -1,4 +1,4 @@
-"""Holds a chain's point against the `support` and `log_prob` of each site's own distribution."""
+"""Checks the weight at one point against the `support` and `log_prob` of each site."""
 
 import functools
 import math
@@ -26,7 +26,7 @@ SITES_TO_REPEAT = 60
 
 
 def audit(target: ReplayTarget, x: Coordinates) -> None:
-    """Raises an error if the weight at ``x`` is wrong, or another on each run."""
+    """Raises an error if the weight at ``x`` is wrong, or differs from run to run."""
     x = Supply(lambda _: 0.0, x)
     run = target.execute(x, functools.partial(_Audit, target.warn))
     more = 0 if target.was_audited else min(SITES_TO_REPEAT // run.backend.meter.sites, 10)
@@ -35,7 +35,7 @@ def audit(target: ReplayTarget, x: Coordinates) -> None:
 
 
 class _Audit(Run):
-    """An observation's weight is its `log_prob` already. A latent site's may be a shortcut."""
+    """Checks the terms of latent sites. That of an observation is its `log_prob` by definition."""
 
     def __init__(self, warn: Warn, *args: Any) -> None:
         super().__init__(*args)
@@ -93,7 +93,10 @@ class _Audit(Run):
             )
 
     def _log_slope(self, fn: Any, value: Any, call: Any) -> Any:
-        """Of the value by its coordinate, over the stock density. None if it cannot be measured."""
+        """The log of the transport's slope, divided by the standard normal density.
+
+        The slope is found by finite differences. None if those are not accurate enough.
+        """
         z = self._peek(self._z)
         if fn.event_dim or z.shape != value.shape:
             return None
@@ -111,6 +114,7 @@ class _Audit(Run):
         return np.log(np.abs(above - below) / (2 * step)) - normal_logpdf(z)
 
     def _look_for_lost_mass(self, name: str, fn: Any) -> None:
+        """Warns if a mixture has mass outside the support that NumPyro declares for it."""
         while hasattr(fn, "base_dist") and not isinstance(fn, _GATED):
             fn = fn.base_dist
         if isinstance(fn, _GATED):

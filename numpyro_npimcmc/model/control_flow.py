@@ -41,7 +41,7 @@ class _Scan:
     """Keeps the loop a `lax.scan`, and scans over the coordinates of its sites too.
 
     NumPyro sends the stacked sites through the handlers afterwards, where they are scored like
-    observations. So the loop adds only the transports' densities.
+    observations. So the loop's own terms leave out the priors' densities.
     """
 
     def __init__(self, run: "Run", scan: Callable[..., Any]) -> None:

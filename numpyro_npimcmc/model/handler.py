@@ -54,7 +54,7 @@ class Backend(Protocol):
         """
 
     def peek(self, x: Any) -> Any:
-        """An array's value, on which the model's result must not depend."""
+        """An array's value, for checks only: the model's result must not depend on it."""
 
 
 class ZeroWeight(BaseException):
@@ -81,14 +81,14 @@ class Run(Messenger):
         self.origins: list[Origin] = []
         self.sites: list[Site] = []
         self.values: list[Any] = []  # one for each of `sites`, and two if it is complex
-        self.edges: list[Any] = []  # one for each discrete site
-        self.integers: list[Any] = []  # likewise
+        self.edges: list[Any] = []  # the bounds of each discrete site's intervals
+        self.integers: list[Any] = []  # the value of each discrete site
         self.bad_site: str | None = None  # the first at which the log weight is not finite
-        self.stopped = False  # before the end, with zero weight
+        self.stopped = False  # whether it ended early, because its weight was zero
         self.overrun: RunTooLong | None = None  # why it stopped, if at a limit
-        self.skims = False  # whether to leave out the weight, while it is of no use
-        self.may_join = not mode.sums_out  # whether nothing but the model carries state along
-        self.counts: set[str] = set()  # the site groups of integers without axes
+        self.skims = False  # whether to skip the weight, in a part of the run that is not recorded
+        self.may_join = not mode.sums_out  # False if a handler has state that joins would miss
+        self.counts: set[str] = set()  # the site groups whose values are single integers
         self._names: set[str] = set()
         self._addressed: set[str] = set()
 
@@ -195,7 +195,7 @@ class Run(Messenger):
         call = functools.partial(self.backend.call, opaque=not parts.is_all_stock(fn))
         value = self.draw_from(msg, fn, shape, call)
         if scored_later or mask is not None or msg["scale"] is not None:
-            # The coordinates have brought in the prior once. Add the difference to the power due.
+            # The draw counts the prior to the power of one. A second term corrects that power.
             scale = 1.0 if msg["scale"] is None else msg["scale"]
             power = scale if mask is None else scale * mask
             # `obs_mask` masks the elements that nothing uses. They keep their prior, for without
@@ -210,7 +210,10 @@ class Run(Messenger):
         return empty_plates.empty_value(msg, fn)
 
     def draw_from(self, msg: Any, fn: Any, shape: tuple[int, ...], call: Any) -> Any:
-        """:param call: the backend's, as it suits ``fn``."""
+        """Reads a site's coordinates, adds its term, and returns its value.
+
+        :param call: :meth:`Backend.call`, with ``opaque`` set as ``fn`` needs it.
+        """
         if (base := sites.relabelled(fn)) is not None:
             shape = ComposeTransform(fn.transforms).inverse_shape(shape)
             return self.relabel(msg["name"], fn, self.draw_from(msg, base, shape, call), call)

@@ -44,7 +44,7 @@ def simplified(fn: Any) -> Any:
 
 
 def relabelled(fn: Any) -> Any:
-    """The base of a transformed count or constant, which NumPyro takes for continuous. Or None."""
+    """The base, if ``fn`` transforms a count or a constant. NumPyro takes that for continuous."""
     if type(fn) is dist.TransformedDistribution and parts.is_stock(fn):
         base = unwrap(fn.base_dist, masks=False).base
         if base.support.is_discrete or type(base) is dist.Delta:

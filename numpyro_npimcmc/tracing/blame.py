@@ -1,4 +1,4 @@
-"""Tells a NaN that the model asked for from one that floating point made."""
+"""Traces a NaN back to its source, to tell a fault of the model from a limit of floating point."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +10,7 @@ from numpyro_npimcmc.ir.graph import Node, ancestors
 from numpyro_npimcmc.tracing.flat import FlatTape
 from numpyro_npimcmc.tracing.tape import Tape, look_up
 
+# The instructions that are undefined for some finite arguments
 _PARTIAL = {"log", "log1p", "sqrt", "rsqrt", "pow", "asin", "acos", "acosh", "atanh", "erf_inv"}
 
 
@@ -28,6 +29,7 @@ def is_undefined(tape: Tape, slot: int, x: Mapping[Any, float]) -> bool:
         )
 
     def tainted_inputs(node: Node) -> list[Node]:
+        """The inputs that hold a NaN which can reach the result."""
         if node.op is ops.WHERE:
             condition, *branches = node.inputs
             taken = values[condition], ~values[condition]

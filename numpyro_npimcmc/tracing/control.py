@@ -37,7 +37,8 @@ def _cond(graph: Graph, eqn: Any, which: Node, *args: Node) -> Sequence[Node] | 
         results = [translate(graph, branch, args) for branch in branches]
         return [select(graph, eqn, which, *cases) for cases in zip(*results, strict=True)]
 
-    # A branch that is not taken might never end. So each is a loop of one turn or none.
+    # A loop in a branch that is not taken might never end, so the branches cannot all be computed.
+    # Each becomes a loop that runs once if the branch is taken, and otherwise not at all.
     def step(inner: Graph, consts: Sequence[Node], carry: Sequence[Node]) -> Sequence[Node]:
         values = carry[1:]
         for i, branch in enumerate(branches):
@@ -61,7 +62,7 @@ def _while(graph: Graph, eqn: Any, *args: Node) -> Sequence[Node] | None:
     num_tests = eqn.params["cond_nconsts"]
     num_consts = num_tests + eqn.params["body_nconsts"]
     (goes_on,) = translate(graph, test, [*args[:num_tests], *args[num_consts:]])
-    if eqn.effects or goes_on.shape:  # under `vmap`, each element has its own end
+    if eqn.effects or goes_on.shape:  # under `vmap`, each element stops at its own time
         return None
 
     def step(inner: Graph, consts: Sequence[Node], carry: Sequence[Node]) -> Sequence[Node]:
@@ -76,7 +77,10 @@ def _while(graph: Graph, eqn: Any, *args: Node) -> Sequence[Node] | None:
 def _while_or_none(
     graph: Graph, eqn: Any, consts: Sequence[Node], carry: Sequence[Node], step: Any, arity: int
 ) -> Sequence[Node] | None:
-    """:param arity: of the equation, whose operands are the loop's without the test."""
+    """A loop that runs while the first of its carry is true. None if it must be left to JAX.
+
+    :param arity: the number of the equation's operands. They are the loop's, without that flag.
+    """
 
     def in_jax(function: Callable[..., Any], *xs: Any) -> list[Any]:
         operands = [*xs[: len(consts)], *xs[len(consts) + 1 :]][:arity]
@@ -93,7 +97,7 @@ def _scan(graph: Graph, eqn: Any, *args: Node) -> Sequence[Node] | None:
     body, length, reverse = eqn.params["jaxpr"], eqn.params["length"], eqn.params["reverse"]
     if eqn.effects or not length:
         return None
-    # What is scanned over has one more axis outside the body than inside.
+    # An array that is scanned over has one more axis outside the body than inside.
     inner = getattr(body, "jaxpr", body)
     num_fixed = sum(x.shape == v.aval.shape for x, v in zip(args, inner.invars, strict=True))
     pairs = zip(eqn.outvars, inner.outvars, strict=True)
@@ -130,12 +134,15 @@ def _loop(
     length: int | None = None,
     reverse: bool = False,
 ) -> Sequence[Node]:
-    """:param in_jax: the same loop, for a system without machine code. None within a body.
-    :param step: builds the new carry and the ys, from the constants, and the carry and the xs.
+    """Adds a loop, and returns its final carry and its stacked outputs.
+
+    :param in_jax: the same loop, for a system without machine code. None for an inner loop.
+    :param step: builds one turn. Its arguments are the body's graph, the constants, and the carry
+        followed by a row of each x. It returns the new carry followed by a row of each y.
     """
     operands, inner = [*consts, *carry, *xs], Graph(graph.rounds)
     varies = any(x.smooth for x in operands)
-    atoms = Atoms.ANYWHERE if graph.rounds else Atoms.NONE  # the sites' own loops make none
+    atoms = Atoms.ANYWHERE if graph.rounds else Atoms.NONE  # only a model's own loops can clip
     fixed = [Node(x.shape, x.dtype, smooth=x.smooth, atoms=x.atoms) for x in consts]
     others = [
         Node(x.shape, x.dtype, smooth=varies and x.dtype == FLOAT, atoms=atoms) for x in carry
@@ -162,7 +169,7 @@ def _loop(
             return compile_graph(
                 inputs, picks(alone, alone.apply(op, inputs, (), RESULTS), results)
             )
-        except (OSError, RuntimeError):  # the paths that have it will say so
+        except (OSError, RuntimeError):  # compiling the block around it gives the warning
             if in_jax is None:
                 raise
             return in_jax

@@ -43,7 +43,8 @@ def marked(
 ) -> Sequence[Node]:
     """The results of an equation, with a mark if it has a derivative of its own."""
     name = eqn.primitive.name
-    if not any(x.smooth for x in args):
+    has_one_branch = name == "cond" and args[0].value is not None
+    if has_one_branch or not any(map(graph.may_have_slope, args)):
         return results
     if name == "stop_gradient":
         return list(map(graph.stop_gradient, results))
@@ -53,13 +54,14 @@ def marked(
     # A `while_loop` is differentiated forwards, once for each element of its operands. The function
     # around it usually has far fewer of those.
     has_while = name in internals.CALLS and _contains(eqn, "while")
-    if name in _LEFT_TO_JAX or has_while or any(map(_is_from_a_loop_or_opaque, results)):
+    is_one_call = any(graph.may_have_slope(y) and _is_from_a_loop_or_opaque(y) for y in results)
+    if name in _LEFT_TO_JAX or has_while or is_one_call:
         return graph.with_rule(functools.partial(_derived, eqn, translate), args, results)
     return results
 
 
 def _is_from_a_loop_or_opaque(y: Node) -> bool:
-    op = y.inputs[0].op if y.smooth and y.made_by("pick") else None
+    op = y.inputs[0].op if y.made_by("pick") else None
     return op is not None and op.kind in (Kind.LOOP, Kind.OPAQUE)
 
 
@@ -128,6 +130,7 @@ def _library_rule(eqn: Any, args: Sequence[Node]) -> gradient.Rule | None:
 
 
 def _derived(eqn: Any, translate: Translate, s: Step, g: dict[int, Node], *args: Node) -> Any:
+    """The rule for a whole equation: one from `LIBRARY`, or else the translation of JAX's."""
     if rule := _library_rule(eqn, args):
         (result,) = translate(s.graph, eqn.params["call_jaxpr"], args)
         return rule(s, g[0], result, *(_real(s, x) for x in args))

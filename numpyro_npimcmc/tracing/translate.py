@@ -19,13 +19,17 @@ from numpyro_npimcmc.tracing import derivatives
 from numpyro_npimcmc.tracing.rehoming import rehomed
 from numpyro_npimcmc.tracing.rules import OTHER_TYPES, RULES, result_shape, rule
 
+# The results of the inexact primitives and of the sums may need rounding. See `ir.ties`.
 _EXACT = {"abs", "ceil", "floor", "max", "min", "neg", "rem", "sign"}
 _SUMS = {"cumprod", "cumsum", "dot_general", "reduce_prod", "reduce_sum", "scatter-add"}
 _INEXACT = {*ops.ELEMENTWISE, "add_any", "convert_element_type", "one_minus_square"} - _EXACT
 
 
 def translate(graph: Graph, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
-    """Adds an open or closed jaxpr to the graph, and returns its outputs."""
+    """Adds an open or closed jaxpr to the graph, and returns its outputs.
+
+    A :class:`MarkedGraph` also learns which equations have a derivative of their own.
+    """
     consts, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
     env = dict(zip(jaxpr.invars, inputs, strict=True))
     for var, value in zip(jaxpr.constvars, consts, strict=True):
@@ -67,14 +71,14 @@ def _opaque(graph: Graph, eqn: Any, args: Sequence[Node]) -> list[Node]:
 
 
 def picks(graph: Graph, call: Node, results: Sequence[tuple[Any, Any]]) -> list[Node]:
-    """:param results: their shapes and types."""
+    """A node for each result of a call that has several, given their shapes and types."""
     return [graph.apply(ops.pick(i), [call], *result) for i, result in enumerate(results)]
 
 
 def left_to_jax(eqn: Any) -> Callable[..., Any]:
     """An equation as a function of NumPy arrays, in the precision that the model declared."""
     params = eqn.primitive.get_bind_params(eqn.params)
-    x64 = jax.dtypes.canonicalize_dtype(float) == FLOAT  # as it is for NumPy's functions
+    x64 = jax.dtypes.canonicalize_dtype(float) == FLOAT  # later calls must use the same setting
     declared = [atom.aval.dtype for atom in eqn.invars]
 
     def bind(*xs: Any) -> list[Any]:
@@ -94,7 +98,8 @@ def left_to_jax(eqn: Any) -> Callable[..., Any]:
 
 
 def _call_back(eqn: Any, through_jax: Callable[..., Any], *xs: Any) -> list[Any]:
-    with suppress(Exception):  # it may need JAX's arrays; if not, JAX reports the error
+    """Calls the function of a `pure_callback` directly, on NumPy arrays."""
+    with suppress(Exception):  # on failure JAX tries too, and reports any real error
         args = (np.asarray(x, atom.aval.dtype) for x, atom in zip(xs, eqn.invars, strict=True))
         results = [np.asarray(y) for y in eqn.params["callback"](*args)]
         if [y.shape for y in results] == [var.aval.shape for var in eqn.outvars]:
@@ -122,7 +127,7 @@ def _known_function(graph: Graph, eqn: Any, jaxpr: Any, args: Sequence[Node]) ->
         return graph.each(ops.LOG_NDTR, *args)
     if source.startswith(f"is_held at {special.__file__}"):
         return graph.each(ops.IS_HELD, *args, dtype=ops.BOOL)
-    if source.startswith(internals.EXP_NEG_SQ):  # in the slope of `erfc`, with bit tricks
+    if source.startswith(internals.EXP_NEG_SQ):  # part of the slope of `erfc`
         return graph.each("exp", graph.each("neg", graph.each("square", *args)))
     if source.startswith(internals.SEARCHSORTED) and len(args) == 2:
         table, x = as_declared(graph, eqn, args)

@@ -31,6 +31,10 @@ def as_operation(function, args):
     return Operation(function, tuple((jax.typeof(x), is_inexact(x)) for x in args))
 
 
+def smooth_results(operation):
+    return tuple(i for i, (_, smooth) in enumerate(operation.results) if smooth)
+
+
 def by_jax(function, args, used, cotangents):
     def of_floats(*floats):
         rest = iter(floats)
@@ -52,7 +56,7 @@ def assert_agrees(function, *args, scale=1.0):
     rng = np.random.default_rng(0)
     with jax.enable_x64(True), np.errstate(all="ignore"):
         operation = as_operation(function, args)
-        used = tuple(i for i, (_, smooth) in enumerate(operation.results) if smooth)
+        used = smooth_results(operation)
         avals = [operation.avals[i] for i in used]
         cotangents = [np.asarray(scale * rng.normal(size=a.shape), a.dtype) for a in avals]
         expected = by_jax(function, list(map(jnp.asarray, args)), used, cotangents)
@@ -124,7 +128,7 @@ AT_EDGES = LIBRARY | {
 @pytest.mark.parametrize(
     "scale", [1.0, *(pytest.param(x, marks=pytest.mark.slow) for x in (0, np.inf))]
 )
-@pytest.mark.parametrize("name", AT_EDGES)
+@pytest.mark.parametrize("name", mostly_slow(AT_EDGES))
 def test_ties_zeros_and_infinities(name, scale):
     assert_agrees(AT_EDGES[name], *grid(EDGES, EDGES), scale=scale)
 
@@ -140,6 +144,8 @@ TRAPS = {
     "stop_gradient": lambda m: lax.stop_gradient(m) * m + lax.stop_gradient(jnp.sqrt(m)),
     "a custom vjp": lambda m: clipped_gradient(m) * m + 2 * m,
     "a custom jvp of a step": lambda m: straight_through(m) * m,
+    "a stopped step": lambda m: lax.stop_gradient(straight_through(m)) * m,
+    "a step that goes to JAX": lambda m: jax.scipy.special.i0e(straight_through(m)) * m,
     "broadcasts": lambda m: [m / m[0, 0], m[:, :1] / (m + 9), m[:1] - m[:, :1], xlogy(m[0], m + 9)],
     "moved axes": lambda m: [over_columns(f)(m, m + 9) for f in (xlogy, jnp.logaddexp)],
 }
@@ -150,10 +156,13 @@ def test_where_a_plain_rule_would_go_wrong(name):
     assert_agrees(TRAPS[name], WITH_ZEROS)
 
 
-@pytest.mark.parametrize("name", LIBRARY)
-def test_common_custom_derivatives_need_no_tracing(monkeypatch, name):
+UNTRACED = LIBRARY | {"a branch for each platform": lambda x, y: jnp.diagonal(jnp.outer(x, y))}
+
+
+@pytest.mark.parametrize("name", UNTRACED)
+def test_common_library_functions_need_no_tracing(monkeypatch, name):
     """Their rules are found by JAX's names for them, which a new version may change."""
-    operation = as_operation(LIBRARY[name], [jnp.ones(3)] * 2)
+    operation = as_operation(UNTRACED[name], [jnp.ones(3)] * 2)
     monkeypatch.delattr(derivatives, "_pullback_jaxpr")
     assert operation.pullback((0,)).is_cheap
 
@@ -170,15 +179,21 @@ def test_marks_leave_the_value_as_it_would_be_without_them():
     assert nodes(lax.stop_gradient) == nodes(custom) == nodes(lambda x: x)
 
 
-def test_every_instruction_has_a_rule():
+def cases_without_a_derivative(monkeypatch):
+    """Leaves out the tracing of those equations that JAX differentiates, which takes long."""
+    monkeypatch.setattr(derivatives, "_derived", lambda eqn, translate, s, g, *args: args)
+    for name, case in CASES.items():
+        args = [jnp.asarray(comparable(name, x)) for x in case.args]
+        operation = as_operation(case.function, args)
+        if operation.pullback(smooth_results(operation)) is None:
+            yield name
+
+
+def test_every_instruction_has_a_rule(monkeypatch):
     """`test_operations.py` sees to it that the cases hold every instruction."""
-    names = set()
-    for case in CASES.values():
-        nodes = as_operation(case.function, list(map(jnp.asarray, case.args))).nodes
-        calls = ops.Kind.LOOP, ops.Kind.OPAQUE
-        names |= {x.op.name for x in nodes if x.op and x.smooth and x.op.kind not in calls}
-    left_to_jax = {name.replace("scatter-", "put_") for name in derivatives._LEFT_TO_JAX}
-    assert names - {*gradient.RULES, *gradient.FLAT, *left_to_jax} == set()
+    assert list(cases_without_a_derivative(monkeypatch)) == []
+    monkeypatch.delitem(gradient.RULES, "sqrt")
+    assert next(cases_without_a_derivative(monkeypatch)) == "sqrt"
 
 
 def test_what_has_no_derivative_is_not_taken_for_zero(monkeypatch):
