@@ -114,6 +114,7 @@ def zeros(graph: Graph, shape: Shape, dtype: Any = FLOAT) -> Node:
 
 # Elementwise instructions. In all rules `g` is the cotangent of the result.
 
+_ERF_SLOPE = 2 / math.sqrt(math.pi)
 _OF_ONE_INPUT: dict[str, Callable[[Step, Node, Node, Node], Node]] = {  # `y` is the result
     "neg": lambda s, g, x, y: s.neg(g),
     "abs": lambda s, g, x, y: s.where(s.ge(x, 0.0), g, s.neg(g)),
@@ -146,7 +147,6 @@ _OF_ONE_INPUT: dict[str, Callable[[Step, Node, Node, Node], Node]] = {  # `y` is
     "log_ndtr": lambda s, g, x, y: s.mul(g, s.exp(s.sub(_normal_log_density(s, x), y))),
     "to_single": lambda s, g, x, y: g,
 }
-_ERF_SLOPE = 2 / math.sqrt(math.pi)
 
 
 @rule(*_OF_ONE_INPUT)
@@ -316,7 +316,7 @@ def _range(graph: Graph, size: int) -> Node:
 
 RULES |= {
     "sum": lambda s, g, x: [s.graph.broadcast(_kept(s, g, x), x.shape)],
-    "cumsum": lambda s, g, x: [_running(s.graph, "sum", g, *s.op.axes, backwards=True)],
+    "cumsum": lambda s, g, x: [_running(s.graph, "sum", g, s.op.axes[0], backwards=True)],
 }
 
 
