@@ -52,6 +52,9 @@ def execute(block, a, name):
         elif kind == "array":
             size = sample(name(), dist.DiscreteUniform(0, 2))
             a = a + REDUCTIONS[args[0]](sample(name(), dist.Normal(jnp.zeros(size), 1)))
+        elif kind == "long array":
+            v = sample(name(), dist.Normal(a, 1).expand([int(sample(name(), dist.Poisson(4))) + 2]))
+            a = a + REDUCTIONS[args[0]](v) / len(v) + jnp.diff(v, prepend=0.0).mean()
         elif kind == "observe":
             sample(name(), dist.Normal(a, 0.7), obs=0.4)
         elif kind == "factor":

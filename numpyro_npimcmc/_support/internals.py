@@ -24,14 +24,23 @@ PASS_ON_A_REQUEST = "to_concrete_value", "is_concrete"  # for a tracer's value
 NEED_A_VALUE = "concrete_or_error", "fori_loop"
 INDEXING_FILE = "indexing.py"
 
+# A call of a jitted function on tracers: one function calls two others of the same module
+CALLS_JITTED, INFERS, RUNS = "cache_miss", "_infer_params", "_run_python_pjit"
+JIT_MODULE = "jax._src.pjit"
+
 # Names in jaxprs
 CALLS = "jit", "pjit", "closed_call", "core_call", "remat2", "custom_jvp_call", "custom_vjp_call"
 CONTROL_FLOW = "while", "scan", "cond"
-PURE_CALLBACK = "pure_callback"
+PURE_CALLBACK, SIZE_AS_VALUE = "pure_callback", "dim_as_value"
+SIZE_PARAMS = (
+    *("shape", "new_sizes", "sizes", "slice_sizes", "reps"),
+    *("start_indices", "limit_indices", "padding_config"),
+)
 SHAPE = "shape"  # the parameter of primitives that make an array
 _JAX = os.path.dirname(jax.__file__)
 EXP_NEG_SQ, SEARCHSORTED = f"exp_neg_sq at {_JAX}", f"searchsorted at {_JAX}"
-SIDES = {"left": ("le_to", "side=left"), "right": ("lt_to", "side=right")}
+# A bisection asks whether the key precedes an element. The other methods ask the reverse.
+SIDES = {"left": ("le_to", "lt_to", "side=left"), "right": ("lt_to", "le_to", "side=right")}
 
 # NumPyro
 RUNS_A_CHAIN, COLLECTED_FIELDS = "_single_chain_mcmc", "collect_fields"
@@ -40,7 +49,11 @@ RESULTS = "_states", "_states_flat", "_last_state", "_warmup_state"
 VALIDATES, LOOPS_IN_PYTHON = "_validate_args", "_DISABLE_CONTROL_FLOW_PRIM"
 COND = "cond_wrapper"
 INVALID_PARAMETER = "distribution got invalid"
-UNHASHABLE_FIELD = "_expanded_sizes"
+SIZE_FIELDS = "_batch_shape", "_event_shape", "_mixture_size"  # of distributions
+SAMPLING_FIELDS = (
+    "_expanded_sizes",
+    "_interstitial_sizes",
+)  # which no density reads
 
 # Modules
 INTERN_BY_IDENTITY = "funsor", "weakref"
@@ -91,7 +104,11 @@ def origin(jaxpr: Any) -> str:
 def side_of_search(jaxpr: Any) -> str | None:
     """The ``side`` with which `jnp.searchsorted` was traced, if its jaxpr leaves no doubt."""
     text = str(jaxpr)
-    sides = [side for side, signs in SIDES.items() if any(sign in text for sign in signs)]
+    sides = [
+        side
+        for side, (bisecting, otherwise, named) in SIDES.items()
+        if named in text or (bisecting if "scan[" in text else otherwise) in text
+    ]
     return sides[0] if len(sides) == 1 else None
 
 

@@ -31,6 +31,22 @@ def _log_ndtr(z: Array) -> Array:
     return jnp.where(z > 0, jnp.log1p(-tail), jnp.where(z > cutoff, jnp.log(tail), series))
 
 
+@jax.jit
+def count_below(table: Array, x: Array) -> Array:
+    """`jnp.searchsorted`, whose own methods cannot be traced for a table of unknown size."""
+    return _precedes(table, x[..., None]).sum(-1, dtype="int32")
+
+
+@jax.jit
+def count_up_to(table: Array, x: Array) -> Array:
+    """Likewise, from the right side."""
+    return (~_precedes(x[..., None], table)).sum(-1, dtype="int32")
+
+
+def _precedes(a: Array, b: Array) -> Array:
+    return (a < b) | (jnp.isnan(b) & ~jnp.isnan(a))
+
+
 @jax.custom_jvp
 def log_ndtr(z: Array) -> Array:
     """The logarithm of the standard normal CDF."""

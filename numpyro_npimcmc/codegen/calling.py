@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from numpyro_npimcmc.codegen.views import View
 from numpyro_npimcmc.ir.graph import Node
 from numpyro_npimcmc.native import primitives
 from numpyro_npimcmc.native.jit import Polish, compile_source
@@ -13,29 +14,29 @@ from numpyro_npimcmc.native.lowering import Linked
 
 
 def in_python(
-    node: Node, inputs: Sequence[np.ndarray | None], outputs: Sequence[np.ndarray]
+    node: Node, inputs: Sequence[View | None], outputs: Sequence[View], size: int
 ) -> Linked:
     """A function of the memory, which returns whether it wrote the results.
 
     If it did not, the caller must return at once. An ordinary error is then left for the
     interpreter to meet and report. Any other exception, such as Ctrl-C, is still pending.
 
-    :param inputs: their offsets, or None for a constant.
+    :param inputs: their places, or None for a constant.
+    :param size: of the memory.
     """
     assert node.op is not None
     function, operands = node.op.numpy, list(zip(node.inputs, inputs, strict=True))
-    size = 1 + max(int(x.max(initial=0)) for x in (*inputs, *outputs) if x is not None)
-    doubles = ctypes.c_double * size
+    doubles = ctypes.c_double * max(size, 1)
 
     def call(address: int) -> bool:
         memory = np.ctypeslib.as_array(doubles.from_address(address))
-        args = [x.value if at is None else np.asarray(memory[at], x.dtype) for x, at in operands]
+        args = [x.value if at is None else at.of(memory).astype(x.dtype) for x, at in operands]
         try:
             results = function(*args)
         except Exception:
             return False
-        for offsets, result in zip(outputs, results, strict=True):
-            memory[offsets] = result
+        for place, result in zip(outputs, results, strict=True):
+            place.of(memory)[...] = result
         return True
 
     source = f"def call(memory: Memory) -> bool: return call_python({id(call)}, memory)"

@@ -1,12 +1,14 @@
 """The one model of cost, in rough microseconds. It chooses the tiers and plans warm-up."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from numpyro_npimcmc.codegen import elements, vector_math
 from numpyro_npimcmc.ir.graph import RESULTS, Node, ancestors
 from numpyro_npimcmc.ir.ops import INT, PLAIN, Kind
+from numpyro_npimcmc.ir.sizes import typical
 
 JAX_CALL, BLOCK = 25.0, 0.03
 CALLS_TO_REPAY_LLVM = 100  # on small arrays, where both its time and theirs grow with the nodes
@@ -21,8 +23,8 @@ _PER_ELEMENT = (
 )
 
 
-def compiled(nodes: Iterable[Node]) -> float:
-    """In the fastest tier."""
+def compiled(nodes: Iterable[Node]) -> Any:
+    """In machine code. If the nodes' sizes have symbols, so has the cost."""
     return sum(map(_compiled, nodes))
 
 
@@ -52,14 +54,14 @@ def is_large_integer(value: object) -> bool:
     return array.dtype == INT and bool(np.any(abs(array) > 2**22))
 
 
-def _compiled(node: Node) -> float:
+def _compiled(node: Node) -> Any:
     if node.op is None or node.op.kind is Kind.REARRANGE:
         return 0.0
     if node.op.kind is Kind.OPAQUE:
         return JAX_CALL
     if node.op.kind is Kind.LOOP:
         return (node.op.body.length or TURNS) * compiled(ancestors(node.op.body.outputs))
-    size = max(x.size for x in (node, *node.inputs))
+    size = max((x.size for x in (node, *node.inputs)), key=typical)
     if node.op.name in ("cholesky", "solve_triangular", "matmul"):
         return 0.0001 * size + 2e-5 * node.size * node.inputs[0].shape[-1]
     if node.op.name in ("lu", "complex_lu", "solve_complex_triangular"):

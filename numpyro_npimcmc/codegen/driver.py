@@ -4,16 +4,21 @@ import ctypes
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from numpyro_npimcmc.codegen import caching, elements, instructions, routines, stepping, unrolled
+from numpyro_npimcmc.codegen.layout import Layout
 from numpyro_npimcmc.codegen.loops import Loop
-from numpyro_npimcmc.codegen.writer import CACHE_LINE, Writer, compiled, view
+from numpyro_npimcmc.codegen.views import View
+from numpyro_npimcmc.codegen.writer import Writer, compiled
 from numpyro_npimcmc.ir import ties
 from numpyro_npimcmc.ir.graph import Body, Node, ancestors
-from numpyro_npimcmc.ir.ops import PLAIN, Kind, Shape
+from numpyro_npimcmc.ir.interpreter import as_python
+from numpyro_npimcmc.ir.ops import PLAIN, Kind
+from numpyro_npimcmc.ir.sizes import Dim, Shape
 from numpyro_npimcmc.native.jit import Polish
 from numpyro_npimcmc.native.lowering import Linked
 
@@ -21,54 +26,96 @@ LOOK_AHEAD = 400  # nodes, in search of more work for a loop
 MAX_UNROLLED, MAX_UNROLLED_IN_BODY = 8, 40  # elements
 
 
-class Driver(Writer):
-    """Memory holds the results, then the inputs, then constants and arrays as they come.
+@dataclass(frozen=True)
+class Executable:
+    """Machine code for a graph, whatever the values of its symbols and its parameters."""
 
-    :param roots: the nodes that are needed for their own sake.
+    function: Linked
+    layout: Layout
+    precomputed: Sequence[View]  # the places of what depends on nothing else
+    precompute: Callable[..., Callable[..., list[Any]]]
+
+    @np.errstate(all="ignore")
+    def make_memory(self, sizes: Sequence[int] = (), parameters: Sequence[Any] = ()) -> np.ndarray:
+        values = self.precompute(*sizes)(*parameters)
+        return self.layout.make_memory(sizes, list(zip(self.precomputed, values, strict=True)))
+
+
+class Driver(Writer):
+    """Its function takes a memory that begins with the outputs, and then has the inputs.
+
+    :param roots: the nodes that are needed for their own sake: the outputs, and those in guards.
     :param reported: the roots in which someone may look for a tie.
+    :param parameters: further inputs, which stay the same for as long as one memory is used.
+    :param num_sizes: the number of symbols in the graph.
     """
 
     def __init__(
         self,
-        nodes: Sequence[Node],
-        roots: set[Node],
-        reported: Iterable[Node],
+        inputs: Sequence[Node],
+        num_outputs: Dim,
+        roots: Iterable[Node],
+        reported: Iterable[Node] = (),
+        parameters: Sequence[Node] = (),
+        num_sizes: int = 0,
         unrolls: int = MAX_UNROLLED,
     ) -> None:
-        super().__init__(unrolls)
-        self._dependencies, self._counts = caching.Dependencies(nodes), dict[Node, int]()
+        super().__init__(Layout(num_sizes), unrolls)
+        self.layout.append((num_outputs,))
+        self.inputs = {node: self.layout.append(node.shape) for node in inputs}
+        self._roots, self._parameters = set(roots), parameters
+        nodes = ancestors(self._roots)
         self._exact = ties.needing_every_bit(nodes, reported)
-        self._roots, self._users = roots, defaultdict[Node, list[Node]](list)
-        for node in nodes:
-            for x in node.inputs:
-                self._users[x].append(node)
-        self._inputs: dict[Node, np.ndarray] = {}
+        self._users = defaultdict[Node, list[Node]](list)
         self._done: set[Node] = set()
-        self._required = 0
+        self._precomputed: dict[Node, View] = {}
+        self._dependencies = caching.Dependencies(nodes, self._set_aside_fixed(nodes))
+        self._counts: dict[Node, str] = {}
+        self._required: Dim = 0
 
-    def receive(self, node: Node) -> np.ndarray:
-        self._inputs[node] = self.allocate(node.shape)
-        return self._inputs[node]
-
-    def require(self, count: int) -> None:
-        if count > self._required:
-            self.lines.append(f"if known < {count}: return -{count}")
-            self._required = count
-
-    def guard(self, node: Node, expected: Any, number: int) -> None:
-        self._compute([node])
-        values, expected = self.elements(node), np.asarray(expected).ravel()
-        tests = [f"{x} != {elements.literal(y)}" for x, y in zip(values, expected, strict=True)]
-        if tests:
-            found = values[0] if node.shape == () else "nan"
-            self.lines.append(f"if {' or '.join(tests)}: memory[0] = {found}; return {number}")
-
-    def deliver(self, nodes: Sequence[Node]) -> None:
-        self._compute(nodes)
-        first = 0
+    def _set_aside_fixed(self, nodes: Sequence[Node]) -> set[Node]:
+        """What depends only on sizes and parameters is computed once, when a memory is made."""
+        fixed = set(self._parameters)
         for node in nodes:
-            self.copy(node, first + np.arange(node.size).reshape(node.shape))
-            first += node.size
+            if node.value is not None or (node.op and fixed.issuperset(node.inputs)):
+                fixed.add(node)
+        for node in reversed(nodes):
+            if node not in self._roots and node not in self._users:
+                self._done.add(node)
+            elif node in fixed and node.value is None and not node.made_by("broadcast"):
+                self._done.add(node)
+                self.places[node] = self._precomputed[node] = self.allocate_for_loops(node.shape)
+                if node.size == 1:
+                    (self.places[node],) = self.elements(node)
+            else:
+                for x in node.inputs:
+                    self._users[x].append(node)
+        return fixed
+
+    def require(self, count: Dim) -> None:
+        """Returns to the walker unless so many coordinates are known."""
+        if count != self._required:
+            text, self._required = self.layout.expression(count), count
+            self.lines.append(f"if known < {text}: return -{text}")
+
+    def guard(self, differs: Node, found: Node | None, number: int) -> None:
+        """:param found: the value that was looked at, if it has no axes."""
+        self._compute([differs, found or differs])
+        (test,), (value,) = self.elements(differs), self.elements(found) if found else ["nan"]
+        self.lines.append(f"if {test}: memory[0] = {value}; return {number}")
+
+    def deliver(self, nodes: Sequence[Node]) -> list[View]:
+        self._compute(nodes)
+        outputs = Layout()
+        places = [outputs.append(node.shape) for node in nodes]
+        for node, place in zip(nodes, places, strict=True):
+            self.copy(node, place)
+        return places
+
+    def finish(self) -> Executable:
+        precompute = as_python(self._parameters, [*self._precomputed], self.layout.num_sizes)
+        places = [*self._precomputed.values()]
+        return Executable(self.link(Polish.NONE), self.layout, places, precompute)
 
     # Scheduling
 
@@ -113,31 +160,31 @@ class Driver(Writer):
             else:
                 assert node.op is not None
                 results[node] = self.allocate_for_loops(node.shape)
-                loop.reduce(node.op.name, np.expand_dims(results[node], node.op.axes), *operands)
+                kept = tuple(1 if axis in node.op.axes else n for axis, n in enumerate(shape))
+                loop.reduce(node.op.name, results[node].reshaped(kept), *operands)
         with self._unless_unchanged([*members]):
             self.call(loop.compile(), loop.arguments)
-        for node, offsets in results.items():
-            self._settle(node, offsets)
+        for node, place in results.items():
+            self._settle(node, place)
         return others
 
     @contextmanager
     def _unless_unchanged(self, part: Sequence[Node]) -> Iterator[None]:
         """Its lines must leave all that they compute in memory."""
-        counts = [f"memory[{self._count_changes(x)}]" for x in self._dependencies.to_watch(part)]
+        counts = list(map(self._count_changes, self._dependencies.to_watch(part)))
         first = len(self.lines)
         yield
         if counts and len(self.lines) > first:
-            stamp, now = f"memory[{self.allocate(())}]", f"1.0 + {' + '.join(counts)}"
+            stamp, now = self.element(self.allocate(()).offset), f"1.0 + {' + '.join(counts)}"
             lines = [*self.lines[first:], f"{stamp} = {now}"]  # last, since a callback may fail
             self.lines[first:] = [f"if {stamp} != {now}:", *(f" {line}" for line in lines)]
 
-    def _count_changes(self, node: Node) -> int:
+    def _count_changes(self, node: Node) -> str:
         if node not in self._counts:
-            kept, self._counts[node] = self.allocate(node.shape), int(self.allocate(()))
-            self.call(
-                compiled(routines.has_changed), [view(kept), view(self._inputs[node]), node.size]
-            )
-            self.lines[-1] = f"memory[{self._counts[node]}] += {self.lines[-1]}"
+            self._counts[node] = self.element(self.allocate(()).offset)
+            arguments = self.allocate(node.shape), self.inputs[node], node.size
+            self.call(compiled(routines.has_changed), arguments)
+            self.lines[-1] = f"{self._counts[node]} += {self.lines[-1]}"
         return self._counts[node]
 
     def _extent(self, node: Node) -> Shape | None:
@@ -146,7 +193,7 @@ class Driver(Writer):
             return None
         if node.op.kind is Kind.REDUCE:
             return node.inputs[0].shape
-        return node.shape if node.op.kind is Kind.ELEMENTWISE and node.size > 1 else None
+        return node.shape if node.op.kind is Kind.ELEMENTWISE and node.size not in (0, 1) else None
 
     def _settle(self, node: Node, place: Any) -> None:
         self.places[node] = place
@@ -158,8 +205,8 @@ class Driver(Writer):
 
     def _evaluate(self, node: Node) -> Any:
         op = node.op
-        if node in self._inputs:
-            return self._inputs[node]
+        if node in self.inputs:
+            return self.inputs[node]
         if not node.size:
             return self.allocate(node.shape)
         if op is None:
@@ -167,8 +214,8 @@ class Driver(Writer):
                 return None
             if node.size == 1:
                 return elements.literal(node.value.ravel()[0])
-            self.constants.append((self.allocate_for_loops(node.shape), node.value))
-            return self.constants[-1][0]
+            self.layout.constants.append((self.allocate_for_loops(node.shape), node.value))
+            return self.layout.constants[-1][0]
         if unrolled.suits(node, self.unrolls):
             operands = [np.array(self.elements(x), object).reshape(x.shape) for x in node.inputs]
             self.names[node] = unrolled.unroll(node, operands, self.assign)
@@ -177,66 +224,51 @@ class Driver(Writer):
             return self._loop(node, op.body)
         return instructions.write(self, node, op)
 
-    def _loop(self, node: Node, body: Body) -> list[np.ndarray]:
+    def _loop(self, node: Node, body: Body) -> list[View]:
         """The body works in a block of this memory."""
         body.compiled = body.compiled or _compile_body(body)
-        steps, inner, inputs = body.compiled
-        self.size += -self.size % CACHE_LINE
-        work, num_fixed = self.allocate((inner.size,)), body.num_consts + body.num_carry
-        self.constants += [(work[offsets], value) for offsets, value in inner.constants]
-        for x, offsets in zip(node.inputs[:num_fixed], inputs, strict=False):
-            self.copy(x, np.asarray(work[offsets]))
+        steps, layout, inputs = body.compiled
+        work = self.layout.allocate((layout.end,), aligned=True)
+        self.layout.constants += [(at.shifted(work.offset), x) for at, x in layout.constants]
+        num_fixed = body.num_consts + body.num_carry
+        fixed = [place.shifted(work.offset) for place in inputs[:num_fixed]]
+        for x, place in zip(node.inputs, fixed, strict=False):
+            self.copy(x, place)
         xs = list(map(self.contiguous, node.inputs[num_fixed:]))
         ys = [self.allocate((body.length or 0, *y.shape)) for y in body.outputs[body.num_carry :]]
-        self.call(steps, [body.length or 0, *map(view, [work, *xs, *ys])])
-        return [np.asarray(work[offsets]) for offsets in inputs[body.num_consts : num_fixed]] + ys
+        self.call(steps, [body.length or 0, work, *xs, *ys])
+        return fixed[body.num_consts :] + ys
 
 
 def compile_graph(inputs: Sequence[Node], outputs: Sequence[Node]) -> Callable[..., list[Any]]:
-    """A function of NumPy arrays. The last bits of its results may be off."""
-    driver, given = _write(inputs, outputs, (), MAX_UNROLLED)
-    linked, memory = driver.finish()
-    function = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)(linked.address)
-    spans = _spans(outputs)
+    """A function of NumPy arrays, for a graph without symbols. Its last bits may be off."""
+    driver = Driver(inputs, sum(y.size for y in outputs), outputs)
+    places, executable = driver.deliver(outputs), driver.finish()
+    memory, prototype = executable.make_memory(), (ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)
+    function = ctypes.PYFUNCTYPE(*prototype)(executable.function.address)
+    given = [place.of(memory) for place in driver.inputs.values()]
+    results = [(place.of(memory), y.dtype) for place, y in zip(places, outputs, strict=True)]
 
-    def run(*args: Any, alive: Linked = linked) -> list[Any]:
-        for offsets, x in zip(given, args, strict=True):
-            memory[offsets] = x
+    def run(*args: Any, alive: Executable = executable) -> list[Any]:
+        for array, x in zip(given, args, strict=True):
+            array[...] = x
         function(memory.ctypes.data, 0)
-        pairs = zip(spans, outputs, strict=True)
-        return [memory[i : i + n].astype(y.dtype).reshape(y.shape) for (i, n), y in pairs]
+        return [array.astype(dtype) for array, dtype in results]
 
     return run
 
 
-def _write(
-    inputs: Sequence[Node], outputs: Sequence[Node], reported: Iterable[Node], unrolls: int
-) -> tuple[Driver, list[np.ndarray]]:
-    """Also returns the offsets of the inputs."""
-    driver = Driver(ancestors(outputs), set(outputs), reported, unrolls)
-    driver.allocate((sum(y.size for y in outputs),))
-    given = list(map(driver.receive, inputs))
-    driver.deliver(outputs)
-    return driver, given
-
-
-def _spans(outputs: Sequence[Node]) -> list[stepping.Span]:
-    ends = np.cumsum([y.size for y in outputs]).tolist()
-    return [(end - y.size, y.size) for end, y in zip(ends, outputs, strict=True)]
-
-
-def _compile_body(body: Body) -> tuple[Linked, Driver, list[np.ndarray]]:
-    reported = body.outputs if body.is_models_own else ()
-    driver, inputs = _write(body.inputs, body.outputs, reported, MAX_UNROLLED_IN_BODY)
+def _compile_body(body: Body) -> tuple[Linked, Layout, list[View]]:
+    reported, size = body.outputs if body.is_models_own else (), sum(y.size for y in body.outputs)
+    driver = Driver(body.inputs, size, body.outputs, reported, unrolls=MAX_UNROLLED_IN_BODY)
+    outputs, inputs = driver.deliver(body.outputs), list(driver.inputs.values())
     num_fixed = body.num_consts + body.num_carry
-    carry = np.concatenate(
-        [np.zeros(0, int), *(x.ravel() for x in inputs[body.num_consts : num_fixed])]
+    carry = inputs[body.num_consts : num_fixed]
+    steps = stepping.compile_steps(
+        driver.link(Polish.REGISTERS),
+        (carry[0].offset if carry else 0, sum(x.size for x in carry)),
+        tuple((x.offset, x.size) for x in inputs[num_fixed:]),
+        tuple((y.offset, y.size) for y in outputs[body.num_carry :]),
+        0 if body.length is None else -1 if body.reverse else 1,
     )
-    xs, ys = map(stepping.span, inputs[num_fixed:]), _spans(body.outputs)[body.num_carry :]
-    way = 0 if body.length is None else -1 if body.reverse else 1
-    function = driver.link(Polish.REGISTERS)
-    return (
-        stepping.compile_steps(function, stepping.span(carry), (*xs,), (*ys,), way),
-        driver,
-        inputs,
-    )
+    return steps, driver.layout, inputs

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from numpyro_npimcmc.codegen import calling, linalg, routines
-from numpyro_npimcmc.codegen.loops import MIN_VECTORISED, Loop, strides_of
-from numpyro_npimcmc.codegen.writer import Writer, compiled, view
+from numpyro_npimcmc.codegen.layout import Layout
+from numpyro_npimcmc.codegen.loops import MIN_VECTORISED, Loop, Place
+from numpyro_npimcmc.codegen.views import View
+from numpyro_npimcmc.codegen.writer import Writer, compiled
 from numpyro_npimcmc.ir import ops
 from numpyro_npimcmc.ir.graph import Node
-from numpyro_npimcmc.ir.ops import Kind, Op, Shape
+from numpyro_npimcmc.ir.ops import Kind, Op
+from numpyro_npimcmc.ir.sizes import Shape, broadcast_shapes, typical
 from numpyro_npimcmc.native.jit import Polish
 
 
@@ -21,41 +24,54 @@ def write(out: Writer, node: Node, op: Op) -> Any:
         return _call_python(out, node, op.body)
     if op.name == "pick":
         return out.places[node.inputs[0]][op.axes[0]]
-    if op.name in ("argmax", "argmin") and node.size >= MIN_VECTORISED:
+    if op.name in ("argmax", "argmin") and typical(node.size) >= MIN_VECTORISED:
         return _compare_columns(out, node, op)
     if linalg.handles(node, op):
         return linalg.write(out, node, op)
     if op.name == "concatenate":
-        result = out.allocate_for_loops(node.shape)
-        sources = op.numpy(*(np.full(x.shape, i) for i, x in enumerate(node.inputs)))
-        for i, x in enumerate(node.inputs):
-            out.copy(x, result[sources == i].reshape(x.shape))
-        return result
+        return _concatenate(out, node, *op.parameters)
     if op.kind is Kind.REARRANGE:
-        if isinstance(place := out.place(node.inputs[0]), str):
-            return place
-        moved = op.numpy(place)
-        return moved if _is_strided(moved) else op.numpy(out.contiguous(node.inputs[0]))
+        return _rearrange(out, node, op)
     return _multiply(out, node) if op is ops.MATMUL else _call_routine(out, node, op)
 
 
-def _multiply(out: Writer, node: Node) -> np.ndarray:
+def _concatenate(out: Writer, node: Node, axis: int) -> View:
+    result, start = out.allocate_for_loops(node.shape), 0
+    for x in node.inputs:
+        out.copy(x, View(result.offset + start * result.strides[axis], x.shape, result.strides))
+        start += x.shape[axis]
+    return result
+
+
+def _rearrange(out: Writer, node: Node, op: Op) -> Place:
+    """It takes no code, unless a reshape needs a copy."""
+    (x,), (parameter,) = node.inputs, op.parameters
+    if isinstance(place := out.place(x), str):
+        return place
+    if op.name == "reshape":
+        return (place if place.can_take(node.shape) else out.contiguous(x)).reshaped(node.shape)
+    if op.name == "window":
+        return place.window(parameter, node.shape)
+    return {"broadcast": place.broadcast, "transpose": place.transposed}[op.name](parameter)
+
+
+def _multiply(out: Writer, node: Node) -> View:
     """Loops over the batch, the rows, the summed axis and the columns."""
     a, b = node.inputs
     left = (*(a.shape if len(a.shape) > 1 else (1, *a.shape)), 1)
     right = (*b.shape[:-2], 1, *(b.shape[-2:] if len(b.shape) > 1 else (*b.shape, 1)))
-    loop = Loop(np.broadcast_shapes(left, right))
+    loop = Loop(broadcast_shapes(left, right))
     factors = [
-        loop.read(place if isinstance(place, str) else place.reshape(shape), node.dtype)
+        loop.read(place if isinstance(place, str) else place.reshaped(shape), node.dtype)
         for place, shape in [(out.place(a), left), (out.place(b), right)]
     ]
     result = out.allocate_for_loops(node.shape)
-    loop.reduce("sum", result.reshape(*left[:-2], 1, right[-1]), " * ".join(factors))
+    loop.reduce("sum", result.reshaped((*left[:-2], 1, right[-1])), " * ".join(factors))
     out.call(loop.compile(), loop.arguments)
     return result
 
 
-def _call_routine(out: Writer, node: Node, op: Op) -> np.ndarray:
+def _call_routine(out: Writer, node: Node, op: Op) -> View:
     first, result = node.inputs[0], out.allocate(node.shape)
     name, _, variant = op.name.partition("_")
     routine: Callable[..., None]
@@ -73,32 +89,33 @@ def _call_routine(out: Writer, node: Node, op: Op) -> np.ndarray:
     else:
         routine, more = getattr(routines, name), [variant == "right"] * bool(variant)
     arrays = [result, *map(out.contiguous, node.inputs)]
-    out.call(compiled(routine), [*map(view, arrays), *numbers, *more])
+    out.call(compiled(routine), [*arrays, *numbers, *more])
     return result
 
 
-def _compare_columns(out: Writer, node: Node, op: Op) -> np.ndarray:
-    (x,), result = node.inputs, out.allocate(node.shape)
-    place = out.place(x)
-    columns = None if isinstance(place, str) else np.moveaxis(place, op.axes[0], 0)
-    if columns is None or np.any(np.diff(columns.ravel()) != 1):
-        columns = out.allocate((x.shape[op.axes[0]], *node.shape))
-        out.copy(x, np.moveaxis(columns, 0, op.axes[0]))
-    views = map(view, [result, out.allocate(node.shape), columns])
-    numbers = len(columns), node.size, 1 if op.name == "argmax" else -1
-    out.call(compiled(routines.arg_extreme_of_columns, Polish.VECTORS), [*views, *numbers])
+def _compare_columns(out: Writer, node: Node, op: Op) -> View:
+    (x,), (axis,), result = node.inputs, op.axes, out.allocate(node.shape)
+    place, order = out.place(x), [axis, *(i for i in range(len(x.shape)) if i != axis)]
+    columns = None if isinstance(place, str) else place.transposed(order)
+    if columns is None or not columns.is_packed:
+        columns = out.allocate((x.shape[axis], *node.shape))
+        out.copy(x, columns.transposed(np.argsort(order).tolist()))
+    arrays = result, out.allocate(node.shape), columns
+    numbers = x.shape[axis], node.size, 1 if op.name == "argmax" else -1
+    out.call(compiled(routines.arg_extreme_of_columns, Polish.VECTORS), [*arrays, *numbers])
     return result
 
 
-def _call_python(out: Writer, node: Node, results: Sequence[tuple[Shape, Any]]) -> list[np.ndarray]:
-    inputs = [None if x.value is not None else out.contiguous(x) for x in node.inputs]
-    outputs = [out.allocate(shape) for shape, _ in results]
-    out.call(calling.in_python(node, inputs, outputs), ["memory"])
+def _call_python(out: Writer, node: Node, results: Sequence[tuple[Shape, Any]]) -> list[View]:
+    """The operands and the results get a block of their own, in which their offsets are known."""
+    block = Layout()
+    inputs = [None if x.value is not None else block.append(x.shape) for x in node.inputs]
+    outputs = [block.append(shape) for shape, _ in results]
+    start = out.allocate((block.end,))
+    for x, place in zip(node.inputs, inputs, strict=True):
+        if place is not None:
+            out.copy(x, place.shifted(start.offset))
+    out.call(calling.in_python(node, inputs, outputs, block.end), [start])
     # A failed guard without an outcome makes the walker run the block in the interpreter.
     out.lines[-1] = f"if not {out.lines[-1]}: memory[0] = nan; return 1"
-    return outputs
-
-
-def _is_strided(offsets: np.ndarray) -> bool:
-    steps = enumerate(strides_of(offsets))
-    return all(np.all(np.diff(offsets, axis=axis) == step) for axis, step in steps)
+    return [place.shifted(start.offset) for place in outputs]

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from scipy.linalg import cython_blas, cython_lapack
 
-from numpyro_npimcmc.codegen.writer import Writer, view
+from numpyro_npimcmc.codegen.writer import Writer
 from numpyro_npimcmc.native.jit import Polish, compile_source
 from numpyro_npimcmc.native.lowering import Linked
 from numpyro_npimcmc.native.primitives import Memory, from_bits
@@ -47,11 +47,11 @@ def call(out: Writer, name: str, count: Any, *arguments: Any) -> None:
 
     :param arguments: batches, letters as bytes, floats, complex numbers and sizes.
     """
-    kinds, values = [], [view(out.allocate((2 * len(arguments),))), count]
+    kinds, values = [], [out.allocate((2 * len(arguments),)), count]
     for x in arguments:
         if isinstance(x, Batch):
             kinds.append((x.holds, True))
-            values += [view(x.place), x.stride]
+            values += [x.place, x.stride]
         else:
             kinds.append((type(x) if isinstance(x, bytes | float | complex) else int, False))
             values += (

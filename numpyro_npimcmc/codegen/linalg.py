@@ -10,10 +10,11 @@ from typing import Any
 
 from numpyro_npimcmc.codegen import lapack, routines
 from numpyro_npimcmc.codegen.lapack import STATUS, Batch
-from numpyro_npimcmc.codegen.writer import Writer, compiled, view
+from numpyro_npimcmc.codegen.writer import Writer, compiled
 from numpyro_npimcmc.ir import ops
 from numpyro_npimcmc.ir.graph import Node
-from numpyro_npimcmc.ir.ops import Op, Shape
+from numpyro_npimcmc.ir.ops import Op
+from numpyro_npimcmc.ir.sizes import Shape, typical
 
 MIN_BLAS = 4000  # multiplications in one product; a plain loop is faster for fewer
 
@@ -24,7 +25,7 @@ def handles(node: Node, op: Op) -> bool:
     a, b = (x.shape for x in node.inputs)
     if min(len(a), len(b)) < 2 or a[:-2] != b[:-2]:
         return False
-    sizes = (*a[-2:], b[-1])
+    sizes = list(map(typical, (*a[-2:], b[-1])))
     return min(sizes) > 2 and math.prod(sizes) >= MIN_BLAS
 
 
@@ -48,7 +49,7 @@ def _multiply(out: Writer, node: Node, op: Op) -> Any:
 def _cholesky(out: Writer, node: Node, op: Op) -> Any:
     (count, size, _), result = _sizes(node.shape), _copied(out, node.inputs[0])
     lapack.call(out, "dpotrf", count, b"U", size, result, size, STATUS)
-    out.call(compiled(routines.finish_cholesky), [view(result.place), count, size])
+    out.call(compiled(routines.finish_cholesky), [result.place, count, size])
     return result.place
 
 
@@ -75,14 +76,14 @@ def _lu(out: Writer, node: Node, op: Op) -> list[Any]:
     shape = x.shape[: -1 if number is float else -2]
     packed, pivots = Batch(out.allocate(shape), size, int), out.allocate(shape)
     lapack.call(out, f"{prefix}getrf", count, size, size, factors, size, packed, STATUS)
-    out.call(compiled(routines.unpack_pivots), [view(pivots), view(packed.place), count, size])
+    out.call(compiled(routines.unpack_pivots), [pivots, packed.place, count, size])
     return [factors.place, pivots]
 
 
 def _permutation(out: Writer, node: Node, op: Op) -> Any:
     result, pivots = out.allocate(node.shape), out.contiguous(node.inputs[0])
     sizes = math.prod(node.shape[:-1]), node.shape[-1]
-    out.call(compiled(routines.permutation), [view(result), view(pivots), *sizes])
+    out.call(compiled(routines.permutation), [result, pivots, *sizes])
     return result
 
 

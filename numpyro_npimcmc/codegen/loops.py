@@ -6,19 +6,16 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from numpyro_npimcmc.codegen import elements, factorials, vector_math
+from numpyro_npimcmc.codegen.views import View
 from numpyro_npimcmc.ir.graph import Node
-from numpyro_npimcmc.ir.ops import BOOL, Shape
+from numpyro_npimcmc.ir.ops import BOOL
+from numpyro_npimcmc.ir.sizes import Shape, typical
 from numpyro_npimcmc.native.jit import Polish, compile_source
 from numpyro_npimcmc.native.lowering import Linked
 
-Place = str | np.ndarray
-"""Where a node's value is: one expression for all its elements, or their offsets in memory.
-
-Offsets are evenly spaced along each axis.
-"""
+Place = str | View
+"""Where a node's value is: one expression for all its elements, or a part of the memory."""
 
 MIN_VECTORISED = 40  # elements; fewer do not repay the longer compile
 
@@ -34,13 +31,7 @@ REDUCERS = {  # the identity, and the step
 
 def axis_order(shape: Shape) -> list[int]:
     """The longest axis comes last, in loops and in memory, which suits vector instructions."""
-    return sorted(range(len(shape)), key=shape.__getitem__)
-
-
-def strides_of(offsets: np.ndarray) -> list[int]:
-    """Zero along an axis of length one."""
-    unit_steps = np.diag(np.greater(offsets.shape, 1).astype(int))
-    return [int(offsets[tuple(step)] - offsets.flat[0]) for step in unit_steps]
+    return sorted(range(len(shape)), key=lambda axis: typical(shape[axis]))
 
 
 class Loop:
@@ -48,9 +39,9 @@ class Loop:
 
     def __init__(self, shape: Shape) -> None:
         self._shape = shape
-        self._axes = [axis for axis in axis_order(shape) if shape[axis] > 1]
+        self._axes = [axis for axis in axis_order(shape) if shape[axis] != 1]
         self._parameters: list[str] = []
-        self.arguments: list[str] = []
+        self.arguments: list[Any] = []
         self._counts = [self._parameter("int", shape[axis]) for axis in self._axes]
         self._is_flat = True  # whether all arrays are read as if they had one axis
         self._setup: list[str] = []
@@ -78,16 +69,16 @@ class Loop:
             self._strays.append(vector_math.RANGES[node.op.name].format(*operands))
         return self.assign(elements.expression(node, operands, exact))
 
-    def write(self, offsets: np.ndarray, value: str) -> None:
-        self._body.append(f"{self._element(offsets)[1]} = {value}")
+    def write(self, place: View, value: str) -> None:
+        self._body.append(f"{self._element(place)[1]} = {value}")
 
-    def reduce(self, how: str, offsets: np.ndarray, value: str) -> None:
-        """:param offsets: a block of memory, with length one along the reduced axes."""
+    def reduce(self, how: str, place: View, value: str) -> None:
+        """:param place: a block of memory, with length one along the reduced axes."""
         identity, step = REDUCERS[how]
-        memory, element = self._element(offsets)
-        size = self._parameter("int", offsets.size)
+        memory, element = self._element(place)
+        size = self._parameter("int", place.size)
         self._setup.append(f"for j in range({size}): {memory}[j] = {identity}")
-        if self._axes and offsets.shape[self._axes[-1]] == 1:
+        if self._axes and place.shape[self._axes[-1]] == 1:
             total = f"total{len(self._before)}"
             self._before.append(f"{total} = {element}")
             self._after.append(f"{element} = {total}")
@@ -95,7 +86,7 @@ class Loop:
         self._body.append(f"{element} = {step.format(element, value)}")
 
     def compile(self) -> Linked:
-        is_long = math.prod(self._shape) >= MIN_VECTORISED
+        is_long = typical(math.prod(self._shape)) >= MIN_VECTORISED
         if not (is_long and self._strays):
             return _compile(self._source(), is_long)
         tests = [f"strays = strays | int({test})" for test in self._strays]
@@ -119,9 +110,9 @@ class Loop:
         header = f"def loop({', '.join(self._parameters)}) -> None:"
         return "\n ".join([header, *first, *self._setup, *lines, *last])
 
-    def _element(self, offsets: np.ndarray) -> tuple[str, str]:
-        memory = self._parameter("Memory", f"memory[{offsets.flat[0]}:]")
-        strides = [0] * (len(self._shape) - offsets.ndim) + strides_of(offsets)
+    def _element(self, place: View) -> tuple[str, str]:
+        memory = self._parameter("Memory", place)
+        strides = place.broadcast(self._shape).strides
         for outer, inner in itertools.pairwise(self._axes):
             self._is_flat &= strides[outer] == strides[inner] * self._shape[inner]
         terms = [
@@ -134,7 +125,7 @@ class Loop:
     def _parameter(self, annotation: str, argument: Any) -> str:
         name = f"p{len(self._parameters)}"
         self._parameters.append(f"{name}: {annotation}")
-        self.arguments.append(str(argument))
+        self.arguments.append(argument)
         return name
 
 

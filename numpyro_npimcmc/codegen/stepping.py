@@ -3,18 +3,12 @@
 import functools
 from collections.abc import Sequence
 
-import numpy as np
-
 from numpyro_npimcmc.native.jit import Polish, compile_source
 from numpyro_npimcmc.native.lowering import Linked
 
 MAX_LISTED = 40  # elements that are copied without a loop
 
 Span = tuple[int, int]  # an offset in the body's memory, and a size
-
-
-def span(offsets: np.ndarray) -> Span:
-    return (int(offsets.flat[0]) if offsets.size else 0), offsets.size
 
 
 @functools.lru_cache(maxsize=256)

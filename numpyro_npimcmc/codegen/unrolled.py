@@ -10,6 +10,7 @@ from numpyro_npimcmc.codegen import elements
 from numpyro_npimcmc.ir import ops
 from numpyro_npimcmc.ir.graph import Node
 from numpyro_npimcmc.ir.ops import Kind
+from numpyro_npimcmc.ir.sizes import at_most
 
 _JOINS = {
     "sum": "{} + {}",
@@ -23,7 +24,9 @@ _JOINS = {
 
 def suits(node: Node, limit: int) -> bool:
     op = node.op
-    if op is None or not all(0 < x.size <= limit for x in (node, *node.inputs)):
+    if op is None or op.is_generic:
+        return False
+    if not all(x.size and at_most(x.size, limit) for x in (node, *node.inputs)):
         return False
     if op is ops.MATMUL:
         return node.size * node.inputs[0].shape[-1] <= 4 * limit

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from numpyro_npimcmc.ir import ops
-from numpyro_npimcmc.ir.ops import BOOL, FLOAT, INT, PLAIN, Kind, Op, Shape
+from numpyro_npimcmc.ir.ops import BOOL, FLOAT, INT, PLAIN, Kind, Op
+from numpyro_npimcmc.ir.sizes import Dim, Shape, Size, broadcast_shapes, substitute
 
 RESULTS = np.dtype(object)
 """The type of a loop's or an opaque instruction's node, which stands for a list of arrays."""
@@ -43,7 +44,7 @@ class Node:
     A ``smooth`` node varies continuously with the inputs; any other takes countably many values.
     """
 
-    __slots__ = ("atoms", "dtype", "inputs", "op", "serial", "shape", "smooth", "value")
+    __slots__ = ("atoms", "dtype", "inputs", "op", "serial", "shape", "size", "smooth", "value")
 
     def __init__(
         self,
@@ -57,11 +58,7 @@ class Node:
     ) -> None:
         self.shape, self.dtype, self.op, self.inputs = shape, dtype, op, inputs
         self.value, self.smooth, self.atoms = value, smooth, atoms
-        self.serial = next(_serial)
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
+        self.size, self.serial = math.prod(shape), next(_serial)
 
     @property
     def is_diffuse(self) -> bool:
@@ -116,6 +113,8 @@ class Graph:
         self._nodes: dict[Any, Node] = {}
 
     def constant(self, value: Any, dtype: Any = None) -> Node:
+        if type(value) is Size:
+            return self._node(ops.size_as_value(value), (), (), INT)
         if getattr(value, "dtype", FLOAT) not in PLAIN and dtype is None:
             return Node(value.shape, value.dtype, value=value)
         value = np.asarray(value, dtype)
@@ -181,16 +180,23 @@ class Graph:
             return self.reshape(x, shape)
         op = ops.broadcast(shape)
         if (op, x) not in self._nodes:
-            value = None if x.value is None else np.broadcast_to(x.value, shape)
+            value = None if x.value is None or op.is_generic else np.broadcast_to(x.value, shape)
             self._nodes[op, x] = Node(shape, x.dtype, op, (x,), value, x.smooth, x.atoms)
         return self._nodes[op, x]
 
-    def inline(self, nodes: Iterable[Node], renamed: dict[Node, Node]) -> None:
-        """Rebuilds another graph's ``nodes`` here. ``renamed`` maps its inputs, and grows."""
+    def inline(
+        self, nodes: Iterable[Node], renamed: dict[Node, Node], sizes: Sequence[Dim] = ()
+    ) -> None:
+        """Rebuilds another graph's ``nodes`` here. ``renamed`` maps its inputs, and grows.
+
+        :param sizes: the values of that graph's symbols, unless they are to stay.
+        """
         for node in nodes:
-            if node.op is not None:
-                inputs = [renamed[x] for x in node.inputs]
-                renamed[node] = self.apply(node.op, inputs, node.shape, node.dtype)
+            if (op := node.op) is not None:
+                inputs, shape = [renamed[x] for x in node.inputs], node.shape
+                if sizes and (op.is_generic or type(node.size) is Size):
+                    op, shape = op.at(sizes), substitute(shape, sizes)
+                renamed[node] = self.apply(op, inputs, shape, node.dtype)
             elif node.value is not None:
                 renamed[node] = self.constant(node.value)
 
@@ -200,9 +206,10 @@ class Graph:
         node = self._nodes.get(key)
         if node is not None:
             return node
+        is_known = not op.is_generic and type(math.prod(shape)) is not Size
         if 0 in shape and dtype in PLAIN:
             node = self.constant(np.empty(shape, dtype))
-        elif all(x.value is not None for x in inputs):
+        elif is_known and all(x.value is not None for x in inputs):
             with np.errstate(all="ignore"):
                 value = op.numpy(*(x.value for x in inputs))
             if dtype in PLAIN:
@@ -219,7 +226,7 @@ class Graph:
 
 def _atoms_of(op: Op, inputs: Sequence[Node], smooth: bool) -> Atoms:
     """It takes diffuse values for independent, so it misses the atom of ``x - x``."""
-    if op.kind in (Kind.LOOP, Kind.OPAQUE):
+    if op.kind in (Kind.LOOP, Kind.OPAQUE) or not inputs:
         return Atoms.ANYWHERE
     if not smooth:
         keeps_values = op.kind is Kind.REARRANGE or op.name in ("to_float", "to_single")
@@ -246,7 +253,7 @@ def _as_factor(x: Node) -> Atoms:
 
 def _broadcast_shape(nodes: Sequence[Node]) -> Shape:
     shapes = {x.shape for x in nodes} - {()}
-    return np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
+    return broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
 
 
 def _simplified(op: Op, inputs: Sequence[Node]) -> Node | None:

@@ -1,28 +1,43 @@
 """Gathers, scatters and dynamic slices, as arithmetic on indices into a flattened array."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
+from collections.abc import Iterable, Sequence
 
 from numpyro_npimcmc.ir import ops
 from numpyro_npimcmc.ir.graph import Graph, Node
-from numpyro_npimcmc.ir.ops import INT, Shape
+from numpyro_npimcmc.ir.ops import INT
+from numpyro_npimcmc.ir.sizes import Dim, Shape
 
 
-def strides(shape: Shape) -> list[int]:
+def strides(shape: Shape) -> list[Dim]:
     return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
 
 
-def counting(shape: Shape, axis: int) -> Any:
+def counting(graph: Graph, shape: Shape, axis: int) -> Node:
     """0, 1, 2, ... along ``axis``, ready to broadcast to ``shape``."""
-    return np.arange(shape[axis]).reshape([-1 if i == axis else 1 for i in range(len(shape))])
+    ramp = graph.apply(ops.arange(shape[axis]), [], (shape[axis],), INT)
+    return graph.reshape(ramp, tuple(n if i == axis else 1 for i, n in enumerate(shape)))
 
 
-def cut(graph: Graph, x: Node, axis: int, start: int, stop: int) -> Node:
-    bounds = tuple((start, stop, 1) if i == axis else (0, n, 1) for i, n in enumerate(x.shape))
-    shape = tuple(end - begin for begin, end, _ in bounds)
+def grid(graph: Graph, shape: Shape, steps: Iterable[tuple[int, Dim]]) -> Node:
+    """The sum, over the given axes, of the index along the axis times its step."""
+    total = graph.constant(0)
+    for axis, step in steps:
+        total = graph.each("add", total, graph.each("mul", counting(graph, shape, axis), step))
+    return total
+
+
+def cut(graph: Graph, x: Node, axis: int, start: Dim, stop: Dim) -> Node:
+    starts = [start if i == axis else 0 for i in range(len(x.shape))]
+    return window(graph, x, starts, (*x.shape[:axis], stop - start, *x.shape[axis + 1 :]))
+
+
+def window(
+    graph: Graph, x: Node, starts: Sequence[Dim], shape: Shape, steps: Sequence[int] = ()
+) -> Node:
+    """The part of ``x`` that has this shape, and lies within its bounds."""
+    axes = zip(starts, shape, steps or [1] * len(shape), strict=True)
+    bounds = tuple((i, i + (n - 1) * step + 1 if n else i, step) for i, n, step in axes)
     return x if shape == x.shape else graph.apply(ops.window(bounds), [x], shape)
 
 
@@ -44,8 +59,7 @@ def put(graph: Graph, how: str, x: Node, flat: Node, updates: Node, valid: Node 
 
 def locate_slice(graph: Graph, operand: Shape, starts: Sequence[Node], sizes: Shape) -> Node:
     """The flat indices of a dynamic slice."""
-    steps = strides(operand)
-    offsets = sum((counting(sizes, axis) * step for axis, step in enumerate(steps)), start=0)
+    offsets = grid(graph, sizes, enumerate(strides(operand)))
     return _locate(graph, operand, dict(enumerate(starts)), sizes, offsets, sizes)[0]
 
 
@@ -69,7 +83,7 @@ def locate_windows(
         sizes = tuple(result[source[i]] if i in source else 1 for i in range(len(operand)))
     source |= {i: batch_axes[j] for i, j in zip(operand_batch, indices_batch, strict=True)}
     steps = strides(operand)
-    offsets = sum((counting(result, j) * steps[i] for i, j in source.items()), start=0)
+    offsets = grid(graph, result, [(j, steps[i]) for i, j in source.items()])
     start_shape = tuple(1 if axis in window_axes else n for axis, n in enumerate(result))
     starts = {
         axis: graph.reshape(cut(graph, indices, len(indices.shape) - 1, k, k + 1), start_shape)
@@ -79,9 +93,9 @@ def locate_windows(
 
 
 def _locate(
-    graph: Graph, operand: Shape, starts: dict[int, Node], sizes: Shape, offsets: Any, result: Shape
+    graph: Graph, operand: Shape, starts: dict[int, Node], sizes: Shape, flat: Node, result: Shape
 ) -> tuple[Node, Node]:
-    flat, valid = graph.constant(offsets, INT), graph.constant(True)
+    valid = graph.constant(True)
     for axis, start in starts.items():
         clipped = graph.each("min", graph.each("max", start, 0), operand[axis] - sizes[axis])
         flat = graph.each("add", flat, graph.each("mul", clipped, strides(operand)[axis]))

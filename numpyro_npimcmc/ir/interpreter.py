@@ -14,6 +14,7 @@ import numpy as np
 from numpyro_npimcmc.ir import ops
 from numpyro_npimcmc.ir.graph import Node, ancestors
 from numpyro_npimcmc.ir.ops import FLOAT, INT, PLAIN, Kind, Op
+from numpyro_npimcmc.ir.sizes import at_most
 
 MAX_UNROLLED, MAX_LISTED = 12, 1000
 
@@ -26,7 +27,20 @@ class Line(NamedTuple):
     text: str
 
 
-class Source:
+def as_python(
+    inputs: Sequence[Node], outputs: Sequence[Node], num_sizes: int = 0
+) -> Callable[..., Callable[..., list[Any]]]:
+    """Takes the values of the graph's symbols, and returns the function for those sizes.
+
+    That takes and returns Python scalars for arrays without axes, and else 64-bit NumPy arrays.
+    Its caller must silence NumPy's floating-point warnings.
+    """
+    source = _Source()
+    parameters = [source.parameter(node) for node in inputs]
+    return source.finish(parameters, f"[{', '.join(map(source.value, outputs))}]", num_sizes)
+
+
+class _Source:
     """One function under construction.
 
     A node has up to two forms, each made on demand: an array of expressions for its elements, and
@@ -40,6 +54,7 @@ class Source:
         self._arrays: dict[Node, str] = {}
         self._done: set[Node] = set()
         self._locals = 0
+        self._bindings: list[str] = []  # make the instructions that depend on sizes
 
     def parameter(self, node: Node) -> str:
         """Declares an argument, which arrives in the form that :meth:`value` gives."""
@@ -61,16 +76,17 @@ class Source:
         self._compute([node])
         return self._operand(node)
 
-    def finish(self, parameters: Iterable[str], result: str) -> Callable[..., Any]:
-        """The caller must silence NumPy's floating-point warnings."""
+    def finish(self, parameters: Iterable[str], result: str, num_sizes: int) -> Callable[..., Any]:
         lines, needed = [], set(_LOCAL.findall(result))
         for line in reversed(self._lines):
             if not needed.isdisjoint(line.targets):
                 needed.update(_LOCAL.findall(line.text))
                 lines.append(line)
         body = [line.text for line in reversed(lines)] + [f"return {result}"]
-        exec("\n ".join([f"def generated({', '.join(parameters)}):", *body]), self._namespace)
-        return self._namespace.pop("generated")
+        inner = "\n  ".join([f"def generated({', '.join(parameters)}):", *body])
+        outer = f"def for_sizes({', '.join(f's{i}' for i in range(num_sizes))}):"
+        exec("\n ".join([outer, *self._bindings, inner, "return generated"]), self._namespace)
+        return self._namespace.pop("for_sizes")
 
     def _compute(self, nodes: Iterable[Node]) -> None:
         for node in ancestors(nodes, self._done):
@@ -82,13 +98,13 @@ class Source:
                     self._elements[node] = np.array(elements, object).reshape(node.shape)
 
     def _try_unrolling(self, node: Node, op: Op) -> Any:
-        if node.size > MAX_UNROLLED or node.dtype not in PLAIN:
+        if not at_most(node.size, MAX_UNROLLED) or node.dtype not in PLAIN or op.is_generic:
             return None
         if op is ops.TAKE:
             return self._take(*node.inputs)
         if op.lists and all(map(_fits_list, node.inputs)):
             return self._call_on_lists(node, op)
-        if op.kind not in _UNROLLED or any(x.size > MAX_UNROLLED for x in node.inputs):
+        if op.kind not in _UNROLLED or not all(at_most(x.size, MAX_UNROLLED) for x in node.inputs):
             return None
         inputs = [self._unrolled(x) for x in node.inputs]
         if op.kind is Kind.REARRANGE:
@@ -102,7 +118,7 @@ class Source:
         return [self._assign(op.scalar.join(row)) for row in rows]
 
     def _take(self, table: Node, indices: Node) -> Any:
-        if indices.value is not None and table.size <= MAX_UNROLLED:
+        if indices.value is not None and at_most(table.size, MAX_UNROLLED):
             return self._unrolled(table).take(indices.value)
         if not _fits_list(table):
             return None
@@ -128,8 +144,12 @@ class Source:
 
     def _call_numpy(self, node: Node, op: Op) -> None:
         form = self._operand if op.kind is Kind.ELEMENTWISE else self._array
-        text = f"{self.constant(op.numpy)}({', '.join(map(form, node.inputs))})"
-        self._arrays[node] = self._assign(text)
+        if op.is_generic:
+            name, factory = f"g{len(self._bindings)}", self.constant(op.factory)
+            self._bindings.append(f"{name} = {factory}{op.parameters!r}.numpy")
+        else:
+            name = self.constant(op.numpy)
+        self._arrays[node] = self._assign(f"{name}({', '.join(map(form, node.inputs))})")
 
     def _operand(self, node: Node) -> str:
         if node.shape == () and node.dtype in PLAIN:
@@ -175,7 +195,7 @@ class Source:
 
 def _fits_list(node: Node) -> bool:
     longest = MAX_UNROLLED if node.value is None else MAX_LISTED
-    return len(node.shape) <= 1 and 0 < node.size <= longest
+    return len(node.shape) <= 1 and node.size != 0 and at_most(node.size, longest)
 
 
 def _tuple(elements: Iterable[str]) -> str:

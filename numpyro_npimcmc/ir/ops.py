@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,13 +18,12 @@ import numpy as np
 from scipy import special
 from scipy.linalg import blas, lapack
 
+from numpyro_npimcmc.ir.sizes import Dim, Shape, is_generic, substitute
 from numpyro_npimcmc.target import HELD
 
 COMPLEX = np.dtype(np.complex128)
 FLOAT, INT, BOOL = np.dtype(np.float64), np.dtype(np.int64), np.dtype(np.bool_)
 PLAIN = (FLOAT, INT, BOOL)
-
-Shape = tuple[int, ...]
 
 
 def widened(dtype: Any) -> Any:
@@ -54,6 +53,14 @@ class Op:
     body: Any = None
     factory: Callable[..., "Op"] | None = None  # which made it, from the `parameters`
     parameters: tuple[Any, ...] = ()
+    is_generic: bool = False  # whether those have symbols, so that `numpy` cannot run
+
+    def at(self, sizes: Sequence[Dim]) -> "Op":
+        """The instruction with these values for its symbols."""
+        if not self.is_generic:
+            return self
+        assert self.factory is not None
+        return self.factory(*substitute(self.parameters, sizes))
 
 
 SCALAR_NAMESPACE = {name: getattr(math, name) for name in dir(math) if not name.startswith("_")}
@@ -222,7 +229,8 @@ LOG_NDTR = _each(
 def _factory(make: Callable[..., Op]) -> Callable[..., Op]:
     @functools.lru_cache(maxsize=4096)
     def factory(*parameters: Any) -> Op:
-        return replace(make(*parameters), factory=factory, parameters=parameters)
+        op, generic = make(*parameters), is_generic(parameters)
+        return replace(op, factory=factory, parameters=parameters, is_generic=generic)
 
     return factory
 
@@ -237,6 +245,16 @@ def truncate(dtype: Any) -> Op:
         lambda x: np.clip(np.nan_to_num(x), low, high).astype(INT),
         "int({0}) if -2e9 < {0} < 2e9 else {slow}",
     )
+
+
+@_factory
+def size_as_value(size: Dim) -> Op:
+    return Op("size", Kind.DENSE, lambda: np.asarray(size, INT))
+
+
+@_factory
+def arange(size: Dim) -> Op:
+    return Op("arange", Kind.DENSE, functools.partial(np.arange, size, dtype=INT))
 
 
 @_factory
@@ -262,7 +280,7 @@ def transpose(permutation: Shape) -> Op:
 
 
 @_factory
-def window(bounds: tuple[tuple[int | None, int | None, int], ...]) -> Op:
+def window(bounds: tuple[tuple[Dim | None, Dim | None, int], ...]) -> Op:
     """Slices each axis by a start, a stop and a stride."""
     getter = operator.itemgetter((*(slice(*axis) for axis in bounds), ...))
     return Op("window", Kind.REARRANGE, getter)

@@ -16,8 +16,8 @@ from numpyro_npimcmc.model import noise, parts, sites
 from numpyro_npimcmc.model.eager import Eager
 from numpyro_npimcmc.model.handler import Run
 from numpyro_npimcmc.model.replay import ReplayTarget
-from numpyro_npimcmc.model.sites import Static
 from numpyro_npimcmc.target import Coordinates, Supply, site_group_name
+from numpyro_npimcmc.tracing.pytrees import Static
 
 SITES_PER_SITE_GROUP = 2
 STEP = 2.0**-17  # of a finite difference

@@ -18,8 +18,8 @@ import numpy as np
 from numpyro import handlers
 
 from numpyro_npimcmc._support import data
+from numpyro_npimcmc._support.overrides import Overrides, constructing_with
 from numpyro_npimcmc.model.counts import Count
-from numpyro_npimcmc.model.overrides import Overrides, constructing_with
 
 _REFUSAL = re.compile(r"<class '(pandas|xarray|list)\b|'list'|__jax_array__|only integers, slices")
 _MASK_INIT = handlers.mask.__init__

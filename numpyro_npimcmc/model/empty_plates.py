@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.primitives import Messenger, plate
 
+from numpyro_npimcmc._support.overrides import Overrides
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model import sites
-from numpyro_npimcmc.model.overrides import Overrides
 from numpyro_npimcmc.model.wrappers import unwrap
 
 

@@ -28,9 +28,9 @@ from numpyro_npimcmc.model import (
     sites,
 )
 from numpyro_npimcmc.model.counts import Count
-from numpyro_npimcmc.model.sites import Static
 from numpyro_npimcmc.model.wrappers import unwrap
 from numpyro_npimcmc.target import Address, Origin, Site, site_addresses, site_group_name
+from numpyro_npimcmc.tracing.pytrees import Static
 
 _ENUMERATED = "one that depends on an enumerated site"  # names the one term of all those sites
 

@@ -17,14 +17,7 @@ from numpyro.distributions.transforms import ComposeTransform
 
 from numpyro_npimcmc.model import continuous, discrete, parts
 from numpyro_npimcmc.model.wrappers import unwrap
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Static:
-    """A site's shape, which a traced function must see as it is."""
-
-    shape: tuple[int, ...]
+from numpyro_npimcmc.tracing.pytrees import Static
 
 
 @jax.tree_util.register_static

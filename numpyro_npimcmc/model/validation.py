@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpyro.distributions.distribution import Distribution
 
-from numpyro_npimcmc.model.overrides import constructing_with
+from numpyro_npimcmc._support.overrides import constructing_with
 
 MAX_KNOWN, MAX_SIZE = 100_000, 1000
 

@@ -22,8 +22,9 @@ from numpyro.infer.mcmc import MCMC, MCMCKernel
 from numpyro.primitives import Messenger
 
 from numpyro_npimcmc import alerts
-from numpyro_npimcmc._support import internals
+from numpyro_npimcmc._support import internals, stack
 from numpyro_npimcmc._support.leniency import leniency
+from numpyro_npimcmc.tracing import library_calls, symbolic
 
 TESTED = {"jax": ("0.10.2", "0.12.1"), "numpyro": ("0.22.0",)}
 
@@ -186,6 +187,28 @@ def _a_new_array_has_its_shape_as_a_parameter() -> bool:
     return all(equation.params[internals.SHAPE] == (7,) for equation in made)
 
 
+@_assume("jax", "each new size of a model is slow to record")
+def _a_jitted_call_can_be_taken_over() -> bool:
+    module = vars(sys.modules[internals.JIT_MODULE])
+    caller = _seen(jax.jit(lambda _: _see([each.f_code for each in stack.frames()])), 0.0)
+    (code,) = (each for each in caller if each.co_name == internals.CALLS_JITTED)
+    names = {internals.INFERS, internals.RUNS}
+    return names <= module.keys() & set(code.co_names) and library_calls.can_be_taken()
+
+
+@_assume("jax", "each new size of a model gets machine code of its own")
+def _sizes_have_their_names() -> bool:
+    def function(x: Any) -> Any:
+        parts = lax.split(lax.reshape(lax.pad(x, 0.0, [(1, 0, 0)]), (4, 1)), (1, 3))
+        return lax.dynamic_slice(x, [0], [2]), x[1:], lax.tile(x, [2]), lax.iota(int, 2), parts
+
+    names = {name for equation in _equations(function, np.zeros(3)) for name in equation.params}
+    size = jax.make_jaxpr(lambda x: x * x.shape[0])(
+        jax.ShapeDtypeStruct(symbolic.dimensions()[:1], np.float32)
+    )
+    return names >= set(internals.SIZE_PARAMS) and internals.SIZE_AS_VALUE in str(size)
+
+
 @_assume("jax", "`jnp.searchsorted` is slow")
 def _a_search_is_recognised() -> bool:
     return all(
@@ -195,14 +218,20 @@ def _a_search_is_recognised() -> bool:
 
 @_assume("jax", "`jnp.searchsorted` would search from the wrong side", True)
 def _the_side_of_a_search_is_never_mistaken() -> bool:
-    return all(internals.side_of_search(_search(side)) in (side, None) for side in _SIDES)
+    return all(
+        internals.side_of_search(_search(side, method)) in (side, None)
+        for side in _SIDES
+        for method in ("scan", "scan_unrolled", "compare_all", "sort")
+    )
 
 
 _SIDES = "left", "right"
 
 
-def _search(side: str) -> Any:
-    (call,) = _equations(functools.partial(jnp.searchsorted, side=side), np.zeros(3), 0.0)
+def _search(side: str, method: str = "scan") -> Any:
+    (call,) = _equations(
+        functools.partial(jnp.searchsorted, side=side, method=method), np.zeros(3), 0.0
+    )
     return call.params["jaxpr"]
 
 
@@ -326,9 +355,11 @@ def _supports_and_wrappers_name_their_parts() -> bool:
     )
 
 
-@_assume("numpyro", "recording a model with `expand` is slow")
-def _the_unhashable_field_has_its_name() -> bool:
-    return internals.UNHASHABLE_FIELD in dist.ExpandedDistribution.gather_pytree_aux_fields()
+@_assume("numpyro", "each new size of a model is slow to record")
+def _the_fields_for_sizes_have_their_names() -> bool:
+    classes = dist.ExpandedDistribution, dist.MixtureSameFamily
+    fields = {name for cls in classes for name in cls.gather_pytree_aux_fields()}
+    return fields >= {*internals.SIZE_FIELDS, *internals.SAMPLING_FIELDS}
 
 
 @_assume("numpyro", "`init_to_value` may be ignored")

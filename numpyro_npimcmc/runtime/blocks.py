@@ -36,13 +36,15 @@ class Code(Record):
     num_results: int
     first_load: int
     first_coordinate: int
+    calls_to_review: int  # until the walker calls `Block.review`; zero or less for never
 
     def __init__(self, memory: np.ndarray, **fields: Any) -> None:
         super().__init__(memory=Floats.over(memory), array=memory, **fields)
+        self._num_shared = len(memory)
 
     def adopt(self, function: Any, memory: np.ndarray) -> None:
         """Takes on machine code, whose memory begins as this does."""
-        memory[: len(self.array)] = self.array
+        memory[: self._num_shared] = self.array[: self._num_shared]
         self.address, self._function = function.address, function
         self.memory, self.array = Floats.over(memory), memory
 
@@ -100,6 +102,10 @@ class Block(Record):
 
     def prepare(self, what: int) -> None:
         """Fills in ``code[what]``."""
+        raise NotImplementedError
+
+    def review(self, what: int) -> None:
+        """May replace the machine code in ``code[what]``, which has run many times."""
         raise NotImplementedError
 
     def interpret(self, what: int, known: int, read: Callable[[int], float]) -> int:

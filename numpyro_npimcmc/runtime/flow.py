@@ -57,6 +57,9 @@ class Recorded(Block):
         self.form.prepare(what)
         self.path.blind |= {self.path.addresses[i] for i in self.form.blind}
 
+    def review(self, what: int) -> None:
+        self.form.programs[what].review()
+
     def interpret(self, what: int, known: int, read: Callable[[int], float]) -> int:
         program = self.form.programs[what]
         program.count_call()

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from numpyro_npimcmc.codegen import cost
-from numpyro_npimcmc.ir.ops import PLAIN
 from numpyro_npimcmc.native.records import Records
 from numpyro_npimcmc.runtime.blocks import ALL_HELD, GRADIENT, RESULTS, VALUES, Code
+from numpyro_npimcmc.runtime.code_cache import CodeCache
+from numpyro_npimcmc.runtime.pattern import can_vary, is_same
 from numpyro_npimcmc.runtime.program import Program
 from numpyro_npimcmc.tracing.recording import Piece
 from numpyro_npimcmc.tracing.tape import Load, Tape
@@ -20,8 +20,8 @@ MANY_DISCRETE = 32  # coordinates, whose cells it pays to leave out while they a
 class Form:
     """:param varying: the slots of the constants that each block loads, like registers."""
 
-    def __init__(self, piece: Piece, varying: list[int]) -> None:
-        self._piece, self.varying = piece, varying
+    def __init__(self, piece: Piece, varying: list[int], cache: CodeCache) -> None:
+        self._piece, self.varying, self._cache = piece, varying, cache
         self._fixed = {slot: x for slot, x in piece.constants.items() if slot not in varying}
         slots = piece.tape.slots
         loads = [Load(slot, _aval(slots[slot]), False) for slot in varying]
@@ -35,11 +35,11 @@ class Form:
     def generalised(self, piece: Piece) -> "Form":
         """A form for a piece of the same structure, which also serves those that this one does."""
         constants = piece.constants
-        differing = [slot for slot, x in self._fixed.items() if not _same(x, constants[slot])]
+        differing = [slot for slot, x in self._fixed.items() if not is_same(x, constants[slot])]
         varying = sorted([*self.varying, *differing])
         if not all(_can_vary(constants[slot], self._piece.tape.slots[slot]) for slot in varying):
-            return Form(piece, [])
-        return Form(piece, varying) if differing else self
+            return Form(piece, [], self._cache)
+        return Form(piece, varying, self._cache) if differing else self
 
     def prepare(self, index: int) -> None:
         piece, (all_held, what) = self._piece, divmod(index, ALL_HELD)
@@ -54,7 +54,9 @@ class Form:
             results = piece.results.get(RESULTS[what], [])
             approximate = {slot for register, slot in piece.stores if register.name == "weight"}
             approximate.update(slot for slot, _ in results if what != VALUES)
-            program = Program(self.tape, results, stores, True, bool(all_held), approximate)
+            program = Program(
+                self.tape, results, stores, True, bool(all_held), approximate, self._cache
+            )
         program.when_common = self._call_once
         self.programs[index], self.code[index] = program, program.code
 
@@ -80,23 +82,12 @@ class Form:
         pairs, count = list(zip(gradient, sizes, strict=True)), len(tape.reads)
         results, checks = [*weight, *pairs[:count]], piece.onward is None
         approximate = {slot for slot, _ in (*weight, *pairs)}
-        return Program(tape, results, pairs[count:], checks, all_held, approximate)
+        return Program(tape, results, pairs[count:], checks, all_held, approximate, self._cache)
 
 
 def _aval(value: Any) -> Any:
     return jax.core.ShapedArray(np.shape(value), np.asarray(value).dtype)
 
 
-def _same(a: Any, b: Any) -> bool:
-    if a is b or type(a) is not type(b):
-        return a is b
-    if isinstance(a, np.ndarray):
-        return a.dtype == b.dtype and a.shape == b.shape and a.tobytes() == b.tobytes()
-    return isinstance(a, int | float) and repr(a) == repr(b)
-
-
 def _can_vary(a: Any, b: Any) -> bool:
-    if type(a) is not type(b) or not isinstance(a, int | float | np.ndarray):
-        return False
-    a, b = np.asarray(a), np.asarray(b)
-    return a.dtype == b.dtype and a.dtype in PLAIN and a.size > 0 and not cost.is_large_integer(a)
+    return type(a) is type(b) and can_vary(a) and np.asarray(a).dtype == np.asarray(b).dtype

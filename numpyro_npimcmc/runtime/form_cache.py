@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterable
 
 from cachetools import LRUCache
 
+from numpyro_npimcmc.runtime.code_cache import CodeCache
 from numpyro_npimcmc.runtime.form import Form
 from numpyro_npimcmc.tracing.recording import Piece
 from numpyro_npimcmc.tracing.tape import Call
@@ -19,6 +20,7 @@ class FormCache:
     """
 
     def __init__(self) -> None:
+        self._code = CodeCache()
         self._shared: dict[Hashable, tuple[Hashable, Form]] = {}
         self._inherited: LRUCache[Hashable, list[Form]] = LRUCache(MAX_INHERITED_SLOTS, _slots)
 
@@ -32,7 +34,7 @@ class FormCache:
             structure, like = self._shared.get(structure, (structure, None))
         form = self._find_inherited(structure, piece)
         if form is None:
-            form = Form(piece, []) if like is None else like.generalised(piece)
+            form = Form(piece, [], self._code) if like is None else like.generalised(piece)
         if shares:
             self._shared[structure] = structure, form
         return structure, form
@@ -43,7 +45,7 @@ class FormCache:
 
     def inherit(self, earlier: "FormCache", in_use: Iterable[tuple[Hashable, Form]]) -> None:
         """Takes over the forms of an earlier graph, and what that had inherited."""
-        self._inherited = earlier._inherited
+        self._inherited, self._code = earlier._inherited, earlier._code
         by_structure: dict[Hashable, list[Form]] = {}
         for structure, form in in_use:
             form.when_common = None  # which would run the earlier model
@@ -64,4 +66,4 @@ def _slots(forms: list[Form]) -> int:
 
 def _is_pure(form: Form) -> bool:
     """Machine code keeps the last result of a callback, which may give another one by now."""
-    return all(step.operation.is_cheap for step in form.tape.steps if type(step) is Call)
+    return all(step.operation.function.is_cheap for step in form.tape.steps if type(step) is Call)

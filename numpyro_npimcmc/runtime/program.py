@@ -1,8 +1,9 @@
-"""Runs a tape, and compiles it once its use so far would have repaid that.
+"""Runs a tape in the interpreter, until there is machine code for its structure.
 
 Only the number of calls decides, never a clock, so a sequence of calls always gives the same bits.
 """
 
+import functools
 import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -10,13 +11,16 @@ from typing import Any
 import numpy as np
 
 from numpyro_npimcmc._support.garbage import collection_paused
-from numpyro_npimcmc.alerts import CompilerWarning, emit
 from numpyro_npimcmc.codegen import cost
+from numpyro_npimcmc.codegen.driver import MAX_UNROLLED
 from numpyro_npimcmc.ir.ops import widened
 from numpyro_npimcmc.runtime.blocks import Code
-from numpyro_npimcmc.runtime.machine import compile_tape
-from numpyro_npimcmc.tracing.flat import FlatTape
+from numpyro_npimcmc.runtime.code_cache import CodeCache, Compiled, Task
+from numpyro_npimcmc.tracing.flat import Particulars
 from numpyro_npimcmc.tracing.tape import Call, Guard, Read, Step, Tape, outcome, scalar_or_array
+
+CALLS_TO_SPECIALISE = 100_000
+"""After so many, code that takes short arrays' sizes as arguments is compiled for those sizes."""
 
 
 class Program:
@@ -26,6 +30,7 @@ class Program:
     :param checks: False if it will only be run on inputs that pass the guards.
     :param all_held: whether it will only be run with all discrete coordinates held.
     :param approximate: as for :class:`FlatTape`.
+    :param cache: has the code of the programs with which it may share.
     """
 
     def __init__(
@@ -36,9 +41,9 @@ class Program:
         checks: bool = True,
         all_held: bool = False,
         approximate: Collection[int] = (),
+        cache: CodeCache | None = None,
     ) -> None:
-        self._approximate = approximate
-        self.tape, self._checks, self._all_held = tape, checks, all_held
+        self.tape = tape
         self.outputs, self._sizes = [[pair[i] for pair in (*results, *others)] for i in (0, 1)]
         first_load = max(1, sum(self._sizes))  # there may be an outcome instead
         first_coordinate = first_load + sum(load.aval.size for load in tape.loads)
@@ -48,20 +53,72 @@ class Program:
             first_load=first_load,
             first_coordinate=first_coordinate,
         )
-        steps = tape.needed_for(self.outputs, checks)
-        self._steps = list(map(_prepared, steps))
-        nodes = sum(len(step.operation.nodes) for step in steps if type(step) is Call)
-        self._calls_left = cost.calls_to_repay_llvm(nodes, Tape(steps).cost)
-        self.when_common: Callable[[], None] | None = None  # called before it is compiled
+        needed = Tape(tape.needed_for(self.outputs), tape.slots, tape.loads)
+        self._task = Task(needed, (*self.outputs,), checks, all_held, frozenset(approximate))
+        self._particulars = Particulars.of(needed, self.outputs)
+        self._structure = (cache or CodeCache()).structure_of(self._task, self._particulars)
+        self._compiled: Compiled | None = None
+        self._looked_at = 0  # how much of the structure's code has been found not to suit
+        self.when_common: Callable[[], None] | None = None  # called once, after many calls
+        self._is_common = False
+        self._look_for_code()
+
+    @functools.cached_property
+    def _steps(self) -> list[Any]:
+        return list(map(_prepared, self._task.tape.needed_for(self.outputs, self._task.checks)))
+
+    @functools.cached_property
+    def _calls_to_repay(self) -> float:
+        tape = Tape(self._task.tape.needed_for(self.outputs, self._task.checks))
+        nodes = sum(len(s.operation.function.nodes) for s in tape.steps if type(s) is Call)
+        return cost.calls_to_repay_llvm(nodes, tape.cost)
 
     def count_call(self) -> None:
-        self._calls_left -= 1
-        if self._calls_left <= 0:
-            self._calls_left = math.inf
-            if self.when_common is not None:
-                call, self.when_common = self.when_common, None
-                call()
-            self.use_machine_code()
+        """In the interpreter. The calls of all programs with one structure count together."""
+        self._look_for_code()
+        if self._compiled is None:
+            self._structure.calls += 1
+            if self._structure.calls >= self._calls_to_repay:
+                self._report_common()
+                self.use_machine_code()
+
+    def review(self) -> None:
+        """The walker calls it when the machine code has run ``code.calls_to_review`` times."""
+        assert self._compiled is not None
+        if not self._is_common:
+            self._is_common = True
+            self._report_common()
+            sizes = self._compiled.pattern.sizes_of(self._particulars)
+            if min(sizes, default=math.inf) <= MAX_UNROLLED:
+                self.code.calls_to_review = CALLS_TO_SPECIALISE
+        else:
+            with collection_paused():
+                self._adopt(self._structure.compile(self._task, self._particulars, alone=True))
+
+    def _report_common(self) -> None:
+        if self.when_common is not None:
+            call, self.when_common = self.when_common, None
+            call()
+
+    def _look_for_code(self) -> None:
+        for compiled in reversed(self._structure.compiled[self._looked_at :]):
+            if self._compiled is None and compiled.pattern.suits(self._particulars):
+                self._adopt(compiled)
+        self._looked_at = len(self._structure.compiled)
+
+    @collection_paused()
+    def use_machine_code(self) -> bool:
+        """Returns False if it is left to the interpreter."""
+        self._look_for_code()
+        if self._compiled is None:
+            self._adopt(self._structure.compile(self._task, self._particulars))
+        return bool(self.code.address)
+
+    def _adopt(self, compiled: Compiled) -> None:
+        self._compiled = compiled
+        if compiled.executable is not None:
+            self.code.adopt(compiled.executable.function, compiled.make_memory(self._particulars))
+            self.code.calls_to_review = 0 if self._is_common else cost.CALLS_TO_REPAY_LLVM
 
     @np.errstate(all="ignore")
     def run(self, known: int, read: Callable[[int], float]) -> tuple[int, Any]:
@@ -97,19 +154,6 @@ class Program:
                 memory[first] = value
             first += size
         return 0, None
-
-    @collection_paused()
-    def use_machine_code(self) -> bool:
-        """Returns False if it is left to the interpreter."""
-        flat = FlatTape(self.tape, self.outputs, self._checks, self._all_held, self._approximate)
-        try:
-            compiled = compile_tape(flat)
-        except Exception as error:  # the interpreter is still there
-            emit(CompilerWarning(f"The compiler made no machine code. {error!r}"))
-            compiled = None
-        if compiled is not None:
-            self.code.adopt(*compiled)
-        return compiled is not None
 
 
 def _prepared(step: Step) -> Any:

@@ -96,6 +96,15 @@ class Walker(Dispatching, Generic[C]):
             self.on_failure(error)
 
     @in_python
+    def _review(self, block: Block, what: int) -> None:
+        try:
+            block.review(what)
+        except (ModelError, Warning):
+            raise
+        except Exception as error:
+            self.on_failure(error)
+
+    @in_python
     def _interpret(self, block: Block, what: int, known: int) -> None:
         def read(index: int) -> float:
             return self.read_in_python(block.path.addresses[index], block.path.origins[index])
@@ -256,6 +265,9 @@ class Walker(Dispatching, Generic[C]):
 
     def _run(self, block: Block, code: Code, what: int, known: int) -> int:
         self.work += 100 + len(code.memory)
+        code.calls_to_review -= 1
+        if code.calls_to_review == 0:
+            self._review(block, self._index(what))
         while code.address:
             status = _run_code(code.address, code.memory.start, known)
             if status > 0 and math.isnan(code.memory[0]):  # only Python can name an array's outcome

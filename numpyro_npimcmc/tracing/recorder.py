@@ -2,14 +2,13 @@
 
 import functools
 import hashlib
-import inspect
 import math
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from typing import Any
-from weakref import WeakKeyDictionary, WeakValueDictionary
+from weakref import WeakValueDictionary
 
 import jax
 import jax.numpy as jnp
@@ -23,16 +22,14 @@ from numpyro_npimcmc._support.stack import users_line
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.ir.graph import Atoms
 from numpyro_npimcmc.ir.ops import PLAIN
-from numpyro_npimcmc.tracing import pytrees
-from numpyro_npimcmc.tracing.operation import Operation, Signature, identity
+from numpyro_npimcmc.tracing import lookup, pytrees
+from numpyro_npimcmc.tracing.library_calls import taking_library_calls
+from numpyro_npimcmc.tracing.lookup import uses_x64
+from numpyro_npimcmc.tracing.operation import Operation, Signature, shaped
 from numpyro_npimcmc.tracing.tape import Guard, Read, Tape, look_up, scalar_or_array
 from numpyro_npimcmc.tracing.traced import Traced, stands_for_array
 from numpyro_npimcmc.tracing.translate import widen
 
-MAX_OPERATIONS = 8192
-
-_operations: dict[Any, Operation | None] = {}  # the oldest first
-_stores: WeakKeyDictionary[Operation, Any] = WeakKeyDictionary()
 _large_constants: WeakValueDictionary[Any, Any] = WeakValueDictionary()
 
 
@@ -92,7 +89,7 @@ class Recorder(jax.core.Trace):
     @contextmanager
     def running(self) -> Iterator[None]:
         try:
-            with set_current_trace(self), np.errstate(all="ignore"):
+            with set_current_trace(self), np.errstate(all="ignore"), taking_library_calls():
                 yield
         finally:
             self.finished, self._x = True, {}
@@ -101,12 +98,12 @@ class Recorder(jax.core.Trace):
         value = look_up(self._x, keys, shape)
         self._atoms[len(self.values)] = Atoms.NONE
         if self.folds:
-            return self.constant(_shaped(shape, self._real), value, True)
+            return self.constant(shaped(shape, self._real), value, True)
         slot = self.tape.new_slot()
         self.tape.steps.append(Read(keys, shape, slot))
         self._last_site = keys[0].site if keys else self._last_site
         self.values.append(value)
-        return Traced(self, _shaped(shape, self._real), value, slot, True)
+        return Traced(self, shaped(shape, self._real), value, slot, True)
 
     def call(self, function: Callable[..., Any], *args: Any, opaque: bool = False) -> Any:
         """Like :meth:`operate`, but in 64 bits throughout."""
@@ -121,28 +118,29 @@ class Recorder(jax.core.Trace):
 
     def operate(self, function: Callable[..., Any], *args: Any) -> Any:
         """``function(*args)`` as one step. The function must be pure, and is traced only once."""
+        results = self._try_to_operate(function, args, [])
+        return function(*args) if results is NotImplemented else results
 
-        def build(signature: Signature) -> Operation | None:
-            structure: Any = jax.tree.structure(args)
-            if pytrees.is_from_libraries(structure):
-                with suppress(Exception):  # called directly, it will work or give the better error
-                    return Operation(
-                        lambda *xs: function(*structure.unflatten(xs)), signature, self._rounds
-                    )
-            return None
-
+    def operate_for_library(self, function: Callable[..., Any], args: Any) -> Any:
+        """Likewise for a call that JAX was about to trace. `NotImplemented` leaves it to JAX."""
         leaves: list[Any] = []
+        results = self._try_to_operate(function, args, leaves)
+        if results is NotImplemented or Traced in map(type, leaves):
+            return results
+        return jax.tree.map(_to_array, results)
+
+    def _try_to_operate(self, function: Callable[..., Any], args: Any, leaves: list[Any]) -> Any:
         try:
-            name = function, pytrees.flatten(args, leaves), self._rounds
+            tree = pytrees.flatten(args, leaves)
             inputs = [x if type(x) is Traced and x._trace is self else self.lift(x) for x in leaves]
-            operation = _operation(name, inputs, build)
+            found = lookup.for_call(function, args, tree, _signature(inputs), self._rounds)
         except ModelError:
             raise
         except (TypeError, ValueError):  # leaves that are not arrays, or nodes that cannot compare
-            operation = None
-        if operation is None:
-            return function(*args)
-        return operation.structure.unflatten(self._apply(operation, inputs))
+            found = None
+        if found is None:
+            return NotImplemented
+        return found.structure.unflatten(self._apply(found.operation, inputs))
 
     def peek(self, x: Any) -> Any:
         """The value of an array, without a guard."""
@@ -150,7 +148,7 @@ class Recorder(jax.core.Trace):
 
     def lift(self, x: Any) -> Traced:
         if type(x) in (float, int) and (x or str(x) != "-0.0"):  # which would pass for zero
-            return self.constant(*_scalar(x, _uses_x64()))
+            return self.constant(*_scalar(x, uses_x64()))
         if isinstance(x, Traced):
             if x._trace is self:
                 return x
@@ -196,7 +194,7 @@ class Recorder(jax.core.Trace):
         Paths join after this, and on another path any value may have atoms.
         """
         self._atoms.clear()
-        (slot,) = self.tape.call(identity(x.aval, smooth), [x.slot])
+        (slot,) = self.tape.call(lookup.identity(x.aval, smooth), [x.slot])
         self.values.append(x.value)
         return Traced(self, x.aval, x.value, slot, smooth)
 
@@ -266,15 +264,11 @@ class Recorder(jax.core.Trace):
     # JAX's interface
 
     def process_primitive(self, primitive: Any, args: Any, params: Any, /) -> Any:
-        def build(signature: Signature) -> Operation:
-            return Operation(lambda *xs: primitive.bind(*xs, **params), signature, self._rounds)
-
         params = {name: _untraced(value) for name, value in params.items()}
         if isinstance(shape := params.get(internals.SHAPE), tuple):
             self.meter.allocate(shape, math.prod(shape))
         inputs = list(map(self.lift, args))
-        operation = _operation((primitive, self._rounds, *params.items()), inputs, build)
-        assert operation is not None
+        operation = lookup.for_primitive(primitive, params, _signature(inputs), self._rounds)
         results: list[Any] = self._apply(operation, inputs)
         if not any(isinstance(x, Traced) for x in args):
             # Plain arrays may outlive the run, and NumPyro validates them.
@@ -291,26 +285,7 @@ class Recorder(jax.core.Trace):
     def process_custom_jvp_call(
         self, primitive: Any, function: Any, jvp: Any, args: Any, /, **params: Any
     ) -> Any:
-        raw = inspect.unwrap(function.f)
-        if getattr(raw, "__closure__", True) or not raw.__module__.startswith(("jax.", "numpyro.")):
-            return self._through_jit(primitive, args, subfuns=(function, jvp), **params)
-
-        # Functions such as `relu` are traced once. JAX reads the structure of their results from
-        # stores that tracing fills, so on later calls we fill them.
-        def build(signature: Signature) -> Operation:
-            def bind(*xs: Any) -> Any:
-                return primitive.bind(*xs, subfuns=(function, jvp), **params)
-
-            operation = Operation(bind, signature, self._rounds)
-            _stores[operation] = function.stores
-            return operation
-
-        inputs = list(map(self.lift, args))
-        operation = _operation((primitive, function, self._rounds, *params.items()), inputs, build)
-        assert operation is not None
-        if _stores[operation] is not function.stores:
-            function.populate_stores(_stores[operation])
-        return self._apply(operation, inputs)
+        return self._through_jit(primitive, args, subfuns=(function, jvp), **params)
 
     def process_custom_vjp_call(
         self,
@@ -326,11 +301,8 @@ class Recorder(jax.core.Trace):
 
     def _through_jit(self, primitive: Any, args: Any, **params: Any) -> Any:
         """Lets JAX turn Python callables into a jaxpr, which comes back as a primitive."""
-        with set_current_trace(self), jax.disable_jit(False), _no_folding():
+        with set_current_trace(self), jax.disable_jit(False), lookup.no_folding():
             return jax.jit(lambda *xs: primitive.bind(*xs, **params))(*args)
-
-
-_shaped = functools.lru_cache(maxsize=1024)(jax.core.ShapedArray)
 
 
 @functools.lru_cache(maxsize=4096, typed=True)
@@ -346,41 +318,19 @@ def _untraced(parameter: Any) -> Any:
     return operator.index(parameter) if isinstance(parameter, Traced) else parameter
 
 
-def _operation(
-    name: Any, inputs: Sequence[Traced], build: Callable[[Signature], Operation | None]
-) -> Operation | None:
-    signature = tuple([(x.aval, x.smooth) for x in inputs])
-    key = name, signature, _uses_x64()
-    try:
-        return _operations[key]
-    except KeyError:
-        with _no_folding():
-            operation = _operations[key] = build(signature)
-        if len(_operations) > MAX_OPERATIONS:
-            del _operations[next(iter(_operations))]
-        return operation
-    except TypeError:  # unhashable parameters
-        return build(signature)
-
-
-def _uses_x64() -> bool:
-    return jax.config.jax_enable_x64  # type: ignore[attr-defined, no-any-return]
-
-
-def _no_folding() -> Any:
-    """Undoes `jax.ensure_compile_time_eval`, under which tracing would compile and run pieces."""
-    return jax._src.config.eager_constant_folding(False)  # type: ignore[attr-defined]
+def _signature(inputs: Sequence[Traced]) -> Signature:
+    return tuple([(x.aval, x.smooth) for x in inputs])
 
 
 def _to_array(x: Traced) -> Any:
     if isinstance(x.value, jax.Array):
         return x.value
     if type(x.value) in (bool, int, float):  # `jnp.array` of a list makes one for each item
-        return _small_array(repr(x.value), x.value, x.aval, _uses_x64())
+        return _small_array(repr(x.value), x.value, x.aval, uses_x64())
     if x.size == 1 and x.dtype.kind in "biuf":
-        return _small_array(x.value.tobytes(), x.value.item(), x.aval, _uses_x64())
+        return _small_array(x.value.tobytes(), x.value.item(), x.aval, uses_x64())
     if not x.size:  # `numpyro.factor` makes one
-        return _small_array(None, (), x.aval, _uses_x64())
+        return _small_array(None, (), x.aval, uses_x64())
     return _on_device(x.value, x.aval)
 
 

@@ -9,11 +9,14 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from numpyro_npimcmc._support import internals
 from numpyro_npimcmc.ir import indexing, ops
 from numpyro_npimcmc.ir.graph import Graph, Node
 from numpyro_npimcmc.ir.indexing import counting, cut
-from numpyro_npimcmc.ir.ops import BOOL, FLOAT, INT, Shape, widened
+from numpyro_npimcmc.ir.ops import BOOL, FLOAT, INT, widened
+from numpyro_npimcmc.ir.sizes import Shape, is_natural
 from numpyro_npimcmc.ir.ties import as_declared, rounded
+from numpyro_npimcmc.tracing.symbolic import from_jax
 
 Rule = Callable[..., Node | Sequence[Node] | None]
 """Takes the graph, the equation and its inputs. Returns None to leave the equation to JAX."""
@@ -34,7 +37,7 @@ def rule(*names: str) -> Callable[[AnyRule], AnyRule]:
 
 
 def result_shape(eqn: Any) -> Shape:
-    return tuple(eqn.outvars[0].aval.shape)
+    return from_jax(eqn.outvars[0].aval.shape)
 
 
 def result_dtype(eqn: Any) -> Any:
@@ -103,7 +106,7 @@ def _integer_pow(graph: Graph, eqn: Any, x: Node) -> Node:
         return rounded(graph, eqn, graph.each(name, a, b), [a, b])
 
     exponent = eqn.params["y"]
-    result = one = graph.constant(np.ones(x.shape, x.dtype))
+    result = one = graph.broadcast(graph.constant(1, x.dtype), x.shape)
     for place, bit in enumerate(reversed(bin(abs(exponent))[2:])):  # in the order that JAX takes
         x = step("mul", x, x) if place else x
         result = step("mul", result, x) if bit == "1" else result
@@ -148,8 +151,13 @@ def _cast(graph: Graph, x: Node, dtype: Any) -> Node:
 
 @rule("iota")
 def _iota(graph: Graph, eqn: Any) -> Node:
-    values = graph.constant(counting(result_shape(eqn), eqn.params["dimension"]), result_dtype(eqn))
-    return graph.broadcast(values, result_shape(eqn))
+    values = counting(graph, result_shape(eqn), eqn.params["dimension"])
+    return graph.broadcast(_cast(graph, values, result_dtype(eqn)), result_shape(eqn))
+
+
+@rule(internals.SIZE_AS_VALUE)
+def _size_as_value(graph: Graph, eqn: Any) -> Node:
+    return graph.constant(from_jax(eqn.params["dim"]))
 
 
 @rule("empty")
@@ -189,9 +197,8 @@ def _permuted(graph: Graph, x: Node, axes: Sequence[int]) -> Node:
 
 @rule("slice")
 def _slice(graph: Graph, eqn: Any, x: Node) -> Node:
-    steps = eqn.params["strides"] or [1] * len(x.shape)
-    bounds = zip(eqn.params["start_indices"], eqn.params["limit_indices"], steps, strict=True)
-    return graph.apply(ops.window(tuple(bounds)), [x], result_shape(eqn))
+    starts, steps = from_jax(eqn.params["start_indices"]), eqn.params["strides"] or ()
+    return indexing.window(graph, x, starts, result_shape(eqn), steps)
 
 
 @rule("rev")
@@ -222,26 +229,27 @@ def stacked(graph: Graph, xs: Sequence[Node], axis: int) -> Node:
 
 @rule("split", "unstack")
 def _split(graph: Graph, eqn: Any, x: Node) -> Sequence[Node]:
-    sizes = eqn.params.get("sizes", [1] * len(eqn.outvars))
-    bounds = itertools.pairwise([0, *itertools.accumulate(map(int, sizes))])
+    sizes = from_jax(eqn.params.get("sizes", (1,) * len(eqn.outvars)))
+    bounds = itertools.pairwise([0, *itertools.accumulate(sizes)])
     return [
-        graph.reshape(cut(graph, x, eqn.params["axis"], *bound), var.aval.shape)
+        graph.reshape(cut(graph, x, eqn.params["axis"], *bound), from_jax(var.aval.shape))
         for bound, var in zip(bounds, eqn.outvars, strict=True)
     ]
 
 
 @rule("tile")
 def _tile(graph: Graph, eqn: Any, x: Node) -> Node:
-    flat = np.tile(np.arange(x.size).reshape(x.shape), eqn.params["reps"])
-    return indexing.take(graph, x, graph.constant(flat))
+    spaced = graph.reshape(x, tuple(n for size in x.shape for n in (1, size)))
+    pairs = zip(from_jax(eqn.params["reps"]), x.shape, strict=True)
+    return graph.reshape(graph.broadcast(spaced, (*itertools.chain(*pairs),)), result_shape(eqn))
 
 
 @rule("pad")
 def _pad(graph: Graph, eqn: Any, x: Node, padding: Node) -> Node:
-    for axis, (low, high, interior) in enumerate(eqn.params["padding_config"]):
+    for axis, (low, high, interior) in enumerate(from_jax(eqn.params["padding_config"])):
         n, size = x.shape[axis], result_shape(eqn)[axis]
         shape = (*x.shape[:axis], size, *x.shape[axis + 1 :])
-        if interior or low < 0 or high < 0:
+        if interior or not (is_natural(low) and is_natural(high)):
             places = low + np.arange(n) * (interior + 1)
             inside = (places >= 0) & (places < size)
             flat = np.arange(x.size).reshape(x.shape).compress(inside, axis)
@@ -275,7 +283,9 @@ def _dynamic_update_slice(graph: Graph, eqn: Any, x: Node, update: Node, *starts
 
 @rule("gather")
 def _gather(graph: Graph, eqn: Any, x: Node, indices: Node) -> Node:
-    numbers, sizes = eqn.params["dimension_numbers"], eqn.params["slice_sizes"]
+    numbers, sizes = eqn.params["dimension_numbers"], from_jax(eqn.params["slice_sizes"])
+    if (part := _as_window(graph, x, indices, numbers, sizes)) is not None:
+        return graph.reshape(part, result_shape(eqn))
     flat, valid = indexing.locate_windows(
         graph, x.shape, indices, result_shape(eqn), numbers, sizes
     )
@@ -285,6 +295,17 @@ def _gather(graph: Graph, eqn: Any, x: Node, indices: Node) -> Node:
             ops.WHERE, valid, result, graph.constant(eqn.params["fill_value"], x.dtype)
         )
     return result
+
+
+def _as_window(graph: Graph, x: Node, indices: Node, numbers: Any, sizes: Shape) -> Node | None:
+    """A gather of one constant window within bounds, as JAX writes a slice of unknown size."""
+    if indices.value is None or len(indices.shape) != 1:
+        return None
+    given = dict(zip(numbers.start_index_map, indices.value.tolist(), strict=True))
+    starts = [given.get(axis, 0) for axis in range(len(x.shape))]
+    axes = zip(starts, sizes, x.shape, strict=True)
+    fits = all(i >= 0 and is_natural(length - i - n) for i, n, length in axes)
+    return indexing.window(graph, x, starts, sizes) if fits else None
 
 
 @rule("scatter", "scatter-add", "scatter-min", "scatter-max")
@@ -304,8 +325,10 @@ def _sort(graph: Graph, eqn: Any, key: Node, *others: Node) -> Sequence[Node] | 
         return None
     axis, steps = eqn.params["dimension"], indexing.strides(key.shape)
     order = graph.apply(ops.argsort(axis), [key], key.shape, INT)
-    offsets = sum(counting(key.shape, i) * step for i, step in enumerate(steps) if i != axis)
-    flat = graph.each("add", graph.each("mul", order, steps[axis]), graph.constant(offsets))
+    offsets = indexing.grid(
+        graph, key.shape, [pair for pair in enumerate(steps) if pair[0] != axis]
+    )
+    flat = graph.each("add", graph.each("mul", order, steps[axis]), offsets)
     return [indexing.take(graph, x, flat) for x in (key, *others)]
 
 

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from numpyro_npimcmc.ir.ops import FLOAT, PLAIN, Shape
-from numpyro_npimcmc.tracing.operation import Operation, addition
+from numpyro_npimcmc.ir.ops import FLOAT, PLAIN
+from numpyro_npimcmc.ir.sizes import Shape
+from numpyro_npimcmc.tracing.lookup import addition
+from numpyro_npimcmc.tracing.operation import Operation
 
 
 class Read(NamedTuple):

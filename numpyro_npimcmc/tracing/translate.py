@@ -23,6 +23,10 @@ from numpyro_npimcmc.tracing.rules import OTHER_TYPES, RULES, result_shape, rule
 _EXACT = {"abs", "ceil", "floor", "max", "min", "neg", "rem", "sign"}
 _SUMS = {"cumprod", "cumsum", "dot_general", "reduce_prod", "reduce_sum", "scatter-add"}
 _INEXACT = {*ops.ELEMENTWISE, "add_any", "convert_element_type", "one_minus_square"} - _EXACT
+_OUR_SEARCHES = {
+    f"count_below at {special.__file__}": "left",
+    f"count_up_to at {special.__file__}": "right",
+}
 
 
 def translate(graph: Graph, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
@@ -129,10 +133,13 @@ def _known_function(graph: Graph, eqn: Any, jaxpr: Any, args: Sequence[Node]) ->
         return graph.each(ops.IS_HELD, *args, dtype=ops.BOOL)
     if source.startswith(internals.EXP_NEG_SQ):  # part of the slope of `erfc`
         return graph.each("exp", graph.each("neg", graph.each("square", *args)))
+    side = _OUR_SEARCHES.get(source.rpartition(":")[0])
     if source.startswith(internals.SEARCHSORTED) and len(args) == 2:
-        table, x = as_declared(graph, eqn, args)
         side = internals.side_of_search(jaxpr)
-        vectors = len(table.shape) == 1 and len(x.shape) <= 1 and x.shape == result_shape(eqn)
-        if vectors and side and table.dtype == x.dtype:
-            return graph.apply(ops.searchsorted(side), [table, x], x.shape, INT)
+    if side and len(args[0].shape) == 1 and args[1].shape == result_shape(eqn):
+        table, x = as_declared(graph, eqn, args)
+        if table.dtype == x.dtype:
+            keys = graph.reshape(x, (x.size,)) if x.shape else x
+            found = graph.apply(ops.searchsorted(side), [table, keys], keys.shape, INT)
+            return graph.reshape(found, x.shape)
     return None

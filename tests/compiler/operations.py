@@ -143,7 +143,11 @@ CASES = {
         (ROWS, INDICES),
     ),
     "searchsorted": Case(
-        lambda table, x: [jnp.searchsorted(table, x, side) for side in ("left", "right")],
+        lambda table, x: [
+            jnp.searchsorted(table, x, side, method=method)
+            for side in ("left", "right")
+            for method in ("scan", "compare_all")
+        ],
         (np.sort(np.tile(NUMBERS, 2)), NUMBERS),
     ),
     "any and all": Case(

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from numpyro import sample
 
 from numpyro_npimcmc.ir import ties
-from numpyro_npimcmc.tracing import recorder, translate
-from tests.compiler.tiers import assert_tiers_agree
+from numpyro_npimcmc.tracing import translate
+from tests.checks import stock
+from tests.compiler.tiers import assert_serves_all_sizes, assert_tiers_agree, forget_operations
 from tests.programs import PRIORS, REDUCTIONS, TIES, UPDATES, execute
 
 
@@ -58,9 +59,16 @@ def test_the_tiers_agree_with_replay_across_paths(block, x64):
         assert_tiers_agree(model_of(block), seeds=(0, 1, 2, 0))
 
 
+@settings(max_examples=8)
+@given(st.lists(simple, max_size=2), one_of(REDUCTIONS), st.lists(simple, max_size=2))
+def test_code_for_all_sizes_agrees_with_code_for_each(before, reduction, after):
+    model = model_of([*before, ("long array", reduction), *after])
+    assert_serves_all_sizes(model, list(map(stock, range(6))))
+
+
 @pytest.mark.parametrize(("tie", "x64"), [("share", True), ("titre", True), ("decimal", False)])
 def test_the_programs_catch_a_broken_tie(monkeypatch, tie, x64):
-    monkeypatch.setattr(recorder, "_operations", {})
+    forget_operations(monkeypatch)
     if x64:
         monkeypatch.setattr(ties, "needing_every_bit", lambda *_: set())
     else:

@@ -11,8 +11,7 @@ from jax.scipy.special import xlog1py, xlogy
 
 from numpyro_npimcmc._support.special import log_ndtr
 from numpyro_npimcmc.ir import gradient, ops
-from numpyro_npimcmc.tracing import derivatives
-from numpyro_npimcmc.tracing.operation import Operation
+from numpyro_npimcmc.tracing import derivatives, lookup
 from numpyro_npimcmc.tracing.tape import scalar_or_array
 from tests.checks import mostly_slow
 from tests.compiler.operations import CASES, grid
@@ -28,7 +27,7 @@ def is_inexact(x):
 
 
 def as_operation(function, args):
-    return Operation(function, tuple((jax.typeof(x), is_inexact(x)) for x in args))
+    return lookup.alone(function, tuple((jax.typeof(x), is_inexact(x)) for x in args))
 
 
 def smooth_results(operation):
@@ -57,7 +56,7 @@ def assert_agrees(function, *args, scale=1.0):
     with jax.enable_x64(True), np.errstate(all="ignore"):
         operation = as_operation(function, args)
         used = smooth_results(operation)
-        avals = [operation.avals[i] for i in used]
+        avals = [operation.results[i][0] for i in used]
         cotangents = [np.asarray(scale * rng.normal(size=a.shape), a.dtype) for a in avals]
         expected = by_jax(function, list(map(jnp.asarray, args)), used, cotangents)
         values = [np.asarray(x, ops.widened(x.dtype)) for x in (*args, *cotangents)]
@@ -173,7 +172,7 @@ def test_marks_leave_the_value_as_it_would_be_without_them():
 
     def nodes(mark):
         operation = as_operation(functools.partial(function, mark), [jnp.ones(3)])
-        return [(x.op, x.shape, x.smooth, x.atoms) for x in operation.nodes]
+        return [(x.op, x.shape, x.smooth, x.atoms) for x in operation.function.nodes]
 
     custom = jax.custom_gradient(lambda x: (x, jnp.negative))
     assert nodes(lax.stop_gradient) == nodes(custom) == nodes(lambda x: x)

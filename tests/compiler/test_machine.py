@@ -17,6 +17,7 @@ from numpyro_npimcmc._support import special
 from numpyro_npimcmc.codegen import cost, factorials, vector_math
 from numpyro_npimcmc.codegen.driver import compile_graph
 from numpyro_npimcmc.codegen.loops import MIN_VECTORISED, Loop
+from numpyro_npimcmc.codegen.views import View
 from numpyro_npimcmc.ir import ops
 from numpyro_npimcmc.ir.graph import Graph, Node, ancestors
 from numpyro_npimcmc.native.jit import Polish, compile_source
@@ -68,11 +69,12 @@ def run(code, known):
 
 def in_a_loop(op, *columns):
     count, memory = len(columns[0]), np.concatenate([*columns, columns[0]])
-    places = np.arange(len(memory)).reshape(-1, count)
+    places = [View.packed(first, (count,)) for first in range(0, len(memory), count)]
     loop, node = Loop((count,)), Node((), ops.FLOAT, op, (Node((), ops.FLOAT),), smooth=False)
     operands = [loop.read(place, ops.FLOAT) for place in places[:-1]]
     loop.write(places[-1], loop.compute(node, operands))
-    source = f"def run(memory: Memory) -> None: loop({', '.join(loop.arguments)})"
+    arguments = (f"memory[{x.offset}:]" if type(x) is View else str(x) for x in loop.arguments)
+    source = f"def run(memory: Memory) -> None: loop({', '.join(arguments)})"
     linked = compile_source(source, {"loop": loop.compile()}, Polish.NONE)
     ctypes.CFUNCTYPE(None, ctypes.c_void_p)(linked.address)(memory.ctypes.data)
     return memory[-count:]

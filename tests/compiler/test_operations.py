@@ -14,8 +14,7 @@ from numpyro_npimcmc.ir import ops, ties
 from numpyro_npimcmc.ir.graph import Atoms
 from numpyro_npimcmc.runtime import walker
 from numpyro_npimcmc.runtime.program import Program
-from numpyro_npimcmc.tracing import rules, translate
-from numpyro_npimcmc.tracing.operation import Operation
+from numpyro_npimcmc.tracing import lookup, rules, translate
 from numpyro_npimcmc.tracing.tape import Load, Tape
 from tests.compiler.operations import CASES
 
@@ -25,17 +24,19 @@ UNROLLED = 4  # elements
 def as_operation(function, args):
     """As the recorder makes it, for floats that may have atoms anywhere."""
     signature = tuple((jax.typeof(x), x.dtype.kind == "f") for x in args)
-    operation = Operation(function, signature, rounds=True)
+    operation = lookup.alone(function, signature, rounds=True)
     return operation.with_atoms((Atoms.ANYWHERE,) * len(args))[0]
 
 
 def in_tier(tier, function, args):
     """A function from such arguments to all elements of the results."""
     operation, tape = as_operation(function, args), Tape()
-    assert operation.is_cheap, "JAX would judge itself"
+    assert operation.function.is_cheap, "JAX would judge itself"
     tape.loads = [Load(tape.new_slot(), *each) for each in operation.signature]
     slots = tape.call(operation, [load.slot for load in tape.loads])
-    program = Program(tape, [(s, a.size) for s, a in zip(slots, operation.avals, strict=True)], [])
+    program = Program(
+        tape, [(s, a.size) for s, (a, _) in zip(slots, operation.results, strict=True)], []
+    )
     code = program.code
     if tier == "machine code":
         assert program.use_machine_code()
@@ -118,6 +119,7 @@ def test_the_interpreter_and_32_bits_agree_with_eager_jax(name):
 
 
 WITHOUT_A_CASE = {
+    *("dim_as_value", "size_as_value"),  # only in code for all sizes, which has its own tests
     *("closed_call", "copy_p", "core_call", "pjit", "stage"),  # calls and copies in some versions
     *("one_minus_square", "polynomial"),  # some versions' names for sums and products
 }
@@ -145,8 +147,8 @@ def test_every_rule_and_instruction_has_a_case(monkeypatch):
         monkeypatch.setattr(ops, name, functools.partial(call, name, getattr(ops, name)))
     for case in CASES.values():
         operation = as_operation(case.function, list(map(in_32_bits, case.args)))
-        missing -= set(primitives_in(operation.jaxpr.jaxpr))
-        instructions -= {node.op for node in operation.nodes}
+        missing -= set(primitives_in(operation.function.jaxpr.jaxpr))
+        instructions -= {node.op for node in operation.function.nodes}
     assert sorted(missing) + [op.name for op in instructions] == []
 
 

@@ -14,7 +14,7 @@ from numpyro import deterministic, factor, sample
 
 from numpyro_npimcmc.ir import ops
 from numpyro_npimcmc.ir.graph import Node
-from numpyro_npimcmc.ir.interpreter import Source
+from numpyro_npimcmc.ir.interpreter import as_python
 from tests.checks import mostly_slow
 from tests.compiler.tiers import assert_tiers_agree
 
@@ -235,13 +235,11 @@ ON_FLOATS = [op for op in ops.ELEMENTWISE.values() if op.name not in ("and", "or
 @pytest.mark.parametrize("op", [*ON_FLOATS, ops.LOG_NDTR, ops.TO_SINGLE], ids=lambda op: op.name)
 def test_python_floats_follow_numpy_where_math_would_raise(op):
     inputs = tuple(Node((), ops.FLOAT) for _ in range(2 if op.name in BINARY else 1))
-    source = Source()
-    parameters = [source.parameter(node) for node in inputs]
-    function = source.finish(parameters, source.value(Node((), ops.FLOAT, op, inputs)))
+    function = as_python(inputs, [Node((), ops.FLOAT, op, inputs)])()
     grids = [grid.ravel() for grid in np.meshgrid(*[EDGES] * len(inputs))]
     with np.errstate(all="ignore"):
         expected = np.array(list(map(op.numpy, *grids)))
-    actual = list(map(function, *(grid.tolist() for grid in grids)))
+    actual = [y for (y,) in map(function, *(grid.tolist() for grid in grids))]
     np.testing.assert_allclose(
         np.array(actual, float), expected.astype(float), rtol=1e-12, atol=1e-300
     )

@@ -11,11 +11,11 @@ from numpyro import deterministic, factor, sample
 from numpyro_npimcmc.ir import ops, ties
 from numpyro_npimcmc.ir.graph import ancestors
 from numpyro_npimcmc.target import Supply
-from numpyro_npimcmc.tracing import recorder, translate
+from numpyro_npimcmc.tracing import translate
 from numpyro_npimcmc.tracing.flat import FlatTape
 from numpyro_npimcmc.tracing.joins import hosted
 from tests.checks import mostly_slow, stock, target_of
-from tests.compiler.tiers import programs_of, promote
+from tests.compiler.tiers import forget_operations, programs_of, promote
 
 
 def clipped(x):
@@ -81,7 +81,7 @@ def test_a_tie_holds_in_every_tier(name):
 
 
 def test_it_catches_a_clipped_value_that_is_not_rounded(monkeypatch):
-    monkeypatch.setattr(recorder, "_operations", {})
+    forget_operations(monkeypatch)
     monkeypatch.setattr(translate, "rounded", lambda graph, eqn, result, *_: result)
     with pytest.raises(AssertionError, match="recorded breaks the tie"):
         assert_tie_holds(lambda x: clipped(x) * 10 >= 7, 32, ())

@@ -1,8 +1,11 @@
 """Compares every tier of the compiler with replay."""
 
 import numpy as np
+import pytest
 
+from numpyro_npimcmc.runtime import code_cache
 from numpyro_npimcmc.runtime.blocks import RESULTS
+from numpyro_npimcmc.tracing import lookup, symbolic
 from tests.checks import stock, target_of
 
 
@@ -29,6 +32,31 @@ def assert_tiers_agree(model, seeds=(0,), tolerance=2e-4):
                 elif tier == "machine code":  # both compute in 64 bits
                     assert_close(results, interpreted, 1e-9, message)
     return compiled
+
+
+def assert_serves_all_sizes(model, points):
+    """The oracle is the interpreter, on operations that JAX traces for each size alone."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lookup, "_by_shapes", {})
+        patch.setattr(symbolic, "MAX_SYMBOLS", 0)
+        alone = target_of(model)
+        expected = [{w: alone.evaluate(w, x)[1] for w in ("gradient", "values")} for x in points]
+    target = target_of(model)
+    for x, by_kind in zip(points, expected, strict=True):
+        for what, results in by_kind.items():
+            for tier in ("recorded", "interpreted", "machine code"):
+                if tier == "machine code":
+                    promote(target, what)
+                # Arithmetic on a size is rounded to 32 bits at other steps if JAX does it.
+                assert_close(target.evaluate(what, x)[1], results, 1e-6, f"{what}, {tier}")
+    return target
+
+
+def forget_operations(monkeypatch):
+    """For a test that breaks their making."""
+    monkeypatch.setattr(lookup, "_by_shapes", {})
+    monkeypatch.setattr(lookup, "_by_pattern", {})
+    monkeypatch.setattr(code_cache, "_shared", {})
 
 
 def assert_close(results, expected, tolerance, message=""):

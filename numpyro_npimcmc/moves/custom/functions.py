@@ -35,8 +35,8 @@ class Function:
         # A function that branches on its input runs eagerly. So does a faulty one, to raise its
         # error.
         with suppress(Exception):
-            from numpyro_npimcmc.tracing.operation import Operation
+            from numpyro_npimcmc.tracing.lookup import alone
 
-            operation = Operation(self.function, tuple((jax.typeof(x), True) for x in args))
-            return operation.run if operation.is_cheap else jax.jit(self._eager)
+            operation = alone(self.function, tuple((jax.typeof(x), True) for x in args))
+            return operation.run if operation.function.is_cheap else jax.jit(self._eager)
         return self._eager

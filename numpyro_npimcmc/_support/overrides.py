@@ -16,15 +16,16 @@ class Overrides:
     All threads share the classes, so each attribute is a descriptor that gives other threads what
     they would have found without it. The last thread to leave restores the classes.
 
-    :param values: by class and name. A class may not inherit one of these names.
+    :param values: by class and name. A class may not inherit one of these names. A module may
+        stand in place of a class, if the value is a function.
     """
 
-    def __init__(self, values: Mapping[tuple[type, str], Any]) -> None:
+    def __init__(self, values: Mapping[tuple[Any, str], Any]) -> None:
         self._threads: list[int] = []  # one entry for each context that is open
         self._attributes = {key: _Attribute(value, self._threads) for key, value in values.items()}
         self._lock = threading.Lock()
 
-    def original(self, cls: type, name: str) -> Any:
+    def original(self, cls: Any, name: str) -> Any:
         return self._attributes[cls, name].original
 
     @contextmanager
@@ -67,6 +68,10 @@ class _Attribute:
         if value is _ABSENT:
             raise AttributeError
         return value.__get__(instance, owner) if hasattr(value, "__get__") else value
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        function = self._value if threading.get_ident() in self._threads else self.original
+        return function(*args, **kwargs)
 
 
 @contextmanager
