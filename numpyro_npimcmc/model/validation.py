@@ -1,22 +1,37 @@
 """Keeps NumPyro from validating the same constants on every run, and traced values on any."""
 
-from collections.abc import Hashable
-from contextlib import AbstractContextManager
+import copy
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
 import numpy as np
 from numpyro.distributions.distribution import Distribution
 
-from numpyro_npimcmc._support.overrides import constructing_with
+from numpyro_npimcmc._support.overrides import Overrides, constructing_with
 
 MAX_KNOWN, MAX_SIZE = 100_000, 1000
 
 _valid: set[Hashable] = set()
 
 
-def validating_once() -> AbstractContextManager[None]:
-    return constructing_with(_construct)
+@contextmanager
+def validating_once() -> Iterator[None]:
+    with constructing_with(_construct), _SKIPPING_TRACERS.applied():
+        yield
+
+
+def _validate_known_args(fn: Distribution, strict: bool = True) -> None:
+    """NumPyro would compute its test of a traced argument, and then ignore the result."""
+    if not strict:
+        known = {k: x for k, x in fn.get_args().items() if not isinstance(x, jax.core.Tracer)}
+        fn = copy.copy(fn)
+        vars(fn)["get_args"] = lambda: known
+    _SKIPPING_TRACERS.original(Distribution, "validate_args")(fn, strict)
+
+
+_SKIPPING_TRACERS = Overrides({(Distribution, "validate_args"): _validate_known_args})
 
 
 def _construct(cls: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -50,7 +65,7 @@ def _has_empty_batch(x: Any) -> bool:
 def _fingerprint(x: Any) -> Hashable:
     if x is None or isinstance(x, int | float):
         return x
-    if isinstance(x, jax.core.Tracer):  # NumPyro would compute the test, and then ignore it
+    if isinstance(x, jax.core.Tracer):
         return jax.core.Tracer
     if isinstance(x, np.ndarray | np.generic | jax.Array) and x.size <= MAX_SIZE:
         return x.shape, np.asarray(x).tobytes()

@@ -106,10 +106,12 @@ def addition(aval: Any) -> Operation:
     return _in_64_bits(operator.add, (aval, True), (aval, True))
 
 
-@functools.lru_cache(maxsize=4096)
 def _in_64_bits(function: Callable[..., Any], *signature: tuple[Any, bool]) -> Operation:
-    with jax.enable_x64(True), no_folding():
-        return _find(function, lambda _, *xs: function(*xs), signature, False, Symbols()).operation
+    def build() -> Found:
+        with jax.enable_x64(True):
+            return _find(function, lambda _, *xs: function(*xs), signature, False, Symbols())
+
+    return _remembered(_by_shapes, (function, signature), build).operation
 
 
 def _same(x: Any) -> Any:

@@ -86,6 +86,7 @@ MODELS = [steps, mixture, labels, unseen, regression]
 @pytest.mark.parametrize("model", MODELS)
 def test_a_further_size_is_neither_traced_nor_compiled(model, monkeypatch):
     target = assert_serves_all_sizes(model, [at(k) for k in (7, 10, 1, 2, 3, 60, 55)])
+    target.gradient(at(11))  # NumPyro has validated the constants at the sizes above only once
     monkeypatch.setattr(lookup, "_make_jaxpr", None)
     monkeypatch.setattr(code_cache, "_compile", None)
     for k in (13, 22, 71):
