@@ -106,7 +106,7 @@ def test_each_kind_of_operation_at_many_sizes(name):
             factor(f"use_{n}", jnp.sin(jnp.ravel(result) + jnp.arange(jnp.size(result))).sum())
 
     with jax.enable_x64(True):
-        assert_serves_all_sizes(model, [at(k) for k in (6, 9, 2, 13)])
+        assert_serves_all_sizes(model, [at(k) for k in (6, 10, 2, 14)])
 
 
 def asks_for_its_size(x):
