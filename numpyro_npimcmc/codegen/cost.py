@@ -19,6 +19,7 @@ TURNS = 10  # that a `while_loop` is taken to make
 _PER_ELEMENT = (
     dict.fromkeys([*vector_math.FORMS, "take", "put_add"], 0.0008)
     | dict.fromkeys([*elements.SCALAR, "cumlogsumexp"], 0.02)
+    | {"argsort": 0.02}
     | dict.fromkeys(["searchsorted_left", "searchsorted_right"], 0.004)
 )
 

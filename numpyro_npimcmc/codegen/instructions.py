@@ -84,6 +84,8 @@ def _call_routine(out: Writer, node: Node, op: Op) -> View:
         routine, more = routines.accumulate, [routines.WAYS.index(name.removeprefix("cum"))]
     elif name in ("argmax", "argmin"):
         routine, more = routines.arg_extreme, [1 if name == "argmax" else -1]
+    elif name == "argsort":
+        routine, more = routines.argsort, [out.allocate((4 * numbers[1],))]
     elif name == "put":
         routine, more = routines.put, [routines.WAYS.index(variant)]
     else:

@@ -12,6 +12,7 @@ from numpyro_npimcmc.native.primitives import Memory, maximum, minimum, select, 
 WAYS = ("set", "add", "sum", "prod", "max", "min", "logsumexp")
 """How `put` and `accumulate` can combine two numbers. Their ``way`` is an index into this."""
 
+_RUN = 32  # elements that are sorted by insertion, which is faster for so few; a power of two
 _FIRST_HALF = 0 if sys.byteorder == "little" else 32  # of a double, as the shift that exposes it
 
 
@@ -79,17 +80,48 @@ def arg_extreme_of_columns(
             result[column], best[column] = select(wins, i, result[column]), select(wins, new, old)
 
 
-def argsort(result: Memory, x: Memory, outer: int, length: int, inner: int) -> None:
-    """By insertion, which is stable, and the fastest for short rows."""
+def argsort(
+    result: Memory, x: Memory, outer: int, length: int, inner: int, scratch: Memory
+) -> None:
+    """A stable merge sort of pairs of a key and its index.
+
+    :param scratch: room for two lists of ``length`` pairs. Each pass merges one into the other.
+    """
     for block in range(outer):
         for column in range(inner):
-            first = block * length * inner + column
+            first, source, target = block * length * inner + column, 0, 2 * length
             for i in range(length):
-                key, hole = x[first + i * inner], first + i * inner
-                while hole > first and _precedes(key, x[first + int(result[hole - inner]) * inner]):
-                    result[hole] = result[hole - inner]
-                    hole -= inner
-                result[hole] = i
+                _insert(scratch, i - (i & (_RUN - 1)), i, x[first + i * inner])
+            run = _RUN
+            while run < length:
+                _merge_runs(scratch[target:], scratch[source:], length, run)
+                source, target, run = target, source, 2 * run
+            for i in range(length):
+                result[first + i * inner] = scratch[source + 2 * i + 1]
+
+
+def _insert(pairs: Memory, start: int, index: int, key: float) -> None:
+    """Into the sorted pairs from ``start`` up to ``index``."""
+    hole = index
+    while hole > start and _precedes(key, pairs[2 * hole - 2]):
+        pairs[2 * hole], pairs[2 * hole + 1] = pairs[2 * hole - 2], pairs[2 * hole - 1]
+        hole -= 1
+    pairs[2 * hole], pairs[2 * hole + 1] = key, index
+
+
+def _merge_runs(target: Memory, source: Memory, length: int, run: int) -> None:
+    """Merges each two neighbouring runs. It selects where a branch would often be mispredicted."""
+    start = 0
+    while start < length:
+        middle, stop = min(start + run, length), min(start + 2 * run, length)
+        left, right = start, middle
+        for i in range(start, stop):
+            a, b = source[2 * min(left, middle - 1)], source[2 * min(right, stop - 1)]
+            takes_right = (left == middle) | ((right < stop) & _precedes(b, a))
+            j = select(takes_right, right, left)
+            target[2 * i], target[2 * i + 1] = source[2 * j], source[2 * j + 1]
+            left, right = left + 1 - takes_right, right + takes_right
+        start = stop
 
 
 def has_changed(kept: Memory, x: Memory, size: int) -> bool:
@@ -143,7 +175,7 @@ def _index(number: float, size: int) -> int:
 
 def _precedes(a: float, b: float) -> bool:
     """The order for sorting, in which NaN comes last."""
-    return a < b or (b != b and a == a)
+    return (a < b) | ((b != b) & (a == a))
 
 
 def _combine(way: int, old: float, new: float) -> float:

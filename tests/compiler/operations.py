@@ -176,6 +176,11 @@ _ALONG = [jnp.sum, jnp.prod, jnp.max, jnp.min, jnp.argmax, jnp.argmin, jnp.sort,
 _ALONG += [lax.cumsum, lax.cumprod, lax.cummax, lax.cummin]
 CASES |= {f"{function.__name__} along axes": along_each_axis(function) for function in _ALONG}
 
+CASES["sorting long rows"] = Case(
+    lambda m: [jnp.argsort(m[:, :n], 1) for n in (32, 33, 64, 65, 301)] + [jnp.argsort(m.T, 0)],
+    (rows(301),),
+)
+
 # Infinity or NaN times zero is NaN, which a BLAS that skips zeros would miss.
 _ZEROS = np.where(np.arange(48) % 3, PLAIN, 0.0)
 CASES |= {
