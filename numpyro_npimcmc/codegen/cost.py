@@ -1,19 +1,17 @@
-"""The one model of cost, in rough microseconds. It chooses the tiers and plans warm-up."""
+"""Estimates running times, in rough microseconds, to decide what to compile and to plan warm-up."""
 
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
-from numpyro_npimcmc.codegen import elements, vector_math
+from numpyro_npimcmc.codegen import elements, integers, vector_math
 from numpyro_npimcmc.ir.graph import RESULTS, Node, ancestors
-from numpyro_npimcmc.ir.ops import INT, PLAIN, Kind
+from numpyro_npimcmc.ir.ops import PLAIN, Kind
 from numpyro_npimcmc.ir.sizes import typical
 
 JAX_CALL, BLOCK = 25.0, 0.03
-CALLS_TO_REPAY_LLVM = 100  # on small arrays, where both its time and theirs grow with the nodes
+CALLS_TO_REPAY_LLVM = 100  # in the interpreter on small arrays; both times grow with the nodes
 MAX_NODES = 20_000  # of one function in machine code
-TURNS = 10  # that a `while_loop` is taken to make
+TURNS = 10  # a guess at the length of a `while_loop`
 
 
 _PER_ELEMENT = (
@@ -30,12 +28,17 @@ def compiled(nodes: Iterable[Node]) -> Any:
 
 
 def calls_to_repay_llvm(nodes: int, cost: float) -> float:
-    """:param cost: of a call in the fastest tier."""
+    """:param cost: of a call in machine code."""
     return CALLS_TO_REPAY_LLVM * (nodes + 1) / (nodes + 1 + 10 * cost)
 
 
-def suits_machine_code(nodes: list[Node]) -> bool:
-    return len(nodes) <= MAX_NODES and all(map(_has_machine_code, nodes))
+def suits_machine_code(nodes: list[Node], checks_integers: bool = False) -> bool:
+    """:param checks_integers: whether the caller can fall back on the interpreter when an integer
+    is too large. No check reaches into the body of a loop.
+    """
+    is_checked = checks_integers and not any(node.made_by("loop") for node in nodes)
+    is_exact = is_checked or not integers.need_checks(nodes)
+    return is_exact and len(nodes) <= MAX_NODES and all(map(_has_machine_code, nodes))
 
 
 def _has_machine_code(node: Node) -> bool:
@@ -43,16 +46,7 @@ def _has_machine_code(node: Node) -> bool:
         return node.dtype in PLAIN or node.value is not None
     if node.op.kind is Kind.OPAQUE:
         return all(dtype in PLAIN for _, dtype in node.op.body)
-    name = node.op.name
-    if name == "mul" and any(is_large_integer(x.value) for x in node.inputs):
-        return False
     return all(x.dtype in (*PLAIN, RESULTS) for x in (node, *node.inputs))
-
-
-def is_large_integer(value: object) -> bool:
-    """A product with it may have more digits than a double."""
-    array = np.asarray(0 if value is None else value)
-    return array.dtype == INT and bool(np.any(abs(array) > 2**22))
 
 
 def _compiled(node: Node) -> Any:

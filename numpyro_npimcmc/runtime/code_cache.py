@@ -12,7 +12,7 @@ import numpy as np
 from cachetools import LRUCache
 
 from numpyro_npimcmc.alerts import CompilerWarning, emit
-from numpyro_npimcmc.codegen import cost
+from numpyro_npimcmc.codegen import cost, integers
 from numpyro_npimcmc.codegen.driver import Driver, Executable
 from numpyro_npimcmc.ir import ops
 from numpyro_npimcmc.ir.graph import Node, ancestors
@@ -117,8 +117,14 @@ def _compile(task: Task, pattern: Pattern, num_sizes: int) -> Executable | None:
     tests = {slot: _differs(tape, node, tape.expected[slot]) for slot, node in guarded.items()}
     found = {slot: node for slot, node in guarded.items() if not node.shape}
     roots = [*tests.values(), *found.values(), *tape.outputs]
-    if not cost.suits_machine_code(ancestors(roots)):
+    if not cost.suits_machine_code(nodes := ancestors(roots), checks_integers=True):
         return None
+    overflows: dict[int | None, Node] = {}  # for each guard, and under None for the outputs
+    if integers.need_checks(nodes):
+        seen = set[Node]()
+        for slot, needed in [*((i, [test]) for i, test in tests.items()), (None, tape.outputs)]:
+            overflows[slot] = integers.any_too_large(tape.graph, ancestors(needed, seen))
+        roots += overflows.values()
     num_outputs = sum(node.size for node in tape.outputs) or 1  # there may be an outcome instead
     reported = [*guarded.values(), *tape.reported]
     driver = Driver([*tape.inputs.values()], num_outputs, roots, reported, parameters, num_sizes)
@@ -129,8 +135,12 @@ def _compile(task: Task, pattern: Pattern, num_sizes: int) -> Executable | None:
         else:
             passed += 1
             driver.require(read)
+            if overflows:  # a guard without an outcome hands the block to the interpreter
+                driver.guard(overflows[step.slot], None, 1)
             driver.guard(tests[step.slot], found.get(step.slot), passed)
     driver.require(read)
+    if overflows:
+        driver.guard(overflows[None], None, 1)
     driver.deliver(tape.outputs)
     return driver.finish()
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_npimcmc.codegen import cost
+from numpyro_npimcmc.codegen import integers
 from numpyro_npimcmc.codegen.loops import MIN_VECTORISED
 from numpyro_npimcmc.ir.graph import Node
 from numpyro_npimcmc.ir.ops import PLAIN
@@ -112,7 +112,7 @@ def can_vary(value: Any) -> bool:
     if not isinstance(value, int | float | np.ndarray):
         return False
     array = np.asarray(value)
-    return array.dtype in PLAIN and array.size > 0 and not cost.is_large_integer(array)
+    return array.dtype in PLAIN and array.size > 0 and not integers.is_large(array)
 
 
 def content_of(value: Any) -> Hashable:

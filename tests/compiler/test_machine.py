@@ -1,7 +1,6 @@
 """Machine code gives what the tape gives. `assert_tiers_agree` checks it on whole models too."""
 
 import ctypes
-import functools
 import math
 
 import jax
@@ -14,14 +13,14 @@ from hypothesis import strategies as st
 from numpyro import deterministic, factor, sample
 
 from numpyro_npimcmc._support import special
-from numpyro_npimcmc.codegen import cost, factorials, vector_math
+from numpyro_npimcmc.codegen import cost, factorials, integers, vector_math
 from numpyro_npimcmc.codegen.driver import compile_graph
 from numpyro_npimcmc.codegen.loops import MIN_VECTORISED, Loop
 from numpyro_npimcmc.codegen.views import View
 from numpyro_npimcmc.ir import ops
 from numpyro_npimcmc.ir.graph import Graph, Node, ancestors
 from numpyro_npimcmc.native.jit import Polish, compile_source
-from numpyro_npimcmc.runtime import walker
+from numpyro_npimcmc.runtime import code_cache, walker
 from numpyro_npimcmc.runtime.blocks import RESULTS
 from numpyro_npimcmc.runtime.program import Program
 from numpyro_npimcmc.target import address
@@ -220,16 +219,35 @@ def test_ordinary_models_get_machine_code(name):
         assert_close(target.evaluate(what, x)[1], expected, 1e-9)
 
 
-DECLINED = {
-    "no such type": lambda x: x.astype(jnp.float16).astype(float),
-    "more digits than a double": lambda x: (x.astype(int) * 1_103_515_245) % 7,
-}
+def test_it_leaves_a_type_that_it_lacks_to_the_interpreter():
+    def model():
+        factor("f", sample("x", dist.Normal()).astype(jnp.float16).astype(float))
 
-
-@pytest.mark.parametrize("reason", DECLINED)
-def test_it_leaves_some_paths_to_the_interpreter(reason):
-    def model(use):
-        factor("f", use(sample("x", dist.Normal())))
-
-    (program,) = compiled(target_of(functools.partial(model, DECLINED[reason])), "weight", stock(0))
+    (program,) = compiled(target_of(model), "weight", stock(0))
     assert not program.code.address
+
+
+def assert_large_products_are_exact():
+    def model():
+        k = (sample("x", dist.Normal()) * 1e7).astype(int)
+        rest = k * 1_103_515_245 % 7
+        factor("f", rest + (10.0 if (k * 1_103_515_247 + 1) % 2 else 0.0))
+
+    with jax.enable_x64(True):
+        target, replay = target_of(model), target_of(model, jit=False)
+        for side in (1e-7, 2e-7):
+            assert compiled(target, "weight", {address("x"): 1.01 * side})[0].code.address
+        for z in np.linspace(-3, 3, 41) + 1e-3 * np.pi:  # beyond 0.8, a double loses digits
+            x = {address("x"): z}
+            assert target.weight(x)[1] == pytest.approx(replay.weight(x)[1]), "it is inexact"
+
+
+def test_large_products_of_integers_are_exact():
+    assert_large_products_are_exact()
+
+
+def test_it_catches_a_product_that_loses_digits(monkeypatch):
+    monkeypatch.setattr(integers, "MAX_EXACT", 2**62)
+    monkeypatch.setattr(code_cache, "_shared", {})
+    with pytest.raises(AssertionError, match="inexact"):
+        assert_large_products_are_exact()
