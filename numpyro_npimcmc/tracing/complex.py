@@ -4,6 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import jax
@@ -20,7 +21,8 @@ from numpyro_npimcmc.ir.marks import MarkedGraph
 from numpyro_npimcmc.ir.ops import BOOL, COMPLEX, FLOAT, PLAIN, widened
 from numpyro_npimcmc.ir.ties import rounded
 from numpyro_npimcmc.tracing import derivatives, linalg, translate
-from numpyro_npimcmc.tracing.rules import OTHER_TYPES, RULES, result_shape
+from numpyro_npimcmc.tracing.rules import OTHER_TYPES, RULES
+from numpyro_npimcmc.tracing.symbolic import from_jax
 
 AnyRule = TypeVar("AnyRule", bound=Callable[..., Any])
 
@@ -41,7 +43,7 @@ def _apply(function: Callable[..., Any], graph: Graph, eqn: Any, *args: Node) ->
     operands = [Complex.of_parts(graph, *graph.split(x)) if x.dtype == COMPLEX else x for x in args]
     results = function(graph, eqn, *operands) or _left_to_jax(graph, eqn, *operands)
     return [
-        graph.join(*y.parts, shape=v.aval.shape) if isinstance(y, Complex) else y
+        graph.join(*y.parts, shape=from_jax(v.aval.shape)) if isinstance(y, Complex) else y
         for y, v in zip(_listed(results), eqn.outvars, strict=True)
     ]
 
@@ -73,7 +75,9 @@ def _real_aval(aval: Any) -> Any:
 def _on_reals(eqn: Any, **params: Any) -> Any:
     """The same equation on one part of its operands, for the rule for real numbers."""
     invars, outvars = ([Var(_real_aval(v.aval)) for v in vs] for vs in (eqn.invars, eqn.outvars))
-    return eqn.replace(invars=invars, outvars=outvars, params=eqn.params | params)
+    return SimpleNamespace(
+        primitive=eqn.primitive, params=eqn.params | params, invars=invars, outvars=outvars
+    )
 
 
 # Any primitive
@@ -232,7 +236,8 @@ def _iota(graph: Graph, eqn: Any) -> Complex:
 def _dot(graph: Graph, eqn: Any, z: Node | Complex, w: Node | Complex) -> Complex | None:
     def dot(a: Real, b: Real) -> Real:
         factors = (
-            graph.broadcast(x.node, v.aval.shape) for x, v in zip((a, b), eqn.invars, strict=True)
+            graph.broadcast(x.node, from_jax(v.aval.shape))
+            for x, v in zip((a, b), eqn.invars, strict=True)
         )
         product: Any = RULES["dot_general"](graph, _on_reals(eqn), *factors)
         return Real(graph, product)
@@ -300,7 +305,7 @@ def _product(graph: Graph, eqn: Any, z: Complex) -> list[Any]:
     def function(parts: Any) -> list[Any]:
         moved = jnp.moveaxis(lax.complex(*parts), axes, range(len(axes)))
         length = math.prod(moved.shape[: len(axes)])
-        return [_products(moved.reshape(length, *result_shape(eqn)))[0]]
+        return [_products(moved.reshape(length, *eqn.outvars[0].aval.shape))[0]]
 
     return _through_jax(graph, eqn, [z], function)
 

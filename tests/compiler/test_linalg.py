@@ -4,13 +4,17 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 import numpy as np
+import numpyro.distributions as dist
 import pytest
+from numpyro import factor, sample
 
 from numpyro_npimcmc.codegen import routines
-from tests.checks import mostly_slow
+from tests.checks import mostly_slow, target_of
 from tests.compiler import test_gradient
 from tests.compiler.operations import on_parts
 from tests.compiler.test_operations import flat, in_tier
+from tests.compiler.test_sizes import at, count
+from tests.compiler.tiers import assert_close, programs_of, promote
 
 FUNCTIONS = {
     "solve": jnp.linalg.solve,
@@ -36,9 +40,31 @@ def test_values_and_gradients(case):
         for tier in ("interpreter", "machine code"):
             np.testing.assert_allclose(in_tier(tier, function, args)(*args), expected, 1e-9, 1e-12)
         assert (
-            test_gradient.as_operation(function, args).pullback((int(name == "slogdet"),)).is_cheap
+            test_gradient.as_operation(function, args)
+            .pullback((int(name == "slogdet"),))
+            .function.is_cheap
         )
     test_gradient.assert_agrees(function, *args)
+
+
+def test_one_piece_of_code_serves_all_sizes():
+    def model():
+        x = sample("x", dist.Normal().expand([k := count()]))
+        matrix = jnp.exp(-((x - x[:, None]) ** 2)) + jnp.eye(k)
+        factor("real", x @ jnp.linalg.solve(matrix, jnp.sort(x)) + jnp.linalg.slogdet(matrix)[1])
+        factor(
+            "complex", abs(jnp.linalg.solve(matrix + 1j, jnp.tanh(x + 1j) / jnp.sqrt(x + 1j))).sum()
+        )
+
+    with jax.enable_x64(True):
+        target = target_of(model)
+        for k in (7, 10, 7, 10):
+            target.gradient(at(k))
+            promote(target, "gradient")
+        for k in (3, 37):
+            interpreted = target.evaluate("gradient", at(k))[1]
+            assert_close(target.evaluate("gradient", at(k))[1], interpreted, 1e-9)
+            assert [bool(each.code.address) for each in programs_of(target, "gradient")] == [True]
 
 
 @pytest.mark.parametrize("dtype", [np.int32, np.int64])
