@@ -13,6 +13,7 @@ import itertools
 import linecache
 from collections import ChainMap, Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from types import NoneType
 from typing import Any, NamedTuple
@@ -78,23 +79,33 @@ class _Lowered:
 def definition_of(function: Callable[..., Any]) -> Definition:
     cells = (cell.cell_contents for cell in function.__closure__ or ())
     closure = dict(zip(function.__code__.co_freevars, cells, strict=True))
+    names = ChainMap(closure, function.__globals__)
+    return Definition(_syntax_of(function), names, hints_of(function))
+
+
+def _syntax_of(function: Callable[..., Any]) -> ast.FunctionDef:
+    """Parses the function's own lines. `inspect.getsource` would take longer than LLVM does."""
     code = function.__code__
-    source = "".join(linecache.getlines(code.co_filename, function.__globals__))
-    if (syntax := _functions_in(source).get(code.co_firstlineno)) is None:
-        raise OSError(f"The source of {function.__qualname__} was not found.")
-    return Definition(syntax, ChainMap(closure, function.__globals__), hints_of(function))
+    lines = linecache.getlines(code.co_filename, function.__globals__)[code.co_firstlineno - 1 :]
+    with suppress(SyntaxError, IndexError):  # the file may be missing, or edited since its import
+        indent = len(lines[0]) - len(lines[0].lstrip())
+        source = "".join(_up_to_end_of_function(lines, indent))
+        module: Any = ast.parse(f"if True:\n{source}" if indent else source)
+        syntax = module.body[0].body[0] if indent else module.body[0]
+        if isinstance(syntax, ast.FunctionDef) and syntax.name == code.co_name:
+            return syntax
+    raise OSError(f"The source of {function.__qualname__} was not found.")
 
 
-@functools.cache
-def _functions_in(source: str) -> dict[int, ast.FunctionDef]:
-    """A file's functions by their first lines. `inspect.getsource` would be slower than LLVM."""
-    found, pending = {}, list[Any](ast.parse(source).body)
-    while pending:
-        node = pending.pop()
-        pending += getattr(node, "body", []) + getattr(node, "orelse", [])
-        if isinstance(node, ast.FunctionDef):
-            found[min([node.lineno, *(x.lineno for x in node.decorator_list)])] = node
-    return found
+def _up_to_end_of_function(lines: Sequence[str], indent: int) -> Iterator[str]:
+    """After its ``def``, a function ends at the first statement that is not indented further."""
+    has_begun = False
+    for line in lines:
+        text = line.lstrip()
+        if has_begun and text[:1] not in ("", "#", ")") and len(line) - len(text) <= indent:
+            return
+        has_begun = has_begun or text.startswith("def ")
+        yield line
 
 
 class Module:

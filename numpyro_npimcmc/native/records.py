@@ -95,10 +95,6 @@ class _Owned:
         setattr(owner, self._field, vector.pointer)
 
 
-def _at(pointer: int | None) -> Any:
-    return _object_at(pointer).value if pointer else None
-
-
 @record
 class Vector(Record, Generic[T]):
     """A list. Machine code may index it, loop over it, and call ``len`` and the next methods."""
@@ -229,10 +225,11 @@ class Records(Vector[T]):
         return self._items[: self.size]
 
     def tolist(self, count: int | None = None) -> list[Any]:
-        return list(map(_at, super().tolist(count)))
+        return [_object_at(pointer).value if pointer else None for pointer in super().tolist(count)]
 
     def __getitem__(self, index: int) -> T:
-        return _at(self._items[self._checked(index)])
+        pointer = self._items[self._checked(index)]
+        return _object_at(pointer).value if pointer else None  # type: ignore[return-value]
 
     def __setitem__(self, index: int, item: Any) -> None:
         self._kept[index] = item

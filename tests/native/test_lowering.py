@@ -133,7 +133,7 @@ def make(xs=(), **fields):
 
 def bound(method, bench, polish):
     linked = jit.compile_function(method, Bench, polish=polish)
-    function = ctypes.PYFUNCTYPE(SCALARS[linked.result], ctypes.c_void_p)(linked.address)
+    function = ctypes.PYFUNCTYPE(SCALARS.get(linked.result), ctypes.c_void_p)(linked.address)
     return lambda: function(bench.pointer)
 
 
@@ -197,11 +197,36 @@ def test_code_is_optimised_once_it_has_run_for_long_and_gives_the_same_numbers(s
     assert optimised_after(2000) == ["total", "mean", "weight"]
 
 
-def test_without_source_files_it_warns_and_runs_python(monkeypatch):
+def test_it_reads_a_function_to_its_last_line_and_no_further():
+    # fmt: off
+    def ragged(
+        self,
+    ) -> int:
+        total = self.count
+    # A comment may begin anywhere.
+
+        return (
+            total + 1
+
+        )
+    assert tiered.bind(ragged, make(count=3))() == 4
+    # fmt: on
+
+
+def test_a_decorated_function_may_be_only_a_docstring():
+    @hot
+    def nothing(self) -> None:
+        """It has no line of bytecode but its decorator's."""
+
+    assert bound(nothing, make(), jit.Polish.QUICK)() is None
+
+
+@pytest.mark.parametrize("line", [None, "def another() -> int: return 0\n", ")\n", "\n"])
+def test_without_its_source_it_warns_and_runs_python(monkeypatch, line):
     def fresh(self) -> int:
         return self.count
 
-    monkeypatch.setattr(linecache, "getlines", lambda *_: [])
+    monkeypatch.setattr(linecache, "getlines", lambda *_: [line] * 1000 if line else [])
     with pytest.warns(UserWarning, match="moves will be slow"):
         assert tiered.bind(fresh, make(count=3))() == 3
 
