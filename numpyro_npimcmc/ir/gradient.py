@@ -308,8 +308,7 @@ def _scattered(graph: Graph, g: Node, places: Node, shape: Shape) -> Node:
 
 
 def _range(graph: Graph, size: int) -> Node:
-    ones = graph.broadcast(graph.constant(1), (size,))
-    return graph.each("sub", _running(graph, "sum", ones, 0), 1)
+    return indexing.counting(graph, (size,), 0)
 
 
 # Sums and products

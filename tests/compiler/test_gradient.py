@@ -50,11 +50,11 @@ def by_jax(function, args, used, cotangents):
         return jax.jit(jax.jacfwd(projection, range(len(floats))))(*floats)
 
 
-def assert_agrees(function, *args, scale=1.0):
+def assert_agrees(function, *args, scale=1.0, make=as_operation):
     """:param scale: of the random cotangents."""
     rng = np.random.default_rng(0)
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        operation = as_operation(function, args)
+        operation = make(function, args)
         used = smooth_results(operation)
         avals = [operation.results[i][0] for i in used]
         cotangents = [np.asarray(scale * rng.normal(size=a.shape), a.dtype) for a in avals]
@@ -163,7 +163,7 @@ def test_common_library_functions_need_no_tracing(monkeypatch, name):
     """Their rules are found by JAX's names for them, which a new version may change."""
     operation = as_operation(UNTRACED[name], [jnp.ones(3)] * 2)
     monkeypatch.delattr(derivatives, "_pullback_jaxpr")
-    assert operation.pullback((0,)).is_cheap
+    assert operation.pullback((0,)).function.is_cheap
 
 
 def test_marks_leave_the_value_as_it_would_be_without_them():
@@ -230,7 +230,7 @@ def test_it_catches_a_lost_mark(monkeypatch, name):
 def work(function, *args):
     """The number of elements that its pullback computes or copies."""
     operation = as_operation(function, args)
-    nodes = operation.pullback(tuple(range(len(operation.results)))).nodes
+    nodes = operation.pullback(tuple(range(len(operation.results)))).function.nodes
     loops = [x for node in nodes if node.made_by("loop") for x in node.op.body.outputs]
     return sum(x.size for x in (*nodes, *loops) if x.op)
 
@@ -253,3 +253,26 @@ def test_forward_mode_starts_from_the_few_arguments_of_a_solver():
 
     assert at(200) < 3 * at(100)
     assert_agrees(solver, np.array(0.3), np.arange(5))
+
+
+ANY_SIZE = {
+    "products": lambda m: [m.prod(), m.prod(0), m.cumprod(1), m.cumsum(0), m.max(1), m**3],
+    "slices": lambda m: [m[1:], m[:-1, ::-1], m[-1], m[0], jnp.concatenate([m, m[:1]])],
+    "updates": lambda m: [m.at[0].set(m[-1] ** 2), jnp.sort(m), jnp.logaddexp(m, 1)],
+    "matrices": lambda m: jax.scipy.linalg.solve_triangular(
+        jnp.linalg.cholesky(m @ m.T + jnp.eye(m.shape[0])), m, lower=True
+    ),
+}
+
+
+def for_all_sizes(function, args):
+    signature = tuple((jax.typeof(x), True) for x in args)
+    operation = lookup.for_call(function, (0.0,), (tuple, 0), signature, False).operation
+    assert operation.pullback(smooth_results(operation)).sizes, "it serves this size alone"
+    return operation
+
+
+@pytest.mark.parametrize("name", mostly_slow(ANY_SIZE))
+def test_one_pullback_serves_all_sizes(name):
+    for shape in [(4, 3), (3, 4)]:
+        assert_agrees(ANY_SIZE[name], np.resize(WITH_ZEROS, shape), make=for_all_sizes)
