@@ -48,8 +48,8 @@ class Compiled(NamedTuple):
 class Structure:
     """What a chain knows of the tasks that have one structure."""
 
-    def __init__(self, key: Hashable) -> None:
-        self._key = key
+    def __init__(self, key: Hashable, is_pure: bool) -> None:
+        self._key, self.is_pure = key, is_pure
         self._examples: list[Particulars] = []  # each showed something new that can differ
         self._widest: Pattern | None = None
         self.compiled: list[Compiled] = []
@@ -73,7 +73,7 @@ class Structure:
             except Exception as error:  # the interpreter is still there
                 emit(CompilerWarning(f"The compiler made no machine code. {error!r}"))
                 compiled = Compiled(pattern, None)
-            if compiled.executable and _bytes(compiled) <= MAX_SHARED_BYTES:
+            if self.is_pure and compiled.executable and _bytes(compiled) <= MAX_SHARED_BYTES:
                 with _lock:
                     _shared[key] = compiled
         if not alone:
@@ -89,9 +89,14 @@ class CodeCache:
     def structure_of(self, task: Task, tape: Particulars) -> Structure:
         key = _structure(task, tape)
         if (structure := self._structures.get(key)) is None:
-            structure = self._structures[key] = Structure(key)
+            structure = self._structures[key] = Structure(key, task.tape.is_pure)
         structure.meet(tape)
         return structure
+
+    def inherit(self, earlier: "CodeCache") -> None:
+        self._structures.update(
+            (k, each) for k, each in earlier._structures.items() if each.is_pure
+        )
 
 
 def _structure(task: Task, tape: Particulars) -> Hashable:

@@ -7,7 +7,6 @@ from cachetools import LRUCache
 from numpyro_npimcmc.runtime.code_cache import CodeCache
 from numpyro_npimcmc.runtime.form import Form
 from numpyro_npimcmc.tracing.recording import Piece
-from numpyro_npimcmc.tracing.tape import Call
 
 MAX_INHERITED_SLOTS = 150_000
 
@@ -45,11 +44,12 @@ class FormCache:
 
     def inherit(self, earlier: "FormCache", in_use: Iterable[tuple[Hashable, Form]]) -> None:
         """Takes over the forms of an earlier graph, and what that had inherited."""
-        self._inherited, self._code = earlier._inherited, earlier._code
+        self._inherited = earlier._inherited
+        self._code.inherit(earlier._code)
         by_structure: dict[Hashable, list[Form]] = {}
         for structure, form in in_use:
             form.when_common = None  # which would run the earlier model
-            if _is_pure(form) and form not in by_structure.setdefault(structure, []):
+            if form.tape.is_pure and form not in by_structure.setdefault(structure, []):
                 by_structure[structure].append(form)
         for structure, forms in by_structure.items():
             if _slots(forms) <= MAX_INHERITED_SLOTS:
@@ -62,8 +62,3 @@ class FormCache:
 
 def _slots(forms: list[Form]) -> int:
     return sum(len(form.tape.slots) + 10 for form in forms)
-
-
-def _is_pure(form: Form) -> bool:
-    """Machine code keeps the last result of a callback, which may give another one by now."""
-    return all(step.operation.function.is_cheap for step in form.tape.steps if type(step) is Call)

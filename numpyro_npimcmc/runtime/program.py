@@ -4,7 +4,6 @@ Only the number of calls decides, never a clock, so a sequence of calls always g
 """
 
 import functools
-import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -12,7 +11,6 @@ import numpy as np
 
 from numpyro_npimcmc._support.garbage import collection_paused
 from numpyro_npimcmc.codegen import cost
-from numpyro_npimcmc.codegen.driver import MAX_UNROLLED
 from numpyro_npimcmc.ir.ops import widened
 from numpyro_npimcmc.runtime.blocks import Code
 from numpyro_npimcmc.runtime.code_cache import CodeCache, Compiled, Task
@@ -20,7 +18,7 @@ from numpyro_npimcmc.tracing.flat import Particulars
 from numpyro_npimcmc.tracing.tape import Call, Guard, Read, Step, Tape, outcome, scalar_or_array
 
 CALLS_TO_SPECIALISE = 100_000
-"""After so many, code that takes short arrays' sizes as arguments is compiled for those sizes."""
+"""After so many, code for all sizes is compiled again for one, which unrolls its short arrays."""
 
 
 class Program:
@@ -88,8 +86,7 @@ class Program:
         if not self._is_common:
             self._is_common = True
             self._report_common()
-            sizes = self._compiled.pattern.sizes_of(self._particulars)
-            if min(sizes, default=math.inf) <= MAX_UNROLLED:
+            if self._compiled.pattern.sizes_of(self._particulars):
                 self.code.calls_to_review = CALLS_TO_SPECIALISE
         else:
             with collection_paused():

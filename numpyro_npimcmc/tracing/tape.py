@@ -96,6 +96,11 @@ class Tape:
     def cost(self) -> float:
         return sum(step.operation.cost for step in self.steps if type(step) is Call)
 
+    @property
+    def is_pure(self) -> bool:
+        """If not, its code may keep a callback's result, and must not serve a later run."""
+        return all(step.operation.function.is_cheap for step in self.steps if type(step) is Call)
+
     def needed_for(self, outputs: Sequence[int], guards: bool = True) -> list[Step]:
         """All reads, and the calls that the outputs and, optionally, the guards depend on."""
         needed, steps = set(outputs), []

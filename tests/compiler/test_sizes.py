@@ -169,7 +169,7 @@ def with_code_for_all_sizes(model):
     return target
 
 
-def test_a_short_size_that_is_used_much_gets_code_of_its_own(monkeypatch):
+def test_a_size_that_is_used_much_gets_code_of_its_own(monkeypatch):
     monkeypatch.setattr(program, "CALLS_TO_SPECIALISE", 10)
     target, x, addresses = with_code_for_all_sizes(steps), at(4), []
     expected = target.weight(x)[1]

@@ -4,6 +4,7 @@ import sys
 import types
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -127,7 +128,8 @@ def test_a_continued_chain_inherits_and_a_new_warm_up_does_not():
         assert before.isdisjoint(after) == (state is None)
 
 
-def test_no_result_of_a_callback_is_inherited():
+@pytest.mark.parametrize("is_guarded", [False, True])
+def test_no_result_of_a_callback_is_inherited(is_guarded):
     factor = [1.0]
 
     def scaled(x):
@@ -135,6 +137,10 @@ def test_no_result_of_a_callback_is_inherited():
 
     def model():
         x, y = sample("x", dist.Normal()), sample("y", dist.Normal())
+        if is_guarded:  # the compiler then knows the argument, and calls back only once
+            sign = jnp.sign(x).astype(int)
+            x = sign * 1.0
+            y *= int(sign)
         deterministic("z", jax.pure_callback(scaled, jax.ShapeDtypeStruct((), x.dtype), x) + y)
 
     earlier, target, x = target_of(model), target_of(model), {address("x"): 1.0, address("y"): 0.0}
@@ -145,6 +151,8 @@ def test_no_result_of_a_callback_is_inherited():
     factor[0] = 2.0
     target.inherit(earlier)
     assert [target.evaluate("values", x)[1][-1] for _ in range(2)] == [2.0, 2.0]
+    promote(target, "values")
+    assert target.evaluate("values", x)[1][-1] == 2.0
 
 
 @pytest.mark.parametrize("name", ["polynomial_degree", "random_walk"])
