@@ -10,6 +10,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from numpyro_npimcmc._support.internals import SAMPLING_FIELDS, SIZE_FIELDS
+from numpyro_npimcmc._support.stack import package_of
 from numpyro_npimcmc.tracing.traced import Traced
 
 _LEAVES = {Traced, float, int, bool, np.ndarray, np.float64, np.float32}
@@ -90,7 +91,7 @@ def is_from_libraries(structure: Any) -> bool:
     if structure.node_data() is None:
         return True
     kind, static = structure.node_data()
-    known = kind.__module__.partition(".")[0] in ("builtins", "numpyro", "numpyro_npimcmc")
+    known = package_of(kind.__module__) in ("builtins", "numpyro", "numpyro_npimcmc")
     foreign = (
         isinstance(x, jax.core.Tracer) or (callable(x) and not x.__module__.startswith("numpyro"))
         for x in jax.tree.leaves(static)
