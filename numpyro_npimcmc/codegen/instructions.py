@@ -75,6 +75,7 @@ def _call_routine(out: Writer, node: Node, op: Op) -> View:
     first, result = node.inputs[0], out.allocate(node.shape)
     name, _, variant = op.name.partition("_")
     routine: Callable[..., None]
+    more: list[Any]
     if op.axes:
         (axis,), shape = op.axes, first.shape
         numbers = [math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])]

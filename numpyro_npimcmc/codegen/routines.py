@@ -109,7 +109,7 @@ def _insert(pairs: Memory, start: int, index: int, key: float) -> None:
     pairs[2 * hole], pairs[2 * hole + 1] = key, index
 
 
-def _merge_runs(target: Memory, source: Memory, length: int, run: int) -> None:
+def _merge_runs(target: list[float], source: list[float], length: int, run: int) -> None:
     """Merges each two neighbouring runs. It selects where a branch would often be mispredicted."""
     start = 0
     while start < length:

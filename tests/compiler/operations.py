@@ -325,7 +325,7 @@ CASES |= {
             lax.scan(lambda c, row: (_turn(c) + row * z[1], (c, row.real)), z[0], z, reverse=True),
             lax.scan(lambda c, _: (_turn(c) + np.arange(6) * 1j, None), z[0], length=120),
             lax.while_loop(
-                lambda c: c[0] < z[0, 0].real + 5, lambda c: (c[0] + 1, c[1] + z), (0.0, z)
+                lambda c: c[0] < z[0, 0].real + 5, lambda c: (c[0] + 1, c[1] + z), (0, z)
             ),
             [lax.cond(z[0, 0].real > k, _turn, jnp.square, z) for k in (-3, 3)],
         ]

@@ -129,7 +129,8 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", mostly_slow(MODELS))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
 def test_models_get_machine_code_and_the_gradient_of_jax(name):
     def model():
         z = lax.complex(*sample("parts", dist.Normal(0, 1).expand([2, 2, 3])))
