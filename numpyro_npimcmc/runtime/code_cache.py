@@ -102,7 +102,7 @@ class CodeCache:
 def _structure(task: Task, tape: Particulars) -> Hashable:
     steps = tuple(
         (step.operation.function, *step.inputs, step.outputs[0])
-        if type(step) is Call
+        if isinstance(step, Call)
         else (type(step), step.slot)
         for step in task.tape.steps
     )
@@ -112,7 +112,7 @@ def _structure(task: Task, tape: Particulars) -> Hashable:
         (slot, np.asarray(x).dtype if can_vary(x) else content_of(x))
         for slot, x in tape.constants.items()
     )
-    return steps, loads, ranks, constants, *task[1:]
+    return steps, loads, ranks, constants, task[1:]
 
 
 def _compile(task: Task, pattern: Pattern, num_sizes: int) -> Executable | None:

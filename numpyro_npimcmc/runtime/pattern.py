@@ -82,7 +82,10 @@ class Pattern:
 
     def generic(self) -> tuple[Particulars, list[Node]]:
         """Those of all the tapes that it covers, and the nodes of the parameters among them."""
-        symbols = [*(symbol(i, LONG if yes else SHORT) for i, yes in enumerate(self._is_long)), 0]
+        symbols: list[Any] = [
+            *(symbol(i, LONG if yes else SHORT) for i, yes in enumerate(self._is_long)),
+            0,
+        ]
         flat = (symbols[number] + addend for number, addend in self._sizes)
         sizes = {i: (*itertools.islice(flat, len(own)),) for i, own in self._first.sizes.items()}
         parameters = {

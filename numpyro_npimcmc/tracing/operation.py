@@ -74,7 +74,7 @@ class Operation:
             if function is None and sizes and self._retrace:
                 alone, _ = self._retrace(sizes).with_atoms(self.function.atoms)
                 function, sizes = alone.pullback(used), ()
-            self._pullbacks[used] = function and at(function, sizes)
+            self._pullbacks[used] = at(function, sizes) if function else None
         return self._pullbacks[used]
 
 

@@ -14,7 +14,6 @@ from numpyro_npimcmc._support.stack import package_of
 from numpyro_npimcmc.tracing.traced import Traced
 
 _LEAVES = {Traced, float, int, bool, np.ndarray, np.float64, np.float32}
-_LEAF = jax.tree.structure(0)
 
 
 @jax.tree_util.register_static
@@ -50,7 +49,7 @@ def flatten(tree: Any, leaves: list[Any], on_size: Callable[[Any], Any] | None =
             return kind, static, on_size(sizes) if on_size else sizes, *parts
     found, structure = jax.tree.flatten(tree)
     leaves += found
-    return 0 if structure == _LEAF else structure
+    return 0 if found and found[0] is tree else structure
 
 
 def resized(tree: Any, on_size: Callable[[Any], Any]) -> Any:

@@ -62,7 +62,7 @@ class Conditions:
 
     def trace(self, make_jaxpr: Callable[[], tuple[Any, Any]]) -> tuple[Any, Any]:
         """Calls it, and adds the conditions of the jaxpr that it returns first."""
-        kind, noted = type(dimensions()[0]), []
+        kind, noted = type(dimensions()[0]), list[tuple[Any, Any]]()
 
         def equals(a: Any, b: Any) -> Any:
             """JAX's own functions are written for symbols, and need no watching."""
