@@ -17,7 +17,7 @@ from numpyro_npimcmc.runtime.flow import Conflict, Flow, Recorded
 from numpyro_npimcmc.runtime.walker import Abandoned
 from numpyro_npimcmc.target import Coordinates, Supply
 from numpyro_npimcmc.tracing.joins.joiner import Skim
-from numpyro_npimcmc.tracing.joins.lessons import Lessons, Observed, Shortcut
+from numpyro_npimcmc.tracing.joins.lessons import Lessons, Observed, Optimisation
 from numpyro_npimcmc.tracing.recorder import Recorder
 from numpyro_npimcmc.tracing.recording import Recording, Uncaptured
 
@@ -45,8 +45,11 @@ class Joining:
         self._target, self._flow, self._lessons, self._on_added = target, flow, lessons, on_added
         self._whole_runs = self._escapes = self._patches = self._failed_patches = 0
 
-    def record(self, x: Coordinates) -> tuple[Any, Recording] | None:
-        """A whole run and its recording. None if the run has to be made without joins."""
+    def record(self, x: Coordinates, oracle: Oracle | None = None) -> tuple[Any, Recording] | None:
+        """A whole run and its recording. None if the run has to be made without joins.
+
+        :param oracle: for this point, if the model has just been run there as it was written.
+        """
         target, lessons = self._target, self._lessons
         # A run that a wrong join confused with this one, made to go on as this one does from the
         # join before. If that join confuses the two as well, there is another conflict.
@@ -59,7 +62,7 @@ class Joining:
             try:
                 if rival is not None:
                     self._add_run(point := Supply(lambda _: 0.0, rival))
-                result = self._add_run(point := x)
+                result = self._add_run(point := x, oracle)
                 if not lessons.is_new:
                     return result
             except enumeration.Needed:
@@ -77,7 +80,7 @@ class Joining:
                 if target.mode != before:
                     continue
                 if not lessons.is_new:
-                    self._bar_culprit(point, error)
+                    self._bar_culprit(self._oracle(point, oracle), error)
             lessons.start_afresh()
         return None
 
@@ -85,7 +88,13 @@ class Joining:
         target = self._target
         return target.make_run(Recorder(x, Meter(target.max_dim)), target.mode)
 
-    def _add_run(self, x: Coordinates) -> tuple[Any, Recording] | None:
+    def _oracle(self, x: Coordinates, known: Oracle | None) -> Oracle:
+        is_valid = known is not None and known.x is x and known.mode == self._target.mode
+        return known if known and is_valid else Oracle(self._target, x)
+
+    def _add_run(
+        self, x: Coordinates, oracle: Oracle | None = None
+    ) -> tuple[Any, Recording] | None:
         """Adds nothing if the run teaches a lesson."""
         lessons, taping = self._lessons, Taping(run := self._start(x))
         try:
@@ -98,7 +107,7 @@ class Joining:
             return None  # the rewritten model has further frames, so its depth says nothing
         recording, mode = taping.finish(), self._target.mode
         results = Results.of(recording)
-        if not run.overrun and not Oracle(self._target, x).confirms(results):
+        if not run.overrun and not self._oracle(x, oracle).confirms(results):
             raise Disagreement
         if self._target.mode != mode:  # the model as written needs a count to be Python's
             lessons.is_new = True
@@ -169,7 +178,7 @@ class Joining:
             flow.trust(blocks, x, results.has_weight)
             return True
         before = len(self._target.corrections)
-        self.record(oracle.x)  # which finds a wrong join, or a wrong rewriting
+        self.record(oracle.x, oracle)  # which finds a wrong join, or a wrong rewriting
         if blocks[0] in flow:
             self._lessons.retire("its compiled code disagrees with a real run")
         if len(self._target.corrections) == before:
@@ -186,9 +195,9 @@ class Joining:
         else:
             self._lessons.bar(key.join, UNSEEN_STATE)
 
-    def _bar_culprit(self, x: Coordinates, error: Exception) -> None:
+    def _bar_culprit(self, oracle: Oracle, error: Exception) -> None:
         """Bisects for the least of the rewriting's shortcuts without which the run is right."""
-        lessons, oracle = self._lessons, Oracle(self._target, x)
+        lessons = self._lessons
         if isinstance(error, Disagreement):
             self._target.corrections.append(reason := OTHER_RESULTS)
         else:
@@ -202,7 +211,7 @@ class Joining:
         else:
             lessons.retire(reason)
 
-    def _is_right(self, oracle: Oracle, without: Sequence[Shortcut]) -> bool:
+    def _is_right(self, oracle: Oracle, without: Sequence[Optimisation]) -> bool:
         taping = Taping(run := self._start(oracle.x))
         try:
             with self._lessons.barring(without):

@@ -88,7 +88,7 @@ class Oracle:
 
     def __init__(self, target: ReplayTarget, x: Coordinates) -> None:
         self._target, self.x = target, Supply(lambda _: 0.0, x)
-        self._expected = self._run(self.x)
+        self._expected, self.mode = self._run(self.x), target.mode
 
     def confirms(self, results: Results) -> bool:
         """NumPy gets a draw in 32 bits as the model is written, and in 64 where it is rewritten. So

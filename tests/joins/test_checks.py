@@ -14,7 +14,7 @@ from numpyro_npimcmc.model import joining, oracle
 from numpyro_npimcmc.runtime.walker import Abandoned
 from numpyro_npimcmc.target import Supply, address
 from numpyro_npimcmc.tracing.joins import branchless
-from numpyro_npimcmc.tracing.joins.lessons import Kind
+from numpyro_npimcmc.tracing.joins.lessons import Technique
 from tests.checks import run, stock, target_of
 from tests.joins.models import JOIN, UNSEEN, coin, fit, normal
 from tests.joins.test_models import assert_same_results
@@ -54,7 +54,7 @@ def trained(model):
     target = target_of(model)
     for seed in range(80):
         target.weight(point(seed, rare=0))
-    assert target.has_joins and not target.corrections
+    assert target.scribe.lessons.active and not target.corrections
     return target
 
 
@@ -71,7 +71,7 @@ def test_a_wrong_patch_retires_only_the_joins_that_hide_the_state():
     assert_right_on_the_rare_branch(target, with_unseen_state)
     lessons = target.scribe.lessons
     assert lessons.active
-    assert lessons.barred == {(Kind.JOIN, "coin_between"), (Kind.JOIN, "coin_last")}
+    assert lessons.barred == {(Technique.JOIN, "coin_between"), (Technique.JOIN, "coin_last")}
 
 
 def test_that_patch_gives_wrong_results_if_it_is_not_checked(monkeypatch):
@@ -130,7 +130,7 @@ def test_a_wrong_traced_form_is_barred_at_its_own_call(monkeypatch):
     target = trained(model)
     assert_right_on_the_rare_branch(target, model)
     ((kind, _),) = target.scribe.lessons.barred
-    assert kind is Kind.CALL and target.has_joins
+    assert kind is Technique.CALL and target.scribe.lessons.active
 
 
 def test_a_failure_of_the_rewritten_model_keeps_one_value_in_the_keys():
@@ -144,8 +144,8 @@ def test_a_failure_of_the_rewritten_model_keeps_one_value_in_the_keys():
     for seed in range(40):
         target.weight(stock(seed))
     assert_same_results(target, replay, functools.partial(stock, 40), ["weight"])
-    assert target.has_joins and not target.corrections
-    assert {kind for kind, _ in target.scribe.lessons.barred} == {Kind.VALUE}
+    assert target.scribe.lessons.active and not target.corrections
+    assert {kind for kind, _ in target.scribe.lessons.barred} == {Technique.VALUE}
 
 
 def test_rounding_to_32_bits_is_no_disagreement():
@@ -155,7 +155,7 @@ def test_rounding_to_32_bits_is_no_disagreement():
     target = target_of(model)
     for seed in range(300):
         target.weight(stock(seed))
-    assert target.has_joins and not target.corrections
+    assert target.scribe.lessons.active and not target.corrections
 
 
 def test_a_chain_corrects_its_joins_in_warm_up_without_a_word():

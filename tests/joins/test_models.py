@@ -58,7 +58,7 @@ def test_an_object_is_described_exactly_or_prevents_the_join(name):
     target = target_of(model)
     for seed in range(40):
         target.weight(stock(seed))
-    assert target.has_joins and not target.corrections
+    assert target.scribe.lessons.active and not target.corrections
 
 
 def test_code_that_is_not_rewritten_changes_an_array_in_place():
@@ -73,7 +73,7 @@ def test_code_that_is_not_rewritten_changes_an_array_in_place():
         stock += inflow
 
     _, target = assert_agrees_with_replay(model, recorded=40, compared=2)
-    assert target.has_joins and not target.corrections
+    assert target.scribe.lessons.active and not target.corrections
 
 
 def test_a_name_that_two_branches_share_is_an_error_when_both_are_taken():
@@ -125,7 +125,7 @@ def test_a_model_from_a_notebook_joins_in_workers_too(monkeypatch):
     options = {"num_warmup": 100, "num_samples": 50, "num_chains": 2}
     kernel = NPHMC(namespace["model"])
     here = run(kernel, chain_method="sequential", **options)
-    assert kernel._host.targets[-1].has_joins
+    assert kernel._host.targets[-1].scribe.lessons.active
     there = run(NPHMC(namespace["model"]), chain_method=processes(2, progress=False), **options)
     assert_same_draws(there.get_samples(), here.get_samples())  # warm-up differs without joins
 

@@ -156,7 +156,7 @@ def test_paths_join_where_a_column_meets_a_python_number(dtype):
     )
     for seed in range(80):
         assert joined.weight(stock(seed))[1] == pytest.approx(replay.weight(stock(seed))[1], 1e-5)
-    assert joined.has_joins
+    assert joined.scribe.lessons.active
 
 
 def test_a_count_can_select_the_rows_of_a_table():

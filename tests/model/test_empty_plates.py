@@ -181,7 +181,7 @@ def test_paths_join_around_empty_plates():
     for seed in range(40):
         found, expected = (target.weight(stock(seed))[1] for target in (compiled, replay))
         assert found == pytest.approx(expected, rel=1e-5)
-    assert compiled.has_joins
+    assert compiled.scribe.lessons.active
 
 
 @slow

@@ -26,7 +26,7 @@ from numpyro_npimcmc.tracing.joins import (
 from numpyro_npimcmc.tracing.joins.entries import Entries
 from numpyro_npimcmc.tracing.joins.hidden import Hidden
 from numpyro_npimcmc.tracing.joins.hosted import Hosted, is_dynamic
-from numpyro_npimcmc.tracing.joins.lessons import Kind, Lessons, Observed
+from numpyro_npimcmc.tracing.joins.lessons import Lessons, Observed, Technique
 from numpyro_npimcmc.tracing.recorder import Recorder
 from numpyro_npimcmc.tracing.traced import Traced
 
@@ -82,7 +82,7 @@ class Hooks:
                 f"`{function.__name__}` is a generator, or its source is not at hand"
             )
             return None
-        if not self.lessons.allows(Kind.FUNCTION, function.__code__):
+        if not self.lessons.allows(Technique.FUNCTION, function.__code__):
             return None
         cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
         closure = tuple(cells.get(name, self._cell) for name in code.co_freevars)
@@ -113,18 +113,20 @@ class Frame:
     def takes_list(self, place: int, function: Any, has_key: bool) -> bool:
         """Whether the generator that is the first argument of this call becomes a list."""
         lessons = self._hooks.lessons
-        return generators.may_take_list(function, has_key) and lessons.allows(Kind.CALL, place)
+        return generators.may_take_list(function, has_key) and lessons.allows(Technique.CALL, place)
 
     def consume_last(self, place: int, function: Any, items: list[Any]) -> None:
         """Follows each step of such a generator."""
         if (item := generators.as_consumed(function, items[-1])) is NotImplemented:
             reason = f"a generator gives `{function.__name__}` objects that may change"
-            self._hooks.lessons.bar((Kind.CALL, place), reason)
+            self._hooks.lessons.bar((Technique.CALL, place), reason)
         else:
             items[-1] = item
 
     def new_dict(self, origin: Hashable) -> Any:
-        if origin in self._hooks.lessons.keyed and self._hooks.lessons.allows(Kind.VALUE, origin):
+        if origin in self._hooks.lessons.keyed and self._hooks.lessons.allows(
+            Technique.VALUE, origin
+        ):
             return Entries(origin, self._hooks.lessons)
         made: dict[Any, Any] = {}
         self._hooks.dicts[id(made)] = made, origin
@@ -132,7 +134,11 @@ class Frame:
 
     def _new_array(self, place: int, array: Any) -> Any:
         lessons = self._hooks.lessons
-        if place in lessons.filled and hosted.is_host(array) and lessons.allows(Kind.CALL, place):
+        if (
+            place in lessons.filled
+            and hosted.is_host(array)
+            and lessons.allows(Technique.CALL, place)
+        ):
             return hosted.host(find_top_trace(()), array)
         self._hooks.arrays[id(array)] = array, place
         return array
@@ -207,7 +213,7 @@ class Frame:
             result = hidden.derive(functools.partial(function, **kwargs), *args)
             return None if function is print else result
         has_traced_form = function in numerics.TWINS or function in branchless.FORMS
-        if has_traced_form and self._hooks.lessons.allows(Kind.CALL, place):
+        if has_traced_form and self._hooks.lessons.allows(Technique.CALL, place):
             result = _call_traced_form(function, args, kwargs)
             if result is not NotImplemented:
                 return result

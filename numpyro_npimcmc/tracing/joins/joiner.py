@@ -9,7 +9,7 @@ from numpyro_npimcmc._support.outside import Outside
 from numpyro_npimcmc.target import site_group_name
 from numpyro_npimcmc.tracing.joins.calls import Hooks
 from numpyro_npimcmc.tracing.joins.description import Digests, Tokens, Undescribable
-from numpyro_npimcmc.tracing.joins.lessons import Kind, Lessons, Shortcut
+from numpyro_npimcmc.tracing.joins.lessons import Lessons, Optimisation, Technique
 from numpyro_npimcmc.tracing.joins.numbers import Numbers
 from numpyro_npimcmc.tracing.joins.state import State
 from numpyro_npimcmc.tracing.recorder import Recorder
@@ -93,7 +93,9 @@ class Joiner:
 
     def _join(self, site_group: Hashable, name: Hashable, site: Hashable) -> bool:
         """:param site_group: of the joins that are barred together, if one of them is wrong."""
-        if len(self._hooks.frames) > MAX_FRAMES or not self._lessons.allows(Kind.JOIN, site_group):
+        if len(self._hooks.frames) > MAX_FRAMES or not self._lessons.allows(
+            Technique.JOIN, site_group
+        ):
             return False
         self._outside = self._outside or Outside(self._model)
         skim, self._passed = self._skim, self._passed + 1
@@ -115,7 +117,7 @@ class Joiner:
         if to_go > 0:
             return True
         if (
-            key := Key((Kind.JOIN, site_group), [name, *tokens])
+            key := Key((Technique.JOIN, site_group), [name, *tokens])
         ) in self._keys:  # as it could be under `block`
             return False
         self._keys.add(key)
@@ -128,7 +130,7 @@ class Key:
 
     __slots__ = ("_hash", "_tokens", "join")
 
-    def __init__(self, join: Shortcut, tokens: list[Hashable]) -> None:
+    def __init__(self, join: Optimisation, tokens: list[Hashable]) -> None:
         self.join, self._tokens = join, tuple(tokens)
         self._hash = hash(self._tokens)
 

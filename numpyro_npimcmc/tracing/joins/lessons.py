@@ -1,5 +1,7 @@
 """What the runs of a model have taught about where to join, and what to leave out of the keys."""
 
+import copy
+import dataclasses
 import enum
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
@@ -15,16 +17,17 @@ class Observed(BaseException):
         self.positions = positions
 
 
-class Kind(enum.IntEnum):
-    """Of a shortcut. The later ones cost more speed when they are barred."""
+class Technique(enum.IntEnum):
+    """The kinds of optimisation. Barring one of a later kind costs more speed."""
 
     CALL = enum.auto()  # a call that is replaced by a traced form, or is given a list
     VALUE = enum.auto()  # a position whose value stays out of the keys
     FUNCTION = enum.auto()  # a function that runs in its rewritten form
-    JOIN = enum.auto()  # the joins at a site group of sites, or at the turns of a loop
+    JOIN = enum.auto()  # the joins at a site group, or at the turns of a loop
 
 
-Shortcut = tuple[Kind, Hashable]
+Optimisation = tuple[Technique, Hashable]
+"""A technique, and the place in the model at which it is applied."""
 
 
 class Number(NamedTuple):
@@ -41,38 +44,53 @@ class Number(NamedTuple):
         return self.kind is None and fits and self.smooth >= other.smooth
 
 
-class Lessons:
+@dataclasses.dataclass(eq=False)
+class _Inheritable:
+    """The lessons that a continued run takes over.
+
+    They only say what to try, so they do no harm if the model has changed in between.
+    """
+
+    active: bool = False  # whether the model runs in its rewritten form
+    # Calls of `sample` and loops at which paths join, because a branch has followed them.
+    joins: set[int] = dataclasses.field(default_factory=set)
+    # Positions of numbers that differ between runs, and so go into registers.
+    varying: set[Hashable] = dataclasses.field(default_factory=set)
+    # Positions of numbers whose type differs too, with the JAX type that they are all given.
+    widened: dict[Hashable, Number] = dataclasses.field(default_factory=dict)
+    # Positions of other values that differ between runs, and are left out of the keys.
+    hidden: set[Hashable] = dataclasses.field(default_factory=set)
+    # Positions whose values the model inspects, and which must therefore stay in the keys.
+    observed: set[Hashable] = dataclasses.field(default_factory=set)
+    # Calls that make a NumPy array which the model then fills with draws.
+    filled: set[Hashable] = dataclasses.field(default_factory=set)
+    # Places that make a dict whose keys go into registers, as indices into `keys`.
+    keyed: set[Hashable] = dataclasses.field(default_factory=set)
+    keys: list[int | str] = dataclasses.field(default_factory=list)
+    changing_arrays: bool = False  # whether a run changes large arrays of its own
+    # Optimisations that a check has found to be wrong.
+    barred: set[Optimisation] = dataclasses.field(default_factory=set)
+
+
+class Lessons(_Inheritable):
     """A *position* is a variable, or a place within one, in any call and at any index."""
 
     def __init__(self) -> None:
-        self.active = False
-        self.retired: str | None = None  # why
+        super().__init__()
+        self.retired: str | None = None  # why all joins have ended, if they have
         self.obstacle: str | None = None  # the last thing that prevented a join
-        self.joins: set[int] = set()  # the calls of `sample`, and loops, that a guard has followed
-        self.varying: set[Hashable] = set()  # positions of numbers that go into registers
-        self.widened: dict[Hashable, Number] = {}  # and of those that go there as JAX's
-        self.hidden: set[Hashable] = set()  # positions of other things that stay out of keys
-        self.observed: set[Hashable] = set()  # and of those for which neither will do
-        self.filled: set[Hashable] = set()  # calls that make a NumPy array which draws then fill
-        self.keyed: set[Hashable] = set()  # origins of dicts whose keys go into registers
-        self.keys: list[int | str] = []  # which the numbers in those registers stand for
         self.volatile: set[Hashable] = set()  # names of outside objects that a run changes
-        self.changing_arrays = False  # whether a run changes large arrays of its own
         self.seen: dict[Hashable, Any] = {}  # by site and place, what the first run had there
-        self.barred: set[Shortcut] = set()  # those that were found to be wrong
-        self._taken: dict[Shortcut, None] = {}  # in the order of their first use
+        self._taken: dict[Optimisation, None] = {}  # in the order of their first use
         self.is_new = False  # whether the present run has taught something
-        self.listeners: list[Callable[[], None]] = []
+        self.listeners: list[Callable[[], None]] = []  # are called when the graph starts afresh
         self._count = 0
 
     def inherit(self, earlier: "Lessons") -> None:
-        """Lessons only say what to try, so they do no harm if the model has changed since."""
+        """Takes over what an earlier run has learned, before this one has learned anything."""
         if earlier.active:
-            self.active, self.changing_arrays = True, earlier.changing_arrays
-            for name in ("joins", "varying", "widened", "hidden", "observed", "filled", "keyed"):
-                getattr(self, name).update(getattr(earlier, name))
-            self.barred |= earlier.barred
-            self.keys += earlier.keys  # their numbers are constants of the inherited code
+            for field in dataclasses.fields(_Inheritable):
+                setattr(self, field.name, copy.copy(getattr(earlier, field.name)))
 
     def begin(self) -> None:
         self.active = True
@@ -90,27 +108,27 @@ class Lessons:
         self.widened = {key: number for key, number in self.widened.items() if key not in positions}
         self.is_new = True
 
-    def allows(self, kind: Kind, what: Hashable) -> bool:
+    def allows(self, kind: Technique, what: Hashable) -> bool:
         """To be asked just before a shortcut is taken."""
         self._taken[kind, what] = None
         return not self.barred or (kind, what) not in self.barred
 
-    def suspects(self) -> list[Shortcut]:
+    def suspects(self) -> list[Optimisation]:
         """Those that may be to blame if a whole run goes wrong, the least valuable first.
 
         The outermost function is not among them, for without it nothing joins.
         """
-        taken = [each for each in self._taken if each[0] is not Kind.JOIN]
-        functions = [each for each in taken if each[0] is Kind.FUNCTION]
+        taken = [each for each in self._taken if each[0] is not Technique.JOIN]
+        functions = [each for each in taken if each[0] is Technique.FUNCTION]
         others = sorted((each for each in taken if each not in functions), key=lambda x: x[0])
         return [each for each in (*others, *functions[:0:-1]) if each not in self.barred]
 
-    def bar(self, shortcut: Shortcut, reason: str) -> None:
+    def bar(self, shortcut: Optimisation, reason: str) -> None:
         self.obstacle = reason
         self.learn(self.barred, shortcut)
 
     @contextmanager
-    def barring(self, shortcuts: Iterable[Shortcut]) -> Iterator[None]:
+    def barring(self, shortcuts: Iterable[Optimisation]) -> Iterator[None]:
         before, self.barred = self.barred, self.barred.union(shortcuts)
         try:
             yield

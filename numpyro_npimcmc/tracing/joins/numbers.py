@@ -11,7 +11,7 @@ from numpyro_npimcmc.tracing.joins import hosted
 from numpyro_npimcmc.tracing.joins.calls import Hooks
 from numpyro_npimcmc.tracing.joins.description import Digests, Place, Tokens, Undescribable
 from numpyro_npimcmc.tracing.joins.hosted import Hosted
-from numpyro_npimcmc.tracing.joins.lessons import Kind, Number
+from numpyro_npimcmc.tracing.joins.lessons import Number, Technique
 from numpyro_npimcmc.tracing.recorder import Recorder
 from numpyro_npimcmc.tracing.recording import Register
 from numpyro_npimcmc.tracing.traced import Traced
@@ -106,7 +106,7 @@ class Numbers:
         wanted = self._registers.get(place.name)
         if not (wide or wanted or place.position in lessons.varying) or not _fits_register(value):
             return value
-        if not (lessons.allows(Kind.VALUE, place.position) or wanted):
+        if not (lessons.allows(Technique.VALUE, place.position) or wanted):
             return value
         number = hosted.number_of(value)
         if wide and number.kind is not np.ndarray and wide.widens(number):

@@ -26,7 +26,7 @@ from numpyro_npimcmc.tracing.joins.calls import Frame, Hooks, Kept
 from numpyro_npimcmc.tracing.joins.description import ANY, Identity, Place, Tokens, Undescribable
 from numpyro_npimcmc.tracing.joins.hidden import Hidden
 from numpyro_npimcmc.tracing.joins.hosted import Hosted
-from numpyro_npimcmc.tracing.joins.lessons import Kind, Lessons
+from numpyro_npimcmc.tracing.joins.lessons import Lessons, Technique
 from numpyro_npimcmc.tracing.joins.numbers import Numbers
 from numpyro_npimcmc.tracing.joins.rewriting import CALLS
 from numpyro_npimcmc.tracing.traced import Traced
@@ -114,7 +114,7 @@ class State:
             self._inside(value, place)
 
     def _is_hidden(self, position: Hashable) -> bool:
-        return position in self._lessons.hidden and self._lessons.allows(Kind.VALUE, position)
+        return position in self._lessons.hidden and self._lessons.allows(Technique.VALUE, position)
 
     def _inside(self, value: Any, place: Place) -> None:
         kind: Any = type(value)
