@@ -93,7 +93,11 @@ class CompiledTarget(ReplayTarget):
         return self.scribe.joining.check(x, self._route.blocks.tolist(), results)
 
     def _walk(self, what: str, x: Coordinates) -> list[float] | None:
-        results = self.reader.evaluate(RESULTS.index(what), x)
+        while (results := self.reader.evaluate(RESULTS.index(what), x)) is None:
+            blocks = self._route.blocks.tolist()
+            key = blocks[-1].piece.onward if blocks else None
+            if key is None or not self.flow.add_turn(key):
+                break
         for block in self._route.blocks.tolist()[-1:] if results is None else ():
             if block.overrun:
                 raise block.overrun.with_traceback(None)

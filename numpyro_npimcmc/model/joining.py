@@ -17,7 +17,7 @@ from numpyro_npimcmc.runtime.flow import Conflict, Flow, Recorded
 from numpyro_npimcmc.runtime.walker import Abandoned
 from numpyro_npimcmc.target import Coordinates, Supply
 from numpyro_npimcmc.tracing.joins.joiner import Skim
-from numpyro_npimcmc.tracing.joins.lessons import Lessons, Observed, Optimisation
+from numpyro_npimcmc.tracing.joins.lessons import COUNTING, Lessons, Observed, Optimisation
 from numpyro_npimcmc.tracing.recorder import Recorder
 from numpyro_npimcmc.tracing.recording import Recording, Uncaptured
 
@@ -192,6 +192,8 @@ class Joining:
         key: Any = error.key
         if key is None:
             self._lessons.retire(UNSEEN_STATE)
+        elif key.counters:  # the state may differ between turns alone, which costs less to give up
+            self._lessons.bar(COUNTING, UNSEEN_STATE)
         else:
             self._lessons.bar(key.join, UNSEEN_STATE)
 

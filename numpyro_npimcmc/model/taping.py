@@ -8,10 +8,11 @@ from typing import Any
 from numpyro_npimcmc._support.limits import Limit
 from numpyro_npimcmc.model.handler import Run
 from numpyro_npimcmc.target import Origin, Path
+from numpyro_npimcmc.tracing.formulas import Formulas
 from numpyro_npimcmc.tracing.joins.joiner import Joiner, Skim
 from numpyro_npimcmc.tracing.joins.lessons import Lessons
 from numpyro_npimcmc.tracing.recorder import Recorder
-from numpyro_npimcmc.tracing.recording import Cut, Recording, Register
+from numpyro_npimcmc.tracing.recording import Cut, Key, Recording, Register
 
 
 class Taping:
@@ -26,16 +27,18 @@ class Taping:
         self._slots: dict[str, list[int]] = {what: [] for what in run.results if what != "weight"}
 
     def with_joins(self, model: Callable[[], Any], lessons: Lessons) -> Callable[[], Any]:
-        return functools.partial(Joiner(lessons, self.recorder, self._cut, self._skim).run, model)
+        joiner = Joiner(lessons, self.recorder, self._cut, Run, self._skim)
+        return functools.partial(joiner.run, model)
 
-    def _cut(self, key: Hashable, live: Mapping[Register, int]) -> None:
+    def _cut(self, key: Key, live: Mapping[Register, int], formulas: Formulas) -> None:
         run, recorder = self.run, self.recorder
         if run.may_join:
             run.log_weight = weight = recorder.vary(recorder.lift(run.log_weight), smooth=True)
             live = {**live, Register("weight", weight.aval.strip_weak_type(), True): weight.slot}
             self._note_results()
             counts = {what: len(slots) for what, slots in self._slots.items()}
-            self._cuts.append(Cut(key, live, len(recorder.tape.steps), counts, len(run.sites)))
+            steps = len(recorder.tape.steps)
+            self._cuts.append(Cut(key, live, steps, counts, len(run.sites), formulas))
 
     def _note_results(self) -> None:
         """Before a later guard can make constants of them."""
@@ -82,13 +85,13 @@ class Patching(Taping):
     """
 
     def __init__(
-        self, run: Run, skim: Skim, key: Hashable, is_known: Callable[[Hashable], bool]
+        self, run: Run, skim: Skim, key: Hashable, is_known: Callable[[Key], bool]
     ) -> None:
         super().__init__(run)
         self._skim, self._key, self._is_known, run.skims = skim, key, is_known, True
 
-    def _cut(self, key: Hashable, live: Mapping[Register, int]) -> None:
-        super()._cut(key, live)
+    def _cut(self, key: Key, live: Mapping[Register, int], formulas: Formulas) -> None:
+        super()._cut(key, live, formulas)
         if not self.run.skims and self._is_known(key):
             raise Rejoined
         if self.run.skims and not (key == self._key and self._cuts):

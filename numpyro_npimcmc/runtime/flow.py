@@ -12,8 +12,9 @@ from numpyro_npimcmc.native.records import Floats, Ints, Records
 from numpyro_npimcmc.runtime.blocks import Block, BlockGraph, Fork, Join
 from numpyro_npimcmc.runtime.form import Form
 from numpyro_npimcmc.runtime.form_cache import FormCache
+from numpyro_npimcmc.runtime.templates import Templates
 from numpyro_npimcmc.target import Address, Coordinates
-from numpyro_npimcmc.tracing.recording import Piece, Recording, Register
+from numpyro_npimcmc.tracing.recording import Key, Piece, Recording, Register
 
 MAX_SLOTS = 150_000
 """The graph starts afresh when its blocks hold this many, some 200 MB."""
@@ -130,6 +131,7 @@ class Flow(BlockGraph):
         self.joins: dict[Hashable, Join] = {None: self.root}
         self._offsets: dict[Register, int] = {}
         self._forms.clear()
+        self._templates = Templates()
 
     def add(self, recording: Recording, strict: bool) -> list[Recorded]:
         """Returns the blocks that are new.
@@ -142,18 +144,33 @@ class Flow(BlockGraph):
         pieces, added = list(recording.pieces()), []
         for i, (key, piece) in enumerate(zip(recording.keys, pieces, strict=False)):
             known = _find(self._join(key), outcomes := piece.outcomes)
+            template, piece.template = piece.template, None
             if known is None:
-                added.append(self._insert(key, piece, shares=bool(recording.cuts)))
+                added.append(block := self._insert(key, piece, shares=bool(recording.cuts)))
                 if strict:
-                    self._require_check(added[-1])
+                    self._require_check(block)
+                agrees = not (key and template) or self._templates.learn(key, template, block)
             elif known.dead_end or piece.dead_end:
                 break
-            elif known.outcomes != outcomes or (strict and not known.repeats(piece)):
+            else:
+                agrees = known.outcomes == outcomes and (not strict or known.repeats(piece))
+            if not agrees:
                 tail = [a for part in pieces[max(i - 1, 0) :] for a in part.path.addresses]
-                raise Conflict(key, known.witness, tail)
+                raise Conflict(key, known and known.witness, tail)
         self.recordings += bool(added)
         self.has_joins = len(self.joins) > 1
         return added
+
+    def add_turn(self, key: Key) -> bool:
+        """Adds the blocks at a join that follow from other turns. False if none of them is new.
+
+        They need no first check, for their templates have had theirs.
+        """
+        before = len(self.blocks)
+        for piece in self._templates.pieces_at(key) if self._slots <= MAX_SLOTS else ():
+            if _find(self._join(key), piece.outcomes) is None:
+                self._insert(key, piece, shares=True).recheck_after = RECHECK_GROWTH
+        return len(self.blocks) > before
 
     def _require_check(self, block: Recorded) -> None:
         """One that repeats, step for step, a block of the run before has had its first check."""
@@ -171,8 +188,9 @@ class Flow(BlockGraph):
         if self.walks >= self.no_recheck_before:
             self.no_recheck_before = int(RECHECK_PAUSE * self.walks) + 20
 
-    def goes_on_from(self, key: Hashable) -> bool:
-        return key in self.joins and self.joins[key].guess is not None
+    def goes_on_from(self, key: Key) -> bool:
+        is_known = key in self.joins and self.joins[key].guess is not None
+        return is_known or any(self._templates.pieces_at(key))
 
     def __contains__(self, block: Recorded) -> bool:
         return block.root is self.root

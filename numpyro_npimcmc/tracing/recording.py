@@ -3,14 +3,16 @@
 import functools
 import itertools
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from numpyro_npimcmc.codegen import cost
-from numpyro_npimcmc.target import Address, Origin, Path, Site
+from numpyro_npimcmc.target import Address, Origin, Path, Site, address
+from numpyro_npimcmc.tracing.formulas import Formulas
 from numpyro_npimcmc.tracing.tape import Call, Guard, Load, Read, Step, Tape, flatten, outcome
+from numpyro_npimcmc.tracing.translate import widen
 
 
 class Register(NamedTuple):
@@ -21,14 +23,51 @@ class Register(NamedTuple):
     smooth: bool
 
 
+class Pattern:
+    """A description of a run's state, apart from its counters. It is long, so it is hashed once."""
+
+    __slots__ = ("_hash", "_tokens")
+
+    def __init__(self, tokens: Sequence[Hashable]) -> None:
+        self._tokens = tuple(tokens)
+        self._hash = hash(self._tokens)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            type(other) is Pattern and self._hash == other._hash and self._tokens == other._tokens
+        )
+
+
+@dataclass(frozen=True)
+class Key:
+    """Names a join. Runs with equal keys go on in the same way, given the registers."""
+
+    pattern: Pattern
+    exactly: str  # the counters as text, which tells 0.0 from -0.0 and makes NaN equal itself
+    counters: Sequence[Any] = field(compare=False)
+    join: Any = field(compare=False)  # the optimisation to bar if this key proves to say too little
+
+    @classmethod
+    def of(cls, join: Any, tokens: Sequence[Hashable], counters: Sequence[Any]) -> "Key":
+        return cls(Pattern(tokens), repr(counters), counters, join)
+
+    def at(self, counters: Sequence[Any]) -> "Key":
+        """The key of the same join at another turn."""
+        return Key(self.pattern, repr(counters), counters, self.join)
+
+
 class Cut(NamedTuple):
     """A join, as one run passed it."""
 
-    key: Hashable  # equal only for runs that go on in the same way, given the registers
+    key: Key | None  # None at the start of the run
     live: Mapping[Register, int]  # the slots
     steps: int  # before it
     results: Mapping[str, int]  # likewise, for each list
     sites: int
+    formulas: Formulas | None = None  # of the block that begins here
 
 
 class Uncaptured(Exception):
@@ -47,9 +86,10 @@ class Piece:
     loads: list[Register]  # one for each of `tape.loads`
     stores: list[tuple[Register, int]]
     path: Path
-    onward: Hashable | None  # the key of the next join
+    onward: Key | None  # the key of the next join
     dead_end: bool
     live: Collection[Register]  # at its start
+    template: "Template | None" = None  # if it can be made for other turns of a loop too
 
     @property
     def outcomes(self) -> list[Any]:
@@ -68,6 +108,71 @@ class Piece:
         stores = tuple((register[1:], slot) for register, slot in self.stores)
         results = tuple(map(tuple, self.results.values()))
         return tuple(steps), tuple(self.tape.loads), stores, results, self.onward is None
+
+
+@dataclass
+class Template:
+    """A piece in which some constants and names follow from the counters of its join.
+
+    :param parameters: for each slot of such a constant, the index of its term, and its dtype.
+    """
+
+    piece: Piece
+    formulas: Formulas
+    parameters: dict[int, tuple[int, Any]]
+
+    def at(self, key: Key) -> Piece | None:
+        """What a real run would record at this join. None if it would take other steps there."""
+        piece, formulas = self.piece, self.formulas
+        if (values := formulas.evaluate(key.counters)) is None:
+            return None
+        try:
+            with np.errstate(all="ignore"):
+                given = {s: widen(values[i], t).item() for s, (i, t) in self.parameters.items()}
+        except OverflowError:
+            return None
+        names = {old: values[index] for old, index in formulas.names.items()}
+        addresses = [
+            address(names.get(a.site, a.site), a.index, a.discrete) for a in piece.path.addresses
+        ]
+        sites = [site._replace(name=names.get(site.name, site.name)) for site in piece.path.sites]
+        path = Path(addresses, sites, origins=piece.path.origins)
+        path.cost = piece.path.cost
+        assert piece.onward is not None
+        onward = piece.onward.at([values[index] for index in formulas.onward])
+        return _with_parameters(replace(piece, path=path, onward=onward), given)
+
+
+def _with_parameters(piece: Piece, given: Mapping[int, Any]) -> Piece | None:
+    """Sets some constants, and folds what follows from constants and at least one of those.
+
+    Returns None if a guard on such a value fails.
+    """
+    slots, folded, steps = list(piece.tape.slots), set(given), list[Step]()
+    for slot, value in given.items():
+        slots[slot] = value
+    for step in piece.tape.steps:
+        if type(step) is Guard and step.slot in folded:
+            if outcome(slots[step.slot]) != outcome(step.value):
+                return None
+        elif (
+            type(step) is Call
+            and not folded.isdisjoint(step.inputs)
+            and all(slots[i] is not None for i in step.inputs)
+        ):
+            with np.errstate(all="ignore"):
+                results = step.operation.run(*(slots[i] for i in step.inputs))
+            for slot, value in zip(step.outputs, results, strict=True):
+                slots[slot] = value
+            folded.update(step.outputs)
+        else:
+            steps.append(step)
+    used = {slot for step in steps if type(step) is Call for slot in step.inputs}
+    used.update(step.slot for step in steps if type(step) is Guard)
+    used.update(slot for _, slot in piece.stores)
+    used.update(slot for results in piece.results.values() for slot, _ in results)
+    slots = [value if slot in used else None for slot, value in enumerate(slots)]
+    return replace(piece, tape=Tape(steps, slots, piece.tape.loads))
 
 
 @dataclass
@@ -106,7 +211,7 @@ class Recording:
         return flatten([values[slot] for slot in (weight, *gradient)])
 
     @property
-    def keys(self) -> list[Hashable]:
+    def keys(self) -> list[Key | None]:
         """Of the joins at which the pieces begin."""
         return [*[None] * self.has_start, *(cut.key for cut in self.cuts)]
 
@@ -147,7 +252,7 @@ class Recording:
         tape = Tape(steps, copy.slots, [Load(slot, r.aval, r.smooth) for r, slot in loads])
         path.cost = cost.BLOCK + tape.cost
         registers = [register for register, _ in loads]
-        return Piece(
+        piece = Piece(
             tape,
             sizes,
             registers,
@@ -157,6 +262,20 @@ class Recording:
             dead_end is not None,
             (*begin.live,),
         )
+        return (
+            piece if begin.formulas is None else _for_its_turn(piece, begin.formulas, copy.numbers)
+        )
+
+
+def _for_its_turn(piece: Piece, formulas: Formulas, numbers: Mapping[int, int]) -> Piece:
+    """:param numbers: of the piece's slots, by those of the whole tape."""
+    parameters = {numbers[s]: term for s, term in formulas.parameters.items() if s in numbers}
+    given = {slot: piece.tape.slots[slot] for slot in parameters}
+    result = _with_parameters(piece, given) if given else replace(piece)
+    assert result is not None
+    if formulas.is_reusable and piece.onward is not None:
+        result.template = Template(piece, formulas, parameters)
+    return result
 
 
 def concatenate(pieces: Sequence[Piece]) -> tuple[Tape, int]:
@@ -183,7 +302,7 @@ def concatenate(pieces: Sequence[Piece]) -> tuple[Tape, int]:
 
 class _Renumbering:
     def __init__(self, constants: Sequence[Any], begin: Cut) -> None:
-        self._constants, self._key, self._numbers = constants, begin.key, dict[int, int]()
+        self._constants, self._key, self.numbers = constants, begin.key, dict[int, int]()
         self._live = {slot: register for register, slot in begin.live.items()}
         self.slots: list[Any] = []
         self.loads: list[tuple[Register, int]] = []
@@ -201,15 +320,15 @@ class _Renumbering:
         return Read(range(first, len(self.addresses)), step.shape, self._define(step.slot))
 
     def use(self, slot: int) -> int:
-        if slot not in self._numbers:
+        if slot not in self.numbers:
             number = self._define(slot)
             if self._constants[slot] is None:
                 if slot not in self._live:
                     raise Uncaptured(self._key)
                 self.loads.append((self._live[slot], number))
-        return self._numbers[slot]
+        return self.numbers[slot]
 
     def _define(self, slot: int) -> int:
-        self._numbers[slot] = len(self.slots)
+        self.numbers[slot] = len(self.slots)
         self.slots.append(self._constants[slot])
         return len(self.slots) - 1

@@ -11,22 +11,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+import numpyro.distributions as dist
 from jax.extend.core import find_top_trace
 from numpyro.primitives import Messenger
 
 from numpyro_npimcmc._support.reach import is_library, package_of
+from numpyro_npimcmc.target import site_group_name
 from numpyro_npimcmc.tracing.joins import (
     branchless,
     generators,
     hidden,
     hosted,
+    loops,
     numerics,
     rewriting,
 )
 from numpyro_npimcmc.tracing.joins.entries import Entries
 from numpyro_npimcmc.tracing.joins.hidden import Hidden
 from numpyro_npimcmc.tracing.joins.hosted import Hosted, is_dynamic
-from numpyro_npimcmc.tracing.joins.lessons import Lessons, Observed, Technique
+from numpyro_npimcmc.tracing.joins.lessons import COUNTING, Lessons, Observed, Technique
 from numpyro_npimcmc.tracing.recorder import Recorder
 from numpyro_npimcmc.tracing.traced import Traced
 
@@ -45,7 +48,7 @@ _LOOK_AT_TYPES = {hasattr, isinstance, type, getattr}
 _MAKE_ARRAYS = np.zeros, np.ones, np.empty, np.full, np.zeros_like, np.empty_like
 _GATHER = jnp.array, jnp.asarray, jnp.stack
 _TAKE_TRACERS = "jax", "jaxlib", "numpyro", "numpyro_npimcmc"
-_BUILD_TEXT = {format, print, repr, str, str.format, str.join}
+_BUILD_TEXT = {format, repr, str, str.format, str.join}
 
 
 class Hooks:
@@ -53,6 +56,7 @@ class Hooks:
 
     :param before_site: takes the place of a call of `sample`, and the site's name.
     :param before_turn: takes the place of a loop's body, and whether it is a ``while`` loop.
+    :param reads_names: says whether a handler may now treat a site differently for its name.
     """
 
     def __init__(
@@ -60,7 +64,10 @@ class Hooks:
         lessons: Lessons,
         before_site: Callable[[int, Any], None],
         before_turn: Callable[[int, bool], None],
+        reads_names: Callable[[], bool],
     ) -> None:
+        self.reads_names = reads_names
+        self.begun: list[loops.Turns] = []  # the long loops that have not met a join yet
         self.lessons, self.before_site, self.before_turn = lessons, before_site, before_turn
         self.frames: list[Frame] = []
         self.widened: dict[int, tuple[Any, Hashable]] = {}  # values by their id, with the position
@@ -148,7 +155,22 @@ class Frame:
             self._hooks.lessons.learn(self._hooks.lessons.filled, self._hooks.arrays[id(array)][1])
 
     def loop(self, number: int, iterable: Any) -> Any:
-        return self.keep(number, iter(_indexed(iterable)))
+        return self.keep(number, iter(self._iterable(iterable)))
+
+    def _iterable(self, x: Any) -> Any:
+        x = loops.by_index(x)
+        is_counted = loops.is_long(x) and self._hooks.lessons.allows(*COUNTING)
+        return loops.Turns(x, self._hooks.begun) if is_counted else x
+
+    def _iterator(self, function: Any, args: Any, kwargs: Any) -> Any:
+        """The result of `enumerate`, `iter`, `reversed` or `zip`."""
+        if function is zip:
+            return zip(*map(self._iterable, args), **kwargs)  # noqa: B905
+        if function is enumerate and args and type(items := self._iterable(args[0])) is loops.Turns:
+            start, _ = next(enumerate([None], *args[1:], **kwargs))
+            numbers = range(start, start + hosted.MAX_INTEGER - 1)
+            return zip(self._iterable(numbers), items, strict=False)
+        return function(*map(loops.by_index, args), **kwargs)
 
     def turn(self, place: int, is_while: bool) -> None:
         self.place, self.turns[place] = place, self.turns.get(place, 0) + 1
@@ -166,6 +188,8 @@ class Frame:
         kind = type(function)
         if function is numpyro.sample:
             return self._sample(place, args, kwargs)
+        if function is numpyro.factor or function is numpyro.deterministic:
+            return _call_jax(function, self._with_plain_name(args, kwargs), kwargs)
         if kind is types.FunctionType and (copy := self._hooks.rewritten(function)):
             return self.inline(place, copy, *args, **kwargs)
         if function is dict and not args and not kwargs:
@@ -191,7 +215,19 @@ class Frame:
         self.place, self.temporaries[ARGUMENTS] = place, [list(args), kwargs]
         self._hooks.before_site(place, args[0] if args else kwargs.get("name"))
         args, kwargs = self.take(ARGUMENTS)
+        args = self._with_plain_name(args, kwargs)
         return numpyro.sample(*hosted.for_jax(args), **_each(hosted.for_jax, kwargs))
+
+    def _with_plain_name(self, args: Any, kwargs: Any) -> Any:
+        """A site's arguments. If its name is a term, the site is renamed for each turn."""
+        if not args or (term := hidden.term_of(args[0])) is None:
+            return args
+        counting = hidden.contents_of(args[0]).counting
+        if self._hooks.reads_names() or len(args) > 3 or "obs_mask" in kwargs:
+            counting.observe(term)  # for NumPyro may make further names from it
+        counting.observe(counting.derive(site_group_name, term))
+        counting.formulas.names[term.value] = counting.formulas.index_of(term)
+        return term.value, *args[1:]
 
     def _call_foreign(self, place: int, function: Any, args: Any, kwargs: Any) -> Any:
         owner = getattr(function, "__self__", None)
@@ -209,19 +245,36 @@ class Frame:
             return function(*args, **kwargs)
         if function in _LOOK_AT_TYPES:
             self._look_at_type(args[0])
+        if function is print and hidden.is_among(args):
+            return print(*(hidden.value_of(x) for x in args), **kwargs)
+        if function in _BUILD_TEXT and not kwargs:
+            args = [self._for_text(("text", place), x) for x in args]
         if function in _BUILD_TEXT and hidden.is_among(args):
-            result = hidden.derive(functools.partial(function, **kwargs), *args)
-            return None if function is print else result
+            return hidden.derive(functools.partial(function, **_each(hosted.shown, kwargs)), *args)
+        if (
+            (function is int or function in numerics.TWINS)
+            and hosted.are_terms(args)
+            and not kwargs
+        ):
+            return hosted.derive(function, *args)
         has_traced_form = function in numerics.TWINS or function in branchless.FORMS
         if has_traced_form and self._hooks.lessons.allows(Technique.CALL, place):
             result = _call_traced_form(function, args, kwargs)
             if result is not NotImplemented:
                 return result
         if function in _ITERATE:
-            return function(*map(_indexed, args), **kwargs)
+            return self._iterator(function, args, kwargs)
         if function in _PASS_ON:
             return function(*args, **kwargs)
         return function(*map(hosted.shown, args), **_each(hosted.shown, kwargs))
+
+    def _for_text(self, position: Hashable, x: Any) -> Any:
+        """Text that is made from a counted number keeps a formula, until the model looks at it."""
+        lessons = self._hooks.lessons
+        may_keep = hosted.is_counted(x) and position not in lessons.observed
+        if may_keep and x.kind is not np.bool_ and lessons.allows(Technique.VALUE, position):
+            return Hidden(x.term, frozenset([position]), x.counting)
+        return x
 
     def _look_at_type(self, value: Any) -> None:
         if type(value) is Hidden:
@@ -247,6 +300,8 @@ class Frame:
         return self.identity(value)
 
     def get(self, owner: Any, index: Any) -> Any:
+        if loops.has_counted_items(owner, index):
+            return loops.item(owner, index)
         if type(owner) in (list, tuple) and is_dynamic(index):
             if (result := branchless.item(owner, index)) is not NotImplemented:
                 return result
@@ -285,6 +340,7 @@ class Frame:
 
         if type(value) is Traced and value.smooth and number not in self._hooks.lessons.observed:
             value = Hidden(np.asarray(value.value, value.dtype).tolist(), frozenset([number]))
+        value = self._for_text(number, value)
         return (
             hidden.derive(text, value, spec)
             if hidden.is_among([value, spec])
@@ -292,7 +348,7 @@ class Frame:
         )
 
     def text(self, *parts: Any) -> Any:
-        return hidden.derive("".join, parts) if Hidden in map(type, parts) else "".join(parts)
+        return hidden.derive(_joined, *parts) if Hidden in map(type, parts) else "".join(parts)
 
 
 class Kept:
@@ -302,30 +358,13 @@ class Kept:
         self.value = value
 
 
-class Rows:
-    """JAX iterates with a generator, which cannot be seen into. Python iterates this by index."""
-
-    def __init__(self, array: Any) -> None:
-        self.array = array
-
-    def __len__(self) -> int:
-        return len(self.array)
-
-    def __getitem__(self, index: int) -> Any:
-        if index >= len(self.array):
-            raise IndexError(index)
-        return self.array[index]
-
-
 def _has_drawn_array(index: Any) -> bool:
     parts = index if type(index) is tuple else (index,)
     return any(is_dynamic(part) and getattr(part, "ndim", 0) for part in parts)
 
 
-def _indexed(x: Any) -> Any:
-    if type(x) is not Hosted and not isinstance(x, jax.Array):
-        return x
-    return Rows(x) if getattr(x, "ndim", 0) else hosted.shown(x)
+def _joined(*parts: str) -> str:
+    return "".join(parts)
 
 
 def _each(function: Callable[[Any], Any], kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -344,7 +383,16 @@ def _call_traced_form(function: Any, args: Any, kwargs: Any) -> Any:
     return result
 
 
+def _shown_if_one(x: Any) -> Any:
+    is_number = type(x) is Hosted and isinstance(x, int | float) and not hosted.is_smooth(x)
+    return x.show() if is_number and x == 1 else x
+
+
 def _call_jax(function: Any, args: Any, kwargs: Any) -> Any:
+    if function is dist.Gamma:  # which has another transport if its concentration is Python's 1
+        args, kwargs = tuple(map(_shown_if_one, args[:1])) + tuple(args[1:]), dict(kwargs)
+        if "concentration" in kwargs:
+            kwargs["concentration"] = _shown_if_one(kwargs["concentration"])
     traced = hosted.for_jax(args), _each(hosted.for_jax, kwargs)
     if function in _GATHER and not kwargs and len(args) == 1 and type(args[0]) is list:
         items, trace = traced[0][0], find_top_trace(())

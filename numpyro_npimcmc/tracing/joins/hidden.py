@@ -1,22 +1,42 @@
-"""Values that differ between runs and may never reach the weight, such as the text of a formula."""
+"""Values that differ between runs and may never reach the weight, such as the text of a formula.
+
+Text that is built from a loop's counter is kept the same way, with a term for its value. It may
+name a site without the counter being observed.
+"""
 
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
+import numpy as np
+
+from numpyro_npimcmc.tracing.formulas import Term
+from numpyro_npimcmc.tracing.joins import hosted
+from numpyro_npimcmc.tracing.joins.counting import Counting
 from numpyro_npimcmc.tracing.joins.lessons import Observed
+
+
+class Contents(NamedTuple):
+    value: Any
+    positions: frozenset[Hashable]  # to blame, if it is observed
+    term: Term | None
+    counting: Any
 
 
 class Hidden:
     """It can be passed around and built into more of its kind. Any other use ends the run."""
 
-    __slots__ = ("positions", "value")
+    __slots__ = ("contents",)
 
-    def __init__(self, value: Any, positions: frozenset[Hashable]) -> None:
-        object.__setattr__(self, "value", value)
-        object.__setattr__(self, "positions", positions)
+    def __init__(
+        self, value: Any, positions: frozenset[Hashable], counting: Counting | None = None
+    ) -> None:
+        """:param counting: is given if the value is a term."""
+        term = value if counting else None
+        contents = Contents(term.value if term else value, positions, term, counting)
+        object.__setattr__(self, "contents", contents)
 
     def observe(self, *_: Any, **__: Any) -> NoReturn:
-        raise Observed(object.__getattribute__(self, "positions"))
+        raise Observed(contents_of(self).positions)
 
     def __getattribute__(self, name: str) -> Any:
         Hidden.observe(self)
@@ -37,6 +57,22 @@ for _name in _USES.split():
     setattr(Hidden, f"__{_name}__", Hidden.observe)
 
 
+def contents_of(x: Hidden) -> Contents:
+    contents: Contents = object.__getattribute__(x, "contents")
+    return contents
+
+
+def value_of(x: Any) -> Any:
+    """For printing, which changes nothing that the model computes."""
+    if type(x) in (list, tuple):
+        return type(x)(map(value_of, x))
+    return contents_of(x).value if type(x) is Hidden else x
+
+
+def term_of(x: Any) -> Term | None:
+    return contents_of(x).term if type(x) is Hidden else None
+
+
 def is_among(values: Iterable[Any]) -> bool:
     return any(
         type(x) is Hidden or (type(x) in (list, tuple) and Hidden in map(type, x)) for x in values
@@ -52,10 +88,18 @@ def derive(function: Callable[..., Any], *args: Any) -> Hidden:
             return type(x)(map(shown, x))
         if type(x) is not Hidden:
             return x
-        positions.update(object.__getattribute__(x, "positions"))
-        return object.__getattribute__(x, "value")
+        positions.update(contents_of(x).positions)
+        return contents_of(x).value
 
     values = shown(args)
-    if not all(isinstance(x, str | tuple | list | int | float) for x in values):
+    if not all(isinstance(x, str | tuple | list | int | float | np.integer) for x in values):
         raise Observed(frozenset(positions))
+    if all(map(_has_formula, args)):
+        counting = next(contents_of(x).counting for x in args if type(x) is Hidden)
+        term = counting.derive(function, *(term_of(x) or hosted.term_of(x) for x in args))
+        return Hidden(term, frozenset(positions), counting)
     return Hidden(function(*values), frozenset(positions))
+
+
+def _has_formula(x: Any) -> bool:
+    return term_of(x) is not None if type(x) is Hidden else x.__class__ in (str, int, float)

@@ -2,11 +2,14 @@
 
 They keep their own arithmetic, in 64 bits. For any use that is not traced here they show their
 value, which adds a guard, and from then on act as that value does.
+
+A number that depends only on the turn of a loop is *counted*. It is not on the tape, and acts as
+one that has been shown, except that its arithmetic and its uses are noted in the block's formulas.
 """
 
 import functools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -15,12 +18,13 @@ import numpy as np
 
 from numpyro_npimcmc._support.data import PANDAS_PRIORITY
 from numpyro_npimcmc.ir.ops import BOOL, FLOAT, INT, PLAIN, widened
+from numpyro_npimcmc.tracing.formulas import MAX_INTEGER, Term
+from numpyro_npimcmc.tracing.joins.counting import Counting
 from numpyro_npimcmc.tracing.joins.lessons import Number
 from numpyro_npimcmc.tracing.recorder import Recorder, shared
 from numpyro_npimcmc.tracing.tape import scalar_or_array
 from numpyro_npimcmc.tracing.traced import Traced
 
-MAX_INTEGER = 2**40  # machine code holds integers as doubles
 MAX_SIZE, MAX_OPERAND = 10_000, 400_000
 
 _PYTHONS: dict[Any, Any] = {bool: BOOL, int: INT, float: FLOAT}
@@ -29,14 +33,16 @@ KINDS = {*_PYTHONS, np.bool_, np.int64, np.float64, np.ndarray}
 
 
 class Hosted:
-    __slots__ = ("_shown", "is_shared", "kind", "traced")
+    __slots__ = ("_shown", "counting", "is_shared", "kind", "term", "traced")
     __array_priority__ = 2000
     __pandas_priority__ = PANDAS_PRIORITY  # or a nullable column would never equal a hosted number
 
-    def __init__(self, kind: Any, traced: Traced) -> None:
+    def __init__(self, kind: Any, traced: Traced | None) -> None:
         self.kind = kind
         self.is_shared = False  # whether it may be a view, or have one, and so must not change
         self.traced: Any = traced  # declared in 64 bits; None once it has been shown
+        self.term: Any = None  # these two are set if it is counted
+        self.counting: Any = None
 
     @property  # type: ignore[misc]
     def __class__(self) -> Any:
@@ -47,9 +53,13 @@ class Hosted:
             value = np.array(self.traced.reveal())
             self._shown, self.traced = value if self.kind is np.ndarray else self.kind(value), None
             value.flags.writeable = not self.is_shared
+        elif is_counted(self):
+            self.counting.observe(self.term)
         return self._shown
 
     def __jax_array__(self) -> Any:
+        if is_counted(self):
+            return self.counting.parameter(self.term, self.counting.recorder.lift(self._shown))
         if self.traced is None:
             return jnp.asarray(self._shown)
         return self.traced._trace.narrowed(self.traced, weak=self.kind in (int, float))
@@ -71,6 +81,8 @@ class Hosted:
         return getattr(self.show(), name)
 
     def __bool__(self) -> bool:
+        if is_counted(self) and self.kind is not bool:
+            return bool(derive(bool, self))
         scalar = self.traced is not None and self.kind is not np.ndarray
         return bool(shown(self != 0) if scalar and self.traced.dtype != BOOL else self.show())
 
@@ -115,6 +127,43 @@ def is_dynamic(x: Any) -> bool:
     return (type(x) is Hosted and x.traced is not None) or (type(x) is Traced and not x.constant)
 
 
+def counted(counting: Counting, term: Term) -> Any:
+    """A stand-in for the term's value, if that is a number, and otherwise the value itself."""
+    if not is_plain_number(term.value):
+        return counting.observe(term)
+    number = Hosted(type(term.value), None)
+    number._shown, number.term, number.counting = term.value, term, counting
+    return number
+
+
+def is_counted(x: Any) -> bool:
+    return type(x) is Hosted and x.term is not None and not x.counting.recorder.finished
+
+
+def is_plain_number(x: Any) -> bool:
+    return type(x) in KINDS and type(x) is not np.ndarray and is_host(x)
+
+
+def are_terms(args: Sequence[Any]) -> bool:
+    """Whether some are counted, and the others are numbers that depend on no draw."""
+    return any(map(is_counted, args)) and all(is_plain_number(peek(x)) for x in args)
+
+
+def term_of(x: Any) -> Any:
+    return x.term if is_counted(x) else shown(x)
+
+
+def derive(function: Callable[..., Any], *args: Any) -> Any:
+    """Applies a pure function to arguments for which `are_terms` holds."""
+    counting = next(filter(is_counted, args)).counting
+    return counted(counting, counting.derive(function, *map(term_of, args)))
+
+
+def peek(x: Any) -> Any:
+    """The value of what is counted or has been shown. Only its type and shape may be used."""
+    return x._shown if type(x) is Hosted and x.traced is None else x
+
+
 def is_already_array(x: Any, dtype: Any = None, *others: Any, **options: Any) -> bool:
     """Whether ``np.asarray`` with these arguments would return the hosted array itself."""
     is_array = type(x) is Hosted and x.kind is np.ndarray and not (others or options)
@@ -146,7 +195,7 @@ def _numerics() -> Any:
 def is_host(x: Any) -> bool:
     """Whether it is a hosted value, or one that could be."""
     if type(x) is Hosted:
-        return x.traced is not None or is_host(x.show())
+        return x.traced is not None or is_host(peek(x))
     if type(x) not in KINDS or (array := np.asarray(x)).dtype not in PLAIN:
         return False
     return 0 < array.size <= MAX_SIZE and (array.dtype != INT or np.abs(array).max() < MAX_INTEGER)
@@ -190,7 +239,7 @@ def for_jax(x: Any) -> Any:
         items = list(map(for_jax, x))
         return x if all(map(operator.is_, x, items)) else type(x)(items)
     if type(x) is Hosted:
-        return x.__jax_array__() if x.traced is not None else x.show()
+        return x.__jax_array__() if x.traced is not None or is_counted(x) else x.show()
     return x
 
 
@@ -248,7 +297,7 @@ def _jaxs(name: str) -> Callable[..., Any]:
 
 def _aval(x: Any) -> Any:
     if type(x) is Hosted:
-        return _aval(x.show()) if x.traced is None else x.traced.aval
+        return _aval(peek(x)) if x.traced is None else x.traced.aval
     if type(x) is Traced:
         return x.aval
     return jax.core.ShapedArray(np.shape(x), _PYTHONS.get(type(x)) or x.dtype)
@@ -259,10 +308,10 @@ def _in_64_bits(recorder: Recorder, x: Any) -> Traced:
         return recorder.alias(x, jax.core.ShapedArray(x.shape, widened(x.dtype)))
     if type(x) is Hosted and x.traced is not None:
         return x.traced
-    value = widened_copy(shown(x))
-    return recorder.constant(
-        jax.core.ShapedArray(value.shape, value.dtype), scalar_or_array(shared(value))
-    )
+    value = widened_copy(peek(x))
+    aval = jax.core.ShapedArray(value.shape, value.dtype)
+    constant = recorder.constant(aval, scalar_or_array(shared(value)))
+    return x.counting.parameter(x.term, constant) if is_counted(x) else constant
 
 
 def _is_within(index: Any, length: Any) -> Any:
@@ -281,6 +330,8 @@ def _is_small(x: Any) -> Any:
 
 
 def _apply(function: Callable[..., Any], *args: Any) -> Any:
+    if are_terms(args):
+        return derive(function, *args)
     if any(isinstance(x, jax.Array) for x in args):
         return function(*map(for_jax, args))
     if any(map(is_smooth, args)) and not all(x.__class__ in _PYTHONS for x in args):
@@ -323,7 +374,11 @@ def _only_counts(function: Callable[..., Any], args: tuple[Any, ...]) -> bool:
     """Whether it cannot make an integer too large, in any number of steps that a run may take."""
     if function not in (operator.add, operator.sub):
         return function not in (operator.mul, operator.matmul)
-    return any(not is_dynamic(x) and np.all(abs(shown(x)) < 2**20) for x in args)
+    return any(not is_dynamic(x) and _is_small_step(x) for x in args)
+
+
+def _is_small_step(x: Any) -> bool:
+    return bool(abs(x) < 2**20 if is_counted(x) else np.all(abs(shown(x)) < 2**20))
 
 
 def _counting_truths(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -3,19 +3,25 @@
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
-from numpyro.primitives import _PYRO_STACK
+from numpyro import handlers
+from numpyro.primitives import _PYRO_STACK, plate
 
 from numpyro_npimcmc._support.outside import Outside
 from numpyro_npimcmc.target import site_group_name
+from numpyro_npimcmc.tracing.formulas import Formulas
+from numpyro_npimcmc.tracing.joins import hidden
 from numpyro_npimcmc.tracing.joins.calls import Hooks
+from numpyro_npimcmc.tracing.joins.counting import Counting
 from numpyro_npimcmc.tracing.joins.description import Digests, Tokens, Undescribable
-from numpyro_npimcmc.tracing.joins.lessons import Lessons, Optimisation, Technique
+from numpyro_npimcmc.tracing.joins.lessons import Lessons, Technique
 from numpyro_npimcmc.tracing.joins.numbers import Numbers
 from numpyro_npimcmc.tracing.joins.state import State
 from numpyro_npimcmc.tracing.recorder import Recorder
-from numpyro_npimcmc.tracing.recording import Register
+from numpyro_npimcmc.tracing.recording import Key, Register
 
 MAX_FRAMES = 30  # each join describes them all, and few runs come to one that is deeper
+
+_IGNORE_NAMES = plate, handlers.mask, handlers.scale, handlers.seed
 
 
 class Skim(NamedTuple):
@@ -33,20 +39,23 @@ class Skim(NamedTuple):
 class Joiner:
     """Serves one run.
 
-    :param cut: takes the key of a join, and the slots of its registers.
+    :param cut: takes the key of a join, the slots of its registers, and the formulas of its block.
+    :param handler_type: that of the outermost handler, if it treats all names alike.
     """
 
     def __init__(
         self,
         lessons: Lessons,
         recorder: Recorder,
-        cut: Callable[[Hashable, Mapping[Register, int]], None],
+        cut: Callable[[Key, Mapping[Register, int], Formulas], None],
+        handler_type: type,
         skim: Skim | None = None,
     ) -> None:
         self._skim, self._passed = skim, 0
         recorder.folds = bool(skim and skim.registers)
         self._lessons, self._recorder, self._cut = lessons, recorder, cut
-        self._hooks = Hooks(lessons, self._before_site, self._before_turn)
+        self._hooks = Hooks(lessons, self._before_site, self._before_turn, self._reads_names)
+        self._counting, self._ignore_names = Counting(recorder), {handler_type, *_IGNORE_NAMES}
         self._digests = Digests(lessons.changing_arrays)
         self._outside: Outside | None = None
         self._last_place: int | None = None
@@ -76,10 +85,17 @@ class Joiner:
         for name in self._outside.changed(thorough) if self._outside else ():
             self._lessons.learn(self._lessons.volatile, name)
 
+    def _reads_names(self) -> bool:
+        return not self._ignore_names.issuperset(map(type, _PYRO_STACK))
+
     def _before_site(self, place: int, name: Any) -> None:
         self._last_place, self._forked = place, False
-        is_join = place in self._lessons.joins and type(name) is str
-        if is_join and self._join(site_group_name(name), name, name):
+        term = hidden.term_of(
+            name
+        )  # which is among the counters, and so need not be in the pattern
+        text = term.value if term else name
+        is_join = place in self._lessons.joins and type(text) is str
+        if is_join and self._join(site_group_name(text), None if term else text, text):
             self._turns = 0
 
     def _before_turn(self, place: int, is_while: bool) -> None:
@@ -98,6 +114,8 @@ class Joiner:
         ):
             return False
         self._outside = self._outside or Outside(self._model)
+        while self._hooks.begun:
+            self._hooks.begun.pop().start_counting(self._counting)
         skim, self._passed = self._skim, self._passed + 1
         to_go = skim.joins - self._passed if skim else -1
         if to_go > self._recorder.folds:
@@ -116,26 +134,10 @@ class Joiner:
             return False
         if to_go > 0:
             return True
-        if (
-            key := Key((Technique.JOIN, site_group), [name, *tokens])
-        ) in self._keys:  # as it could be under `block`
+        counters = [term.value for term in numbers.counters]
+        key = Key.of((Technique.JOIN, site_group), [name, *tokens], counters)
+        if key in self._keys:  # as it could be under `block`
             return False
         self._keys.add(key)
-        self._cut(key, numbers.live)
+        self._cut(key, numbers.live, self._counting.cut(numbers.counters))
         return True
-
-
-class Key:
-    """A long tuple that is hashed once."""
-
-    __slots__ = ("_hash", "_tokens", "join")
-
-    def __init__(self, join: Optimisation, tokens: list[Hashable]) -> None:
-        self.join, self._tokens = join, tuple(tokens)
-        self._hash = hash(self._tokens)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return type(other) is Key and self._hash == other._hash and self._tokens == other._tokens

@@ -29,6 +29,8 @@ class Technique(enum.IntEnum):
 Optimisation = tuple[Technique, Hashable]
 """A technique, and the place in the model at which it is applied."""
 
+COUNTING = Technique.CALL, "turns"  # that the turns of long loops share their recordings
+
 
 class Number(NamedTuple):
     """What a number or an array is, apart from its value."""

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from numpyro_npimcmc.ir.ops import PLAIN, widened
+from numpyro_npimcmc.tracing.formulas import Term, form_of
 from numpyro_npimcmc.tracing.joins import hosted
 from numpyro_npimcmc.tracing.joins.calls import Hooks
 from numpyro_npimcmc.tracing.joins.description import Digests, Place, Tokens, Undescribable
@@ -36,6 +37,7 @@ class Numbers:
         self._key, self._site, self._hooks, self._lessons = key, site, hooks, hooks.lessons
         self._recorder, self._digests, self._registers = recorder, digests, registers
         self.live: dict[Register, int] = {}
+        self.counters: list[Term] = []
         self._noted: list[tuple[Any, Place, int | None]] = []  # with an array's identity
         self._pinned: set[int] = set()  # arrays that must stay what they are
         self._slots: dict[int, int] = {}
@@ -43,7 +45,7 @@ class Numbers:
         self._wrappers: dict[int, Any] = {}  # by the id of an array, itself or the box it came in
 
     def note(self, value: Any, place: Place) -> None:
-        array = value.show() if type(value) is Hosted and value.traced is None else value
+        array = hosted.peek(value)
         identity = id(array) if isinstance(array, np.ndarray) else None
         if type(array) is np.ndarray:
             if id(array) in self._key.outside.names:
@@ -56,6 +58,12 @@ class Numbers:
                 self._pinned.add(id(array))
         self._key.append(None)
         self._noted.append((value, place, identity))
+
+    def note_counter(self, term: Term) -> None:
+        """Only its form goes into the key's pattern, which the turns of a loop share."""
+        if term not in self.counters:
+            self.counters.append(term)
+        self._key += Term, self.counters.index(term), form_of(term.value)
 
     def describe(self) -> None:
         for noted in self._noted:
@@ -93,7 +101,10 @@ class Numbers:
             raise Undescribable(f"a traced array of {new.dtype}")
         else:
             token = self._constant(new)
-        self._key += number, token, type(new) is Hosted and new.is_shared
+        if hosted.is_counted(new):
+            self.note_counter(new.term)
+        else:
+            self._key += number, token, type(new) is Hosted and new.is_shared
         if self._site is not None and place.holder is not None and number is not None:
             first = lessons.seen.setdefault((self._site, place.name), (number, token))
             if first != (number, token):
@@ -116,8 +127,8 @@ class Numbers:
             self._hooks.widened[id(value)] = value, place.position
         elif not hosted.is_dynamic(value) and number.kind is None:
             value = recorder.vary(recorder.lift(value), bool(wanted and wanted.smooth))
-        elif not hosted.is_dynamic(value) and id(hosted.shown(value)) not in self._pinned:
-            box = hosted.host(recorder, hosted.shown(value))
+        elif not hosted.is_dynamic(value) and id(hosted.peek(value)) not in self._pinned:
+            box = hosted.host(recorder, value)
             if type(value) is not Hosted or number.kind is not np.ndarray:
                 return box
             value.traced = box.traced  # others may hold this box too
@@ -141,7 +152,7 @@ class Numbers:
         return Register
 
     def _constant(self, value: Any) -> Any:
-        value = value.value if type(value) is Traced else hosted.shown(value)
+        value = value.value if type(value) is Traced else hosted.peek(value)
         if isinstance(value, int | float | np.generic):
             return type(value), repr(value)
         if isinstance(value, jax.core.Tracer):

@@ -21,12 +21,13 @@ from numpyro import handlers
 
 from numpyro_npimcmc._support import reach
 from numpyro_npimcmc._support.internals import is_jitted
-from numpyro_npimcmc.tracing.joins import hosted, layouts
+from numpyro_npimcmc.tracing.joins import hidden, hosted, layouts
 from numpyro_npimcmc.tracing.joins.calls import Frame, Hooks, Kept
 from numpyro_npimcmc.tracing.joins.description import ANY, Identity, Place, Tokens, Undescribable
 from numpyro_npimcmc.tracing.joins.hidden import Hidden
 from numpyro_npimcmc.tracing.joins.hosted import Hosted
 from numpyro_npimcmc.tracing.joins.lessons import Lessons, Technique
+from numpyro_npimcmc.tracing.joins.loops import Turns
 from numpyro_npimcmc.tracing.joins.numbers import Numbers
 from numpyro_npimcmc.tracing.joins.rewriting import CALLS
 from numpyro_npimcmc.tracing.traced import Traced
@@ -94,7 +95,7 @@ class State:
         if len(self._key) > MAX_THINGS or place.depth > MAX_DEPTH:
             raise Undescribable("too much state")
         if kind is Hidden:
-            self._key.append(Hidden)
+            self._hidden(value, place)
         elif (
             kind in hosted.KINDS or kind is Traced or kind is Hosted or isinstance(value, jax.Array)
         ):
@@ -113,6 +114,16 @@ class State:
         ) or not self._key.refers_to(value):
             self._inside(value, place)
 
+    def _hidden(self, value: Hidden, place: Place) -> None:
+        """Text with a formula is a counter, unless it differs between runs at the same turn."""
+        text, positions, term, _ = hidden.contents_of(value)
+        if term is not None and place.holder is not None and self._is_hidden(place.position):
+            place.set(Hidden(text, positions | {place.position}))
+        elif term is not None:
+            self._numbers.note_counter(term)
+            self._compare_form(text, place)
+        self._key.append(Hidden)
+
     def _is_hidden(self, position: Hashable) -> bool:
         return position in self._lessons.hidden and self._lessons.allows(Technique.VALUE, position)
 
@@ -122,6 +133,8 @@ class State:
             self._container(value, place)
         elif kind is Kept:
             self._visit(value.value, place._replace(holder=None))
+        elif kind is Turns:
+            self._parts([kind, value.sequence, value.position], place, owned=True)
         elif kind in (types.CellType, reach.Global) or isinstance(value, type):
             self._parts(reach.parts(value), place)
         elif callable(value) and layouts.is_librarys_own(value):
@@ -246,10 +259,14 @@ class State:
         self._parts([function.__defaults__, function.__kwdefaults__, function.__dict__], place)
 
     def _note_form(self, form: Hashable, place: Place, hides: bool = True) -> None:
-        """Text or a structure that differs between runs is hidden, until it is looked at."""
         self._key.append(form)
-        hides = hides and self._site is not None
-        if hides and place.holder is not None and place.position not in self._lessons.observed:
+        if hides:
+            self._compare_form(form, place)
+
+    def _compare_form(self, form: Hashable, place: Place) -> None:
+        """Text or a structure that differs between runs is hidden, until it is looked at."""
+        may_hide = self._site is not None and place.holder is not None
+        if may_hide and place.position not in self._lessons.observed:
             first = self._lessons.seen.setdefault((self._site, place.name, "form"), form)
             if first != form:
                 self._lessons.learn(self._lessons.hidden, place.position)
