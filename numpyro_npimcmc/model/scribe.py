@@ -100,7 +100,7 @@ class Scribe:
             if _is_spot_check(self._flow.recordings):
                 self._compare(block, _origin(recording, x), Results.of(recording))
             sites = run.backend.deciding_sites
-            if may_join and self._forking.is_explosive(block.outcomes, sites):
+            if may_join and self._forking.should_join(block.piece.tape, sites):
                 lessons.begin()
         return run, recording
 

@@ -9,6 +9,7 @@ from numpyro_npimcmc._support.limits import Limit
 from numpyro_npimcmc.model.handler import Run
 from numpyro_npimcmc.target import Origin, Path
 from numpyro_npimcmc.tracing.formulas import Formulas
+from numpyro_npimcmc.tracing.joins import stacks
 from numpyro_npimcmc.tracing.joins.joiner import Joiner, Skim
 from numpyro_npimcmc.tracing.joins.lessons import Lessons
 from numpyro_npimcmc.tracing.recorder import Recorder
@@ -38,7 +39,8 @@ class Taping:
             self._note_results()
             counts = {what: len(slots) for what, slots in self._slots.items()}
             steps = len(recorder.tape.steps)
-            self._cuts.append(Cut(key, live, steps, counts, len(run.sites), formulas))
+            arrays = stacks.begin_block(recorder, live.values())
+            self._cuts.append(Cut(key, live, steps, counts, len(run.sites), formulas, arrays))
 
     def _note_results(self) -> None:
         """Before a later guard can make constants of them."""

@@ -46,8 +46,8 @@ class Recorded(Block):
             piece.outcomes,
         )
         self.code, self.dead_end = form.code, piece.dead_end
-        self.smooth_loads = sum(register.smooth for register in piece.loads)
-        self.smooth_stores = sum(register.smooth for register, _ in piece.stores)
+        self.smooth_loads = sum(len(r.parts) for r in piece.loads if r.smooth)
+        self.smooth_stores = sum(len(r.parts) for r, _ in piece.stores if r.smooth)
         self.root: Join  # of the graph, until that starts afresh
         self.key: Hashable  # of the join at which it begins
         self.branchings: list[Branching] = []
@@ -221,7 +221,7 @@ class Flow(BlockGraph):
 
     def _spans(self, registers: Iterable[Register], constants: Iterable[np.ndarray] = ()) -> Ints:
         spans: list[int] = []
-        for register in registers:
+        for register in (part for whole in registers for part in whole.parts):
             if register not in self._offsets:
                 self._offsets[register] = self._allocate(np.zeros(register.aval.size))
             spans += self._offsets[register], register.aval.size

@@ -6,11 +6,14 @@ from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from numpyro_npimcmc.codegen import cost
 from numpyro_npimcmc.target import Address, Origin, Path, Site, address
 from numpyro_npimcmc.tracing.formulas import Formulas
+from numpyro_npimcmc.tracing.operation import Operation
 from numpyro_npimcmc.tracing.tape import Call, Guard, Load, Read, Step, Tape, flatten, outcome
 from numpyro_npimcmc.tracing.translate import widen
 
@@ -21,6 +24,38 @@ class Register(NamedTuple):
     name: Hashable
     aval: Any
     smooth: bool
+
+    @property
+    def parts(self) -> Sequence["Register"]:
+        return self.name if type(self.name) is Several else [self]
+
+
+class Several(tuple[Register, ...]):
+    """The name of an array that is loaded from the registers of scalars, or stored to them."""
+
+
+class Stack(NamedTuple):
+    """An array in a tape that was made of some scalars, or that they were taken from."""
+
+    slot: int
+    items: tuple[int, ...]
+    aval: Any
+    smooth: bool
+
+    def register(self, registers: Mapping[int, Register]) -> Register | None:
+        """:param registers: by their slots. The result is None unless all items have one."""
+        parts = [registers.get(slot) for slot in self.items]
+        if not all(part and part.smooth == self.smooth for part in parts):
+            return None
+        return Register(Several(filter(None, parts)), self.aval, self.smooth)
+
+
+def stack(items: list[Any]) -> Any:
+    return jnp.stack(items)
+
+
+def unstack(array: Any) -> list[Any]:
+    return list(array)
 
 
 class Pattern:
@@ -68,6 +103,7 @@ class Cut(NamedTuple):
     results: Mapping[str, int]  # likewise, for each list
     sites: int
     formulas: Formulas | None = None  # of the block that begins here
+    stacks: Sequence[Stack] = ()  # likewise
 
 
 class Uncaptured(Exception):
@@ -232,13 +268,12 @@ class Recording:
             for what, slots in self.results.items()
         }
         results["weight"] = [self.weight] if end is None and dead_end is None else []
-        stores = [
-            pair for pair in (end.live if end else {}).items() if begin.live.get(pair[0]) != pair[1]
-        ]
+        live, stores = _loads_and_stores(begin, end)
         stores.sort(key=lambda pair: not pair[0].smooth)
         outputs = [*itertools.chain(*results.values()), *(slot for _, slot in stores)]
-        whole = Tape(self.tape.steps[begin.steps : end.steps if end else dead_end], self.tape.slots)
-        copy = _Renumbering(self.tape.slots, begin)
+        steps = self.tape.steps[begin.steps : end.steps if end else dead_end]
+        steps = [step for step in steps if type(step) is not Call or step.outputs[0] not in live]
+        whole, copy = Tape(steps, self.tape.slots), _Renumbering(self.tape.slots, begin.key, live)
         steps = list(map(copy.step, whole.needed_for(outputs)))
         sizes = {
             what: [(copy.use(slot), np.size(self.values[slot])) for slot in slots]
@@ -267,6 +302,25 @@ class Recording:
         )
 
 
+def _loads_and_stores(
+    begin: Cut, end: Cut | None
+) -> tuple[dict[int, Register], list[tuple[Register, int]]]:
+    """The registers that a block may load, by slot, and those that it must store."""
+    live = {slot: register for register, slot in begin.live.items()}
+    ending = end.live if end else {}
+    stores = {
+        slot: register for register, slot in ending.items() if begin.live.get(register) != slot
+    }
+    arrays = []
+    for array in begin.stacks:
+        if register := array.register(live):
+            live[array.slot] = register
+        elif register := array.register(stores):
+            arrays.append((register, array.slot))
+            stores = {slot: each for slot, each in stores.items() if slot not in array.items}
+    return live, [*arrays, *((register, slot) for slot, register in stores.items())]
+
+
 def _for_its_turn(piece: Piece, formulas: Formulas, numbers: Mapping[int, int]) -> Piece:
     """:param numbers: of the piece's slots, by those of the whole tape."""
     parameters = {numbers[s]: term for s, term in formulas.parameters.items() if s in numbers}
@@ -285,6 +339,9 @@ def concatenate(pieces: Sequence[Piece]) -> tuple[Tape, int]:
         slots = list(range(len(whole.slots), len(whole.slots) + len(piece.tape.slots)))
         whole.slots += piece.tape.slots
         for register, load in zip(piece.loads, piece.tape.loads, strict=True):
+            if type(register.name) is Several:
+                items = [registers[part] for part in register.parts]
+                (registers[register],) = whole.call(_stacking(*register[1:]), items)
             slots[load.slot] = registers[register]
         for step in piece.tape.steps:
             if isinstance(step, Call):
@@ -295,15 +352,33 @@ def concatenate(pieces: Sequence[Piece]) -> tuple[Tape, int]:
             else:
                 keys = [piece.path.addresses[i] for i in step.keys]
                 whole.steps.append(Read(keys, step.shape, slots[step.slot]))
-        registers |= {register: slots[slot] for register, slot in piece.stores}
+        for register, slot in piece.stores:
+            items = [slots[slot]]
+            if type(register.name) is Several:
+                items = list(whole.call(_unstacking(*register[1:]), items))
+            registers.update(zip(register.parts, items, strict=True))
     ((weight, _),) = pieces[-1].results["weight"]
     return whole, slots[weight]
 
 
+@functools.lru_cache(maxsize=256)
+def _stacking(aval: Any, smooth: bool) -> Operation:
+    with jax.enable_x64(True):
+        return Operation(lambda *xs: stack([*xs]), ((aval.update(shape=()), smooth),) * aval.size)
+
+
+@functools.lru_cache(maxsize=256)
+def _unstacking(aval: Any, smooth: bool) -> Operation:
+    with jax.enable_x64(True):
+        return Operation(unstack, ((aval, smooth),))
+
+
 class _Renumbering:
-    def __init__(self, constants: Sequence[Any], begin: Cut) -> None:
-        self._constants, self._key, self.numbers = constants, begin.key, dict[int, int]()
-        self._live = {slot: register for register, slot in begin.live.items()}
+    def __init__(
+        self, constants: Sequence[Any], key: Hashable, live: Mapping[int, Register]
+    ) -> None:
+        self._constants, self._key, self.numbers = constants, key, dict[int, int]()
+        self._live = live
         self.slots: list[Any] = []
         self.loads: list[tuple[Register, int]] = []
         self.addresses: list[Address] = []

@@ -15,7 +15,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 from numpyro_npimcmc.ir.ops import INT
-from numpyro_npimcmc.tracing.joins import hosted
+from numpyro_npimcmc.tracing.joins import hosted, stacks
 from numpyro_npimcmc.tracing.joins.hosted import Hosted, is_dynamic, is_host
 from numpyro_npimcmc.tracing.traced import Traced
 
@@ -35,7 +35,10 @@ def _picker(items: Sequence[Any]) -> Callable[[Any], Any] | None:
         columns: Any = [_picker(column) for column in zip(*items, strict=True)]
         return (lambda index: tuple(pick(index) for pick in columns)) if all(columns) else None
     combine = _combiner(items)
-    return combine and functools.partial(combine, _item, list(items))
+    if combine is None:
+        return None
+    array = stacks.as_array(items)
+    return functools.partial(combine, _item, list(items) if array is None else array)
 
 
 def selection(array: Any, index: Any) -> Any:
@@ -55,7 +58,10 @@ def with_item(items: list[Any], index: Any, value: Any) -> Any:
     combine = _combiner([*items, value]) if len(items) > 1 else None
     if combine is None or not hosted.is_within(index, len(items)):
         return NotImplemented
-    return combine(_with_item, items, index, value)
+    is_alike = hosted.number_of(value) == hosted.number_of(items[0])
+    if not is_alike or (array := stacks.as_array(items)) is None:
+        return combine(_with_item, items, index, value)
+    return stacks.as_list(combine(_with_element, array, index, value), items[0])
 
 
 def _ordering(function: Callable[..., Any], *args: Any, reverse: Any = False, **others: Any) -> Any:
@@ -158,8 +164,12 @@ def _in_jax(function: Callable[..., Any], *args: Any) -> Any:
     return recorder.operate(function, *args)
 
 
-def _item(items: list[Any], index: Any) -> Any:
-    return jnp.stack(items).at[index].get(mode="clip")
+def _item(items: Any, index: Any) -> Any:
+    return (jnp.stack(items) if type(items) is list else items).at[index].get(mode="clip")
+
+
+def _with_element(array: Any, index: Any, value: Any) -> Any:
+    return array.at[index].set(value, mode="clip")
 
 
 def _with_item(items: list[Any], index: Any, value: Any) -> list[Any]:

@@ -25,6 +25,7 @@ from numpyro_npimcmc.tracing.joins import (
     loops,
     numerics,
     rewriting,
+    stacks,
 )
 from numpyro_npimcmc.tracing.joins.entries import Entries
 from numpyro_npimcmc.tracing.joins.hidden import Hidden
@@ -393,8 +394,11 @@ def _call_jax(function: Any, args: Any, kwargs: Any) -> Any:
         args, kwargs = tuple(map(_shown_if_one, args[:1])) + tuple(args[1:]), dict(kwargs)
         if "concentration" in kwargs:
             kwargs["concentration"] = _shown_if_one(kwargs["concentration"])
+    gathers = function in _GATHER and not kwargs and len(args) == 1 and type(args[0]) is list
+    if gathers and (array := stacks.gather(function, args[0])) is not None:
+        return array
     traced = hosted.for_jax(args), _each(hosted.for_jax, kwargs)
-    if function in _GATHER and not kwargs and len(args) == 1 and type(args[0]) is list:
+    if gathers:
         items, trace = traced[0][0], find_top_trace(())
         kinds = set(map(type, items))
         if (
