@@ -21,7 +21,8 @@ from numpyro_npimcmc.tracing.joins.lessons import COUNTING, Lessons, Observed, O
 from numpyro_npimcmc.tracing.recorder import Recorder
 from numpyro_npimcmc.tracing.recording import Recording, Uncaptured
 
-WHOLE_RUNS = 8  # that are recorded before the first patch
+WHOLE_RUNS, WHOLE_BLOCKS = 8, 150
+"""Runs are recorded whole until there have been so many, or they have passed so many blocks."""
 PATCHES_PER_WHOLE_RUN = 64
 MAX_FAILED_PATCHES = 20
 SPARE_ESCAPES = 16  # runs in which a draw leaves JAX, beyond half of all, before joins end
@@ -43,7 +44,8 @@ class Joining:
         self, target: ReplayTarget, flow: Flow, lessons: Lessons, on_added: OnAdded
     ) -> None:
         self._target, self._flow, self._lessons, self._on_added = target, flow, lessons, on_added
-        self._whole_runs = self._escapes = self._patches = self._failed_patches = 0
+        self._whole_runs = self._whole_blocks = self._escapes = 0
+        self._patches = self._failed_patches = 0
 
     def record(self, x: Coordinates, oracle: Oracle | None = None) -> tuple[Any, Recording] | None:
         """A whole run and its recording. None if the run has to be made without joins.
@@ -113,6 +115,7 @@ class Joining:
             lessons.is_new = True
             return None
         self._whole_runs += 1
+        self._whole_blocks += len(recording.cuts)
         self._escapes += bool(run.backend.escape)
         if self._escapes > SPARE_ESCAPES + self._whole_runs / 2:  # each is a real run anyway
             lessons.retire("a draw leaves JAX")
@@ -139,7 +142,7 @@ class Joining:
         """
         lessons, self._patches = self._lessons, self._patches + 1
         may_patch = (
-            self._whole_runs >= WHOLE_RUNS
+            (self._whole_runs >= WHOLE_RUNS or self._whole_blocks >= WHOLE_BLOCKS)
             and self._patches % PATCHES_PER_WHOLE_RUN
             and self._failed_patches < MAX_FAILED_PATCHES
         )

@@ -162,14 +162,15 @@ class Flow(BlockGraph):
         return added
 
     def add_turn(self, key: Key) -> bool:
-        """Adds the blocks at a join that follow from other turns. False if none of them is new.
-
-        They need no first check, for their templates have had theirs.
-        """
+        """Adds the blocks at a join that follow from other turns. False if none of them is new."""
         before = len(self.blocks)
-        for piece in self._templates.pieces_at(key) if self._slots <= MAX_SLOTS else ():
+        for piece, source in self._templates.pieces_at(key) if self._slots <= MAX_SLOTS else ():
             if _find(self._join(key), piece.outcomes) is None:
-                self._insert(key, piece, shares=True).recheck_after = RECHECK_GROWTH
+                block = self._insert(key, piece, shares=True)
+                block.recheck_after = RECHECK_GROWTH
+                if not source.is_proven:
+                    self._require_check(block)
+                    source.blocks.append(block)
         return len(self.blocks) > before
 
     def _require_check(self, block: Recorded) -> None:

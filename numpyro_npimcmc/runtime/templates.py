@@ -8,11 +8,13 @@ from numpyro_npimcmc.runtime.blocks import Block
 from numpyro_npimcmc.tracing.recording import Key, Piece, Template
 
 TURNS_TO_PROVE = 2
-"""A template is used once real runs have recorded it at so many turns, and each was checked."""
+"""A template's blocks are checked one by one, until so many have agreed with the model as written."""
 MAX_TEMPLATES = 16  # for one pattern of keys; there are many if the model looks at its counters
 
 
-class _Candidate:
+class Candidate:
+    """A template, and the blocks whose checks count for it."""
+
     def __init__(self, template: Template, block: Block) -> None:
         self.template, self.blocks = template, [block]
 
@@ -26,28 +28,24 @@ class Templates:
     """The templates of one graph, by the pattern of the join at which they begin."""
 
     def __init__(self) -> None:
-        self._candidates: dict[Hashable, deque[_Candidate]] = {}
-        self._refuted: set[Hashable] = set()
+        self._candidates: dict[Hashable, deque[Candidate]] = {}
 
     def learn(self, key: Key, template: Template, block: Any) -> bool:
-        """Takes in a block that a real run has recorded. False if it refutes a proven template."""
-        if key.pattern in self._refuted:
-            return True
+        """Takes in a block that a real run has recorded. False if it refutes a template."""
         candidates = self._candidates.setdefault(key.pattern, deque(maxlen=MAX_TEMPLATES))
         for candidate in candidates:
             piece = candidate.template.at(key)
             if piece is None or piece.outcomes != block.outcomes:
                 continue
             if not block.repeats(piece):  # the turns differ in something that no key shows
-                self._refuted.add(key.pattern)
-                return not any(each.is_proven for each in self._candidates.pop(key.pattern))
+                return False
             if not candidate.is_proven:
                 candidate.blocks.append(block)
             return True
-        candidates.append(_Candidate(template, block))
+        candidates.append(Candidate(template, block))
         return True
 
-    def pieces_at(self, key: Key) -> Iterator[Piece]:
+    def pieces_at(self, key: Key) -> Iterator[tuple[Piece, Candidate]]:
         for candidate in self._candidates.get(key.pattern, ()):
-            if candidate.is_proven and (piece := candidate.template.at(key)) is not None:
-                yield piece
+            if (piece := candidate.template.at(key)) is not None:
+                yield piece, candidate

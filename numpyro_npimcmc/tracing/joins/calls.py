@@ -1,6 +1,7 @@
 """What a rewritten function calls in place of Python's own calls, subscripts and loops."""
 
 import functools
+import inspect
 import operator
 import types
 from collections import deque
@@ -26,15 +27,22 @@ from numpyro_npimcmc.tracing.joins import (
     numerics,
     rewriting,
     stacks,
+    tables,
 )
 from numpyro_npimcmc.tracing.joins.entries import Entries
 from numpyro_npimcmc.tracing.joins.hidden import Hidden
 from numpyro_npimcmc.tracing.joins.hosted import Hosted, is_dynamic
-from numpyro_npimcmc.tracing.joins.lessons import COUNTING, Lessons, Observed, Technique
+from numpyro_npimcmc.tracing.joins.lessons import (
+    COUNTING,
+    Lessons,
+    Observed,
+    Optimisation,
+    Technique,
+)
 from numpyro_npimcmc.tracing.recorder import Recorder
 from numpyro_npimcmc.tracing.traced import Traced
 
-ARGUMENTS = -1  # the temporary that holds those of a site
+ARGUMENTS, CONSUMING = -1, -2  # the temporaries for a site's arguments, and for a consumer's state
 
 _UPDATES = {
     **{"Add": "iadd", "Sub": "isub", "Mult": "imul", "Div": "itruediv", "FloorDiv": "ifloordiv"},
@@ -68,6 +76,8 @@ class Hooks:
         reads_names: Callable[[], bool],
     ) -> None:
         self.reads_names = reads_names
+        self.may_join = True  # False while code is waiting whose state cannot be seen
+        self.recipes: dict[int, tuple[Any, tables.Recipe]] = {}  # of pandas' groups, by their id
         self.begun: list[loops.Turns] = []  # the long loops that have not met a join yet
         self.lessons, self.before_site, self.before_turn = lessons, before_site, before_turn
         self.frames: list[Frame] = []
@@ -86,9 +96,7 @@ class Hooks:
         if is_library(function.__module__):
             return None
         if (code := rewriting.rewritten(function.__code__, function.__globals__)) is None:
-            self.lessons.obstacle = (
-                f"`{function.__name__}` is a generator, or its source is not at hand"
-            )
+            self.lessons.obstacle = f"`{function.__name__}` cannot be rewritten from its source"
             return None
         if not self.lessons.allows(Technique.FUNCTION, function.__code__):
             return None
@@ -155,20 +163,58 @@ class Frame:
         if id(array) in self._hooks.arrays and hosted.is_smooth(value):
             self._hooks.lessons.learn(self._hooks.lessons.filled, self._hooks.arrays[id(array)][1])
 
-    def loop(self, number: int, iterable: Any) -> Any:
-        return self.keep(number, iter(self._iterable(iterable)))
+    def loop(self, number: int, place: int, iterable: Any) -> Any:
+        return generators.consumer_of(self, place, self.keep(number, self.iterate(iterable)))
+
+    def iterate(self, iterable: Any) -> Any:
+        return iter(self._iterable(iterable))
 
     def _iterable(self, x: Any) -> Any:
+        if tables.is_table(x) or id(x) in self._hooks.recipes:
+            return tables.TableIterator(x, tables.Recipe("__iter__", x))
         x = loops.by_index(x)
         is_counted = loops.is_long(x) and self._hooks.lessons.allows(*COUNTING)
         return loops.Turns(x, self._hooks.begun) if is_counted else x
+
+    def yields(self, place: int, value: Any) -> Any:
+        self.place = place
+        return value
+
+    def may_rewrite(self, place: int) -> bool:
+        """Whether the generator expression at this place runs in its rewritten form."""
+        return self._hooks.lessons.allows(Technique.CALL, place)
+
+    def generator(self, place: int, function: Any, items: Any) -> Any:
+        return self._generator(function(self.iterate(items)), (Technique.CALL, place))
+
+    def _generator(self, generator: Any, optimisation: Optimisation) -> Any:
+        reason = "a generator is used for more than its items"
+        give_up = functools.partial(self._hooks.lessons.bar, optimisation, reason)
+        return generators.Generator(generator, self._hooks, give_up)
+
+    def _consume(self, place: int, function: Any, args: Any, kwargs: Any) -> Any:
+        """Calls a function whose first argument is a rewritten generator."""
+        items: list[Any] = []
+        consumer = generators.consumer_of(self, place, args[0])
+        self.keep(CONSUMING, (function, items, args, kwargs))
+        try:
+            if function in generators.HOLD_NOTHING:
+                return function(consumer, *args[1:], **kwargs)
+            for item in consumer:
+                items.append(item)
+                self.consume_last(place, function, items)
+        finally:
+            self.drop(CONSUMING)
+        return self.call(place, function, items, *args[1:], **kwargs)
 
     def _iterator(self, function: Any, args: Any, kwargs: Any) -> Any:
         """The result of `enumerate`, `iter`, `reversed` or `zip`."""
         if function is zip:
             return zip(*map(self._iterable, args), **kwargs)  # noqa: B905
-        if function is enumerate and args and type(items := self._iterable(args[0])) is loops.Turns:
-            start, _ = next(enumerate([None], *args[1:], **kwargs))
+        if function is enumerate and args:
+            items, start = self._iterable(args[0]), next(enumerate([None], *args[1:], **kwargs))[0]
+            if type(items) is not loops.Turns:
+                return enumerate(items, start)
             numbers = range(start, start + hosted.MAX_INTEGER - 1)
             return zip(self._iterable(numbers), items, strict=False)
         return function(*map(loops.by_index, args), **kwargs)
@@ -192,7 +238,17 @@ class Frame:
         if function is numpyro.factor or function is numpyro.deterministic:
             return _call_jax(function, self._with_plain_name(args, kwargs), kwargs)
         if kind is types.FunctionType and (copy := self._hooks.rewritten(function)):
+            if inspect.isgeneratorfunction(copy):
+                return self._generator(
+                    copy(*args, **kwargs), (Technique.FUNCTION, function.__code__)
+                )
             return self.inline(place, copy, *args, **kwargs)
+        if (
+            args
+            and type(args[0]) is generators.Generator
+            and self._sees_consumer(place, function, args, kwargs)
+        ):
+            return self._consume(place, function, args, kwargs)
         if function is dict and not args and not kwargs:
             return self.new_dict(("call", place))
         if any(function is maker for maker in _MAKE_ARRAYS):
@@ -211,6 +267,21 @@ class Frame:
         if type(kind.__call__) is types.FunctionType and not is_library(kind.__module__):
             return self.call(place, kind.__call__, function, *args, **kwargs)
         return self._call_foreign(place, function, args, kwargs)
+
+    def _sees_consumer(self, place: int, function: Any, args: Any, kwargs: Any) -> bool:
+        if any(function is each for each in generators.HOLD_NOTHING):
+            return True
+        is_alone = len(args) == 1 or function is sum
+        return is_alone and self.takes_list(place, function, "key" in kwargs)
+
+    def _call_pandas(self, method: Any, args: Any, kwargs: Any) -> Any:
+        args, kwargs = tuple(map(hosted.shown, args)), _each(hosted.shown, kwargs)
+        result = method(*args, **kwargs)
+        recipe = tables.Recipe(method.__name__, args[0], args[1:], kwargs)
+        if method.__name__ in tables.ITERATING_METHODS:
+            return tables.TableIterator(result, recipe)
+        self._hooks.recipes[id(result)] = result, recipe
+        return result
 
     def _sample(self, place: int, args: Any, kwargs: Any) -> Any:
         self.place, self.temporaries[ARGUMENTS] = place, [list(args), kwargs]
@@ -244,6 +315,12 @@ class Frame:
             return _call_jax(function, args, kwargs)
         if type(function).__hash__ is None or not is_library(module):
             return function(*args, **kwargs)
+        is_pandas = package_of(module) == "pandas" and args and tables.is_table(args[0])
+        if is_pandas and getattr(function, "__name__", "") in (
+            *tables.ITERATING_METHODS,
+            "groupby",
+        ):
+            return self._call_pandas(function, args, kwargs)
         if function in _LOOK_AT_TYPES:
             self._look_at_type(args[0])
         if function is print and hidden.is_among(args):

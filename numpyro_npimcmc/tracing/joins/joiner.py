@@ -69,7 +69,7 @@ class Joiner:
         try:
             self._hooks.enter(-1, lambda: None).call(-1, model)
         finally:
-            self._recorder.before_guard = None
+            self._recorder.before_guard, self._hooks.may_join = None, False
             self._look_outside(thorough=True)
             if self._digests.have_changed():
                 self._lessons.changing_arrays = self._lessons.is_new = True
@@ -109,9 +109,11 @@ class Joiner:
 
     def _join(self, site_group: Hashable, name: Hashable, site: Hashable) -> bool:
         """:param site_group: of the joins that are barred together, if one of them is wrong."""
-        if len(self._hooks.frames) > MAX_FRAMES or not self._lessons.allows(
-            Technique.JOIN, site_group
-        ):
+        if not self._hooks.may_join:
+            self._lessons.obstacle = "it branches in a generator that a library's function consumes"
+            return False
+        is_shallow = len(self._hooks.frames) <= MAX_FRAMES
+        if not (is_shallow and self._lessons.allows(Technique.JOIN, site_group)):
             return False
         self._outside = self._outside or Outside(self._model)
         while self._hooks.begun:

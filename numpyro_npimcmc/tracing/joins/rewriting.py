@@ -5,7 +5,8 @@ call waits in the `Frame` instead: ``a + f(x)`` becomes
 
     (frame.put(0, a), frame.put(1, frame.call(2, f, x)), frame.take(0) + frame.take(1))[-1]
 
-Python's control flow stays as it is, and so do nested functions until they are called.
+Python's control flow stays as it is, and so do nested functions until they are called. A
+generator stops once before its first statement, so that its frame can be seen from then on.
 """
 
 import ast
@@ -22,8 +23,9 @@ from numpyro_npimcmc.tracing.joins.liveness import Names, live_variables, reads
 
 HOOKS = "_npimcmc_hooks"
 _FRAME, _ITEMS, _RESULT = "_npimcmc_frame", "_npimcmc_items", "_npimcmc_result"
+_ITEM = "_npimcmc_item"
 _SEES_VARIABLES = {"dir", "eval", "exec", "locals", "vars"}
-_SUSPENDS = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
+_AWAITS = inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 
 
 class Call(NamedTuple):
@@ -43,15 +45,20 @@ def rewritten(code: CodeType, namespace: dict[str, Any]) -> CodeType | None:
     """Its free variables are those of ``code``, and ``HOOKS``. None if it cannot be made."""
     by_file = _rewritten.setdefault(code, {})  # code objects are equal whatever their file
     if code.co_filename not in by_file:
-        plain = not code.co_flags & _SUSPENDS and _SEES_VARIABLES.isdisjoint(code.co_names)
+        plain = not code.co_flags & _AWAITS and _SEES_VARIABLES.isdisjoint(code.co_names)
         definition = source.definition_of(code, namespace) if plain else None
         by_file[code.co_filename] = definition and _compile(definition, code)
     return by_file[code.co_filename]
 
 
-def _compile(definition: source.Definition, code: CodeType) -> CodeType:
+def _compile(definition: source.Definition, code: CodeType) -> CodeType | None:
     variables = {*code.co_varnames, *code.co_cellvars, *code.co_freevars} - {"__class__"}
-    _Rewriter(definition.syntax, variables).run()
+    if code.co_flags & inspect.CO_GENERATOR:
+        _Delegating().generic_visit(definition.syntax)
+        variables.add(_ITEM)
+        definition.syntax.body.insert(0, ast.parse(f"{_ITEM} = None").body[0])
+    if not _Rewriter(definition.syntax, variables).run():
+        return None
     return source.compile_like(definition, code, HOOKS).replace(co_name=code.co_name)
 
 
@@ -75,7 +82,9 @@ def _is_none(node: ast.expr) -> bool:
 
 
 def _calls(node: ast.AST | None) -> bool:
-    return node is not None and any(isinstance(part, ast.Call) for part in ast.walk(node))
+    """Whether a join may come in the middle of its evaluation."""
+    kinds = ast.Call, ast.Yield
+    return node is not None and any(isinstance(part, kinds) for part in ast.walk(node))
 
 
 class _Rewriter:
@@ -83,9 +92,14 @@ class _Rewriter:
         self._function, self._variables, self._number = function, variables, next(_numbers)
         self._live_in, self._live = live_variables(function.body), frozenset[str]()
         self._hoisted: list[ast.stmt] = []
+        self._yields: set[ast.expr] = set()  # that have been rewritten
 
-    def run(self) -> None:
+    def run(self) -> bool:
+        """Returns False if it has a ``yield`` in a statement that is left as it was written."""
         function = self._function
+        yields = {x for x in _statements(function) if isinstance(x, ast.Yield | ast.YieldFrom)}
+        self._live = frozenset(self._variables)
+        start = [ast.Expr(ast.Yield(_hook("yields", self._place(), None)))] if yields else []
         scopes = [s for s in _statements(function) if isinstance(s, ast.Global | ast.Nonlocal)]
         body = self._block(function.body)
         for scope in scopes:  # they must precede every use, and the copy makes earlier ones
@@ -93,7 +107,9 @@ class _Rewriter:
         body = list(map(_Without(scopes).visit, body)) if scopes else body
         cells = "".join(f"{name}, " for name in sorted(self._variables))
         (enter,) = ast.parse(f"{_FRAME} = {HOOKS}.enter({self._number}, lambda: ({cells}))").body
-        function.body = [*self._hoisted, ast.increment_lineno(enter, function.lineno - 1), *body]
+        enter = ast.increment_lineno(enter, function.lineno - 1)
+        function.body = [*self._hoisted, enter, *start, *body]
+        return yields <= self._yields
 
     # Statements. Those that are not named here stay as they are.
 
@@ -122,7 +138,7 @@ class _Rewriter:
                     case.body = self._block(case.body)
             case ast.For():
                 number = next(_numbers)
-                node.iter = _hook("loop", number, self._expression(node.iter))
+                node.iter = _hook("loop", number, self._place(), self._expression(node.iter))
                 node.body, node.orelse = self._turn(node), self._block(node.orelse)
                 return [node, ast.Expr(_hook("drop", number))]
             case ast.With(items):
@@ -201,6 +217,15 @@ class _Rewriter:
             case ast.FormattedValue(value, conversion, spec):
                 number, parts = next(_numbers), [value, spec or ast.Constant("")]
                 return self._apply(parts, lambda *xs: _hook("format", number, conversion, *xs))
+            case ast.Yield(value):
+                self._yields.add(node)
+                place, value = self._place(), self._expression(value or ast.Constant(None))
+                return ast.Yield(_hook("yields", place, value))
+            case ast.GeneratorExp() if _is_simple(node):
+                original, place = copy.deepcopy(node), self._place()
+                name, first = self._hoist(node)
+                rewritten = _hook("generator", place, name, self._expression(first))
+                return ast.IfExp(_hook("may_rewrite", place), rewritten, original)
             case ast.BoolOp(_, values):
                 node.values = list(map(self._expression, values))
             case ast.IfExp():
@@ -212,7 +237,8 @@ class _Rewriter:
             case ast.Attribute() | ast.NamedExpr():
                 node.value = self._expression(node.value)
             case ast.ListComp() | ast.SetComp() | ast.DictComp() if _is_simple(node):
-                return self._comprehension(node)
+                name, first = self._hoist(node)
+                return _hook("inline", self._place(), name, self._expression(first))
         return node
 
     def _apply(self, operands: Sequence[Any], combine: Callable[..., ast.expr]) -> ast.expr:
@@ -245,10 +271,13 @@ class _Rewriter:
 
         return self._apply([node.func, *node.args, *(k.value for k in node.keywords)], combine)
 
-    def _comprehension(self, node: Any) -> ast.expr:
-        """It becomes a function of its own, as it is in Python's own compiler."""
+    def _hoist(self, node: Any) -> tuple[ast.Name, ast.expr]:
+        """Makes a function of a comprehension, as Python's own compiler does.
+
+        Returns the function's name, and the iterable that it is to be called with.
+        """
         name, first = f"_npimcmc_{next(_numbers)}", node.generators[0].iter
-        empty = {ast.ListComp: "[]", ast.SetComp: "{*()}", ast.DictComp: "{}"}[type(node)]
+        empty = {ast.ListComp: "[]", ast.SetComp: "{*()}", ast.DictComp: "{}"}.get(type(node))
         function: Any = ast.parse(
             f"def {name}({_ITEMS}):\n {_RESULT} = {empty}\n return {_RESULT}"
         ).body[0]
@@ -257,7 +286,7 @@ class _Rewriter:
         else:
             method, item = "append" if isinstance(node, ast.ListComp) else "add", node.elt
         add = ast.Call(ast.Attribute(_name(_RESULT), method, ast.Load()), [item], [])
-        body: list[ast.stmt] = [ast.Expr(add)]
+        body: list[ast.stmt] = [ast.Expr(add if empty else ast.Yield(item))]
         if hasattr(node, "consumer"):
             body.append(ast.Expr(_hook("consume_last", *node.consumer, _name(_RESULT))))
         for clause in reversed(node.generators):
@@ -274,7 +303,7 @@ class _Rewriter:
         )
         _Rewriter(function, {_ITEMS, _RESULT, *targets}).run()
         self._hoisted.append(function)
-        return _hook("inline", self._place(), _name(name), self._expression(first))
+        return _name(name), first
 
     def _place(self) -> int:
         # A private name is spelled otherwise in the code, and so never counts as dead.
@@ -302,7 +331,9 @@ def _list_if_consumed(call: Any, place: int) -> ast.expr:
 def _is_simple(comprehension: Any) -> bool:
     """Whether it means the same in a function of its own."""
     parts = list(ast.walk(comprehension))
-    odd = any(isinstance(part, ast.NamedExpr | ast.Await) for part in parts)
+    odd = any(
+        isinstance(part, ast.NamedExpr | ast.Await | ast.Yield | ast.YieldFrom) for part in parts
+    )
     return not odd and "super" not in reads(comprehension)
 
 
@@ -312,6 +343,20 @@ def _statements(scope: ast.AST) -> list[ast.AST]:
         c for c in ast.iter_child_nodes(scope) if not isinstance(c, ast.FunctionDef | ast.ClassDef)
     ]
     return [*children, *(node for child in children for node in _statements(child))]
+
+
+class _Delegating(ast.NodeTransformer):
+    """Spells out each statement ``yield from items`` of one function as a loop."""
+
+    def visit(self, node: ast.AST) -> Any:
+        match node:
+            case ast.Expr(ast.YieldFrom(items)):
+                body = ast.copy_location(ast.Expr(ast.Yield(_name(_ITEM))), node)
+                loop = ast.For(ast.Name(_ITEM, ast.Store()), items, [body], [])
+                return ast.fix_missing_locations(ast.copy_location(loop, node))
+            case ast.FunctionDef() | ast.AsyncFunctionDef() | ast.ClassDef():
+                return node
+        return self.generic_visit(node)
 
 
 class _Without(ast.NodeTransformer):

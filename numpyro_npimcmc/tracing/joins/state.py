@@ -21,9 +21,10 @@ from numpyro import handlers
 
 from numpyro_npimcmc._support import reach
 from numpyro_npimcmc._support.internals import is_jitted
-from numpyro_npimcmc.tracing.joins import hidden, hosted, layouts
+from numpyro_npimcmc.tracing.joins import hidden, hosted, layouts, tables
 from numpyro_npimcmc.tracing.joins.calls import Frame, Hooks, Kept
 from numpyro_npimcmc.tracing.joins.description import ANY, Identity, Place, Tokens, Undescribable
+from numpyro_npimcmc.tracing.joins.generators import Generator
 from numpyro_npimcmc.tracing.joins.hidden import Hidden
 from numpyro_npimcmc.tracing.joins.hosted import Hosted
 from numpyro_npimcmc.tracing.joins.lessons import Lessons, Technique
@@ -69,16 +70,38 @@ class State:
         for i, handler in enumerate(handler_stack):
             self._visit(handler, Place(("handler", i), None, None))
         for depth, frame in enumerate(self._hooks.frames):
-            self._key.append(frame.place)
-            dead = CALLS[frame.place].dead if frame.cells else ()
-            for name, cell in frame.cells.items():
-                if name not in dead:
-                    self._cell(cell, (depth, name), (frame.function, name))
-            for number, value in frame.temporaries.items():
-                self._key.append(number)
-                position = (frame.function, number) if number >= 0 else ("site", frame.place)
-                self._visit(value, Place((depth, number), position, frame.temporaries, number))
+            self._frame(frame, depth)
         self._numbers.describe()
+
+    def _frame(self, frame: Frame, name: Hashable, depth: int = 0) -> None:
+        self._key.append(frame.place)
+        dead = CALLS[frame.place].dead if frame.cells else ()
+        for variable, cell in frame.cells.items():
+            if variable not in dead:
+                self._cell(cell, (name, variable), (frame.function, variable), depth)
+        for number, value in frame.temporaries.items():
+            self._key.append(number)
+            position = (frame.function, number) if number >= 0 else ("site", frame.place)
+            place = Place((name, number), position, frame.temporaries, number, depth=depth)
+            self._visit(value, place)
+
+    def _generator(self, generator: Generator, place: Place) -> None:
+        """The frame of one that is running is described with the other frames."""
+        frames = self._hooks.frames
+        self._key += Generator, generator.is_suspended
+        if generator.is_suspended:
+            self._frame(generator.frame, place.name, place.depth + 1)
+            self._key.append(Frame)  # which marks the end of its temporaries
+        else:
+            self._key.append(frames.index(generator.frame) if generator.frame in frames else None)
+
+    def _recipe(self, recipe: tables.Recipe, place: Place) -> None:
+        name = self._outside.names.get(id(recipe.table))
+        is_fixed = name is not None and name not in self._lessons.volatile
+        if tables.is_table(recipe.table) and not is_fixed and recipe.original is None:
+            raise Undescribable("an iterator over a large table")
+        original = None if is_fixed else recipe.original
+        self._parts([recipe.method, recipe.table, original, recipe.args], place)
 
     def _cell(self, cell: Any, name: Hashable, position: Hashable, depth: int = 0) -> None:
         if self._key.refers_to(cell):
@@ -129,7 +152,17 @@ class State:
 
     def _inside(self, value: Any, place: Place) -> None:
         kind: Any = type(value)
-        if isinstance(value, _CONTAINERS):
+        if kind is Generator:
+            self._generator(value, place)
+        elif kind is tables.TableIterator:
+            self._parts([kind, value.count, value.recipe], place)
+        elif kind is tables.Recipe:
+            self._recipe(value, place)
+        elif id(value) in self._hooks.recipes:
+            self._parts([kind, self._hooks.recipes[id(value)][1]], place)
+        elif tables.is_pandas(value):
+            self._parts(tables.contents(value), place)
+        elif isinstance(value, _CONTAINERS):
             self._container(value, place)
         elif kind is Kept:
             self._visit(value.value, place._replace(holder=None))
