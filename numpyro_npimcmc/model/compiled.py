@@ -90,7 +90,8 @@ class CompiledTarget(ReplayTarget):
         if values is None:  # two tiers round a guard differently here, so check at another point
             return True
         results = Results(self._route.path.sites, weight[0] if weight else None, values)
-        return self.scribe.joining.check(x, self._route.blocks.tolist(), results)
+        with self.flow.overhead.counted():
+            return self.scribe.joining.check(x, self._route.blocks.tolist(), results)
 
     def _walk(self, what: str, x: Coordinates) -> list[float] | None:
         while (results := self.reader.evaluate(RESULTS.index(what), x)) is None:

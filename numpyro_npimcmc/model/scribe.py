@@ -1,11 +1,8 @@
 """Adds real runs to a model's graph, and decides when its paths should join."""
 
 import functools
-import time
 from collections import Counter
 from typing import Any
-
-import numpy as np
 
 from numpyro_npimcmc._support.garbage import collection_paused
 from numpyro_npimcmc._support.limits import Meter
@@ -27,8 +24,12 @@ from numpyro_npimcmc.tracing.recording import Recording
 STEPS_TO_RECHECK = 400
 """The n-th form in use is recorded again, for about this many steps over n, and at least once."""
 SPOT_CHECKS = 16  # every so many recordings, one is repeated at once, in search of randomness
-# It says why recording is slow after so many seconds and runs, if that is this share of the time.
-PATIENCE, MANY_RECORDINGS, SHARE_OF_TIME = 10.0, 500, 0.5
+PATIENCE, SHARE_OF_TIME = 10.0, 0.5
+"""A model is warned about when new paths have taken so many seconds, and this share of the time."""
+MANY_RECORDINGS = 500
+"""It must also have needed this many real runs: four times as many if its paths join, and a fifth as
+many if something is known to keep them apart.
+"""
 
 
 class Scribe:
@@ -38,13 +39,14 @@ class Scribe:
         self._generators, self._forking = noise.Generators(target.model), Forking()
         self.joining, self._rechecked = Joining(target, flow, lessons, self._watch), 0
         self.blind: set[SiteGroup] = set()  # whose draws have left JAX
-        self._began, self._seconds = time.monotonic(), 0.0  # they decide nothing but a warning
+        self._last_point: Coordinates = {}  # of a run that was recorded whole
+        flow.overhead.listener = self._warn_if_slow
 
     @collection_paused()
     def record(self, x: Coordinates) -> Recording:
-        began, before = time.monotonic(), self._flow.recordings
         self._generators.mark()
-        run, recording = self.joining.record(x) or self._record_whole(x)
+        with self._flow.overhead.counted():
+            run, recording = self.joining.record(x) or self._record_whole(x)
         if run.overrun:
             raise run.overrun
         self._generators.check(functools.partial(self._attempt, _origin(recording, x)))
@@ -58,24 +60,25 @@ class Scribe:
                 )
             )
         else:
-            self._note_time(began, before, x)
+            self._last_point = _origin(recording, x)
         return recording
 
     @collection_paused()
     def patch(self, x: Coordinates, known: list[Recorded]) -> bool:
         """Tries to record only what the graph lacks after the known blocks."""
-        began, before = time.monotonic(), self._flow.recordings
-        patched = self.joining.patch(x, known)
-        self._note_time(began, before, x)
-        return patched
+        with self._flow.overhead.counted():
+            return self.joining.patch(x, known)
 
-    def _note_time(self, began: float, before: int, x: Coordinates) -> None:
-        if self._flow.recordings > before:
-            self._seconds += time.monotonic() - began
-            long = max(PATIENCE, SHARE_OF_TIME * (time.monotonic() - self._began))
-            many = MANY_RECORDINGS * (4 if self.lessons.active else 1)  # its joins may be many too
-            if self._seconds > long and before > many:
-                self._explain(x)
+    def _warn_if_slow(self) -> None:
+        """It may be called in the middle of a walk, and so must not begin another."""
+        overhead, lessons = self._flow.overhead, self.lessons
+        if overhead.seconds <= PATIENCE or self.blind:  # the latter has had its own warning
+            return
+        factor = 0.2 if lessons.retired or lessons.obstacle else 4 if lessons.active else 1
+        has_many_paths = self._flow.recordings > factor * MANY_RECORDINGS
+        if has_many_paths and overhead.seconds > SHARE_OF_TIME * overhead.elapsed:
+            overhead.listener = None
+            self._explain(Supply(lambda _: 0.0, self._last_point))
 
     def as_written(self, x: Coordinates) -> Recording:
         return Taping(self._attempt(x)).finish()
@@ -135,7 +138,6 @@ class Scribe:
                 raise unrepeatable()
 
     def _explain(self, x: Coordinates) -> None:
-        self._seconds = -np.inf
         lines = Counter[str]()
 
         def make_recorder(x: Coordinates, meter: Meter) -> Recorder:
@@ -147,8 +149,9 @@ class Scribe:
         for line, _ in lines.most_common(1):
             self._target.warn(
                 SlowModelWarning(
-                    f"The model keeps taking new paths at {line}, and recording them takes most of "
-                    f"the time. They do not join again, for {why}. Keep what depends on a branch "
+                    f"The model keeps taking new paths at {line}, and recording and compiling them "
+                    "takes most of the time. "
+                    f"They do not join again, for {why}. Keep what depends on a branch "
                     "in numbers, or in lists and arrays of them, or write the branch with "
                     "`jnp.where`."
                 )

@@ -12,6 +12,7 @@ from numpyro_npimcmc.native.records import Floats, Ints, Records
 from numpyro_npimcmc.runtime.blocks import Block, BlockGraph, Fork, Join
 from numpyro_npimcmc.runtime.form import Form
 from numpyro_npimcmc.runtime.form_cache import FormCache
+from numpyro_npimcmc.runtime.overhead import Overhead
 from numpyro_npimcmc.runtime.templates import Templates
 from numpyro_npimcmc.target import Address, Coordinates
 from numpyro_npimcmc.tracing.recording import Key, Piece, Recording, Register
@@ -37,8 +38,9 @@ class Conflict(Exception):
 
 
 class Recorded(Block):
-    def __init__(self, piece: Piece, structure: Hashable, form: Form) -> None:
+    def __init__(self, piece: Piece, structure: Hashable, form: Form, overhead: Overhead) -> None:
         super().__init__(piece.path)
+        self._overhead = overhead
         self.piece, self.structure, self.form, self.outcomes = (
             piece,
             structure,
@@ -55,7 +57,8 @@ class Recorded(Block):
         self.witness: Coordinates | None = None  # the point of its first check
 
     def prepare(self, what: int) -> None:
-        self.form.prepare(what)
+        with self._overhead.counted():
+            self.form.prepare(what)
         self.path.blind |= {self.path.addresses[i] for i in self.form.blind}
 
     def review(self, what: int) -> None:
@@ -63,8 +66,9 @@ class Recorded(Block):
 
     def interpret(self, what: int, known: int, read: Callable[[int], float]) -> int:
         program = self.form.programs[what]
-        program.count_call()
-        status, outcome = program.run(known, read)
+        with self._overhead.counted():
+            program.count_call()
+            status, outcome = program.run(known, read)
         if status:
             program.code.array[0] = self.branchings[status - 1].number(outcome)
         return status
@@ -111,7 +115,7 @@ def _number(outcome: Any, index: float) -> float:
 class Flow(BlockGraph):
     def __init__(self) -> None:
         super().__init__()
-        self._forms = FormCache()
+        self._forms, self.overhead = FormCache(), Overhead()
         self._checked_before: dict[Hashable, Recorded] = {}  # by their key and outcomes
         self.clear()
 
@@ -204,7 +208,7 @@ class Flow(BlockGraph):
     def _insert(self, key: Hashable, piece: Piece, shares: bool) -> Recorded:
         structure, form = self._forms.form_for(piece, shares)
         join = self._join(key)
-        block, twin = Recorded(piece, structure, form), join.guess
+        block, twin = Recorded(piece, structure, form, self.overhead), join.guess
         constants = [np.ravel(piece.tape.slots[slot]) for slot in form.varying]
         block.loads = self._spans(piece.loads, constants)
         block.stores = self._spans(register for register, _ in piece.stores)

@@ -8,7 +8,7 @@ from numpyro_npimcmc.runtime.blocks import Block
 from numpyro_npimcmc.tracing.recording import Key, Piece, Template
 
 TURNS_TO_PROVE = 2
-"""A template's blocks are checked one by one, until so many have agreed with the model as written."""
+"""Each block from a template is checked, until so many have agreed with the model as written."""
 MAX_TEMPLATES = 16  # for one pattern of keys; there are many if the model looks at its counters
 
 

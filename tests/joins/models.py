@@ -294,6 +294,65 @@ def handlers_in_a_loop():
     fit(total)
 
 
+@joins
+def generators():
+    def totals():
+        total = 0
+        for j in range(N):
+            total += j if coin(j) else 0
+            yield total
+
+    names, result = (f"other_{i}" for i in itertools.count()), 0
+    for i, total in enumerate(totals()):
+        if coin(next(names)):
+            result += total - i
+    fit(0.02 * result)
+
+
+@joins
+def consumers_of_generators():
+    def leaves(at):
+        if len(at) < 3 and coin(at, 0.6):
+            yield from leaves(at + "l")
+            yield from leaves(at + "r")
+        else:
+            yield normal(at)
+
+    def heads():
+        for j in range(N):
+            yield 1 if coin(j) else 0
+
+    fit(sum(leaves("t")) + list(heads())[2] + any(coin(f"rare_{j}", 0.1) for j in range(4)))
+
+
+TRIALS = pd.DataFrame(
+    {"y": X[0], "n": range(N), "name": list("abcdefghi"), "arm": list("aabbccdef")}
+)
+
+
+@joins
+def rows_of_a_table():
+    total = 0.0
+    for i, row in TRIALS.iterrows():
+        if coin(i):
+            total = total + row.y * normal(row["name"]) + 0.1 * row.n
+    fit(total)
+
+
+@joins
+def other_iterators_of_pandas():
+    total, doubled = 0.0, 2 * TRIALS.set_index("name").y[:4]
+    for name, y in doubled.items():
+        total += y if coin(name) else 0.0
+    for row in TRIALS[:4].itertuples():
+        total += row.y if coin(row.Index) else 0.0
+    for arm, rows in TRIALS.groupby("arm"):
+        total += rows.y.sum() if coin(f"arm_{arm}") else 0.0
+    for name in TRIALS["name"][:3]:
+        total += 0.1 if coin(f"name_{name}") else 0.0
+    fit(total)
+
+
 # Traps. These need only be right.
 
 
@@ -469,18 +528,42 @@ def mutated_attributes():
 
 
 @trap
-def generators():
-    def totals():
-        total = 0
-        for j in range(N):
-            total += j if coin(j) else 0
-            yield total
+def generators_under_unseen_consumers():
+    def steps(name):
+        for j in range(3):
+            yield 1.0 if coin(f"{name}_{j}") else j
 
-    names, result = (f"other_{i}" for i in itertools.count()), 0
-    for total in totals():
-        if coin(next(names)):
-            result += total
-    fit(0.02 * result)
+    total = math.fsum(steps("a")) + np.fromiter(steps("b"), float)[0]
+    for a, b in zip(steps("c"), steps("d"), strict=True):
+        total += a * b
+    fit(0.1 * total + "".join("ab"[int(x) % 2] for x in steps("e")).count("ab"))
+
+
+@trap
+def generators_that_are_sent_values():
+    def inner():
+        total = 0
+        while True:
+            total += yield total
+
+    def outer():
+        yield from inner()
+
+    next(tally := outer())
+    fit(0.1 * [tally.send(j if coin(j) else 1) for j in range(N)][-1])
+
+
+@trap
+def generators_that_yield_in_handlers():
+    def steps():
+        for j in range(N):
+            try:
+                yield 1 / int(coin(j))
+            except ZeroDivisionError:
+                yield -1
+                yield j
+
+    fit(0.1 * sum(x for x in steps() if x != 3))
 
 
 @trap
@@ -672,6 +755,59 @@ def _change_and_advance(pair):
 
 
 BUFFER, TABLE = array.array("d", [0.0]), pd.DataFrame({"a": [0.0]})
+
+
+@carrier
+def variable_of_a_generator(flag):
+    def steps(level):
+        yield 0
+        yield level
+
+    next(generator := steps(flag))
+    return generator, next
+
+
+@carrier
+def place_in_a_generator(flag):
+    def steps():
+        yield 0
+        yield 1
+
+    generator = steps()
+    return (generator, flag and next(generator))[0], next
+
+
+@carrier
+def variable_that_a_generator_expression_reads(flag):
+    return (flag + j for j in range(2)), next
+
+
+@carrier
+def pending_operand_of_a_generator(flag):
+    def steps(level):
+        yield level.pop() + len([(yield)])
+
+    next(generator := steps([flag]))
+    return generator, next
+
+
+@carrier
+def place_in_a_table(flag):
+    rows = TRIALS.iterrows()
+    return (rows, flag and next(rows))[0], lambda rows: next(rows)[1].n
+
+
+@carrier
+def table_that_has_changed_under_its_iterator(flag):
+    table = pd.DataFrame({"a": [0.0, 1.0 * flag], "b": ["x", "y"]})
+    next(rows := table.iterrows())
+    table.loc[1, "a"] = 0.0
+    return rows, lambda rows: next(rows)[1].a
+
+
+@carrier
+def labels_of_a_series(flag):
+    return pd.Series([0.0, 1.0], ["a", "b"][:: 1 if flag else -1]), lambda series: series["a"]
 
 
 @carrier

@@ -31,6 +31,10 @@ STATEMENTS = [
     "w = np.append(array, w, None)[2] + np.array(counts, float).mean(0)",
     "a = a + np.std(np.stack([a * GRID, GRID], 1), 0, None, None, 1)[0] + np.cumsum(array, 0)[1]",
     "a = a + max(x * w for x in levels) - sum((j * array for j in range(2)), np.ones(2))[0]",
+    "for i#, x# in enumerate(steps(f'{at}#', n)):\n    w = 0.9 * w + 0.1 * x# * i#",
+    "n += next(source) % 3 + sum(steps(f'{at}#', 1))",
+    "for _, row# in TRIALS[:2].iterrows():\n    w += row#.y if coin(f'{at}#{row#.n}') else 0.0",
+    "a = a + jnp.stack(levels)[turn] * GRID[turn + 1] + jnp.array([*counts, w])[turn] / (turn + 1)",
 ]
 SETTING = "a = a * SETTING[0]"
 SWEEPS = [
@@ -54,7 +58,7 @@ TRAPS = [
     "alias = counts if n % 2 else list(counts); alias[0] += 1",
     "OUTSIDE.append(n); w += 0.1 * OUTSIDE[0]",
     "BOX.value = BOX.value + n; w += 0.01 * BOX.value",
-    "n += next(source)",
+    "for x#, y# in zip(steps(f'{at}#', n), steps(f'{at}#b', 2)):\n    w += 0.1 * x# * y#",
     "view = array[:1]; view += n",
     "w += len(note) * 0.1",
     "UNSEEN.put(0)\nif coin(f'{at}#rare', 0.01):\n    UNSEEN.put(1)\n"
@@ -88,6 +92,11 @@ OUTSIDE, BOX, GRID, SETTING = [], Box(), np.linspace(0, 1, 4), [0.9]
 def add_to(stock, inflow):
     stock += inflow
     return stock
+
+def steps(at, level):
+    for j in range(2):
+        level += 1 if coin(f"{at}_{j}") else 0
+        yield level
 
 def sweep(name, logit, effect):
     with plate(name, 16):

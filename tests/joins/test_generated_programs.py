@@ -11,7 +11,7 @@ from numpyro_npimcmc.model import joining, plates
 from numpyro_npimcmc.model.compiled import CompiledTarget
 from numpyro_npimcmc.moves.plates import _plates
 from numpyro_npimcmc.target import Supply, held
-from numpyro_npimcmc.tracing.joins import generators, hosted, state
+from numpyro_npimcmc.tracing.joins import generators, hosted, loops, state
 from tests.checks import mostly_slow, seeds, stock, target_of
 from tests.joins import programs
 from tests.joins.test_models import assert_agrees_with_replay, assert_same_results
@@ -62,6 +62,7 @@ def assert_right(text, monkeypatch, has_traps=False):
 @pytest.mark.parametrize("traps", [False, True])
 @pytest.mark.parametrize("seed", seeds(1, 20))
 def test_paths_never_recorded_agree_with_replay(seed, traps, monkeypatch):
+    monkeypatch.setattr(loops, "MIN_TURNS", 2 if seed % 2 == 0 else 100)
     with jax.enable_x64(seed % 3 == 2):
         assert_right(programs.generate(seed, traps), monkeypatch, traps)
 

@@ -2,6 +2,7 @@
 
 import functools
 import linecache
+import math
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from numpyro_npimcmc import NPHMC, Predictive, log_likelihood, processes
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model import scribe
 from numpyro_npimcmc.model.compiled import CompiledTarget
+from numpyro_npimcmc.runtime import overhead
+from numpyro_npimcmc.runtime.program import Program
 from numpyro_npimcmc.tracing.joins import source
 from tests.checks import assert_same_draws, mostly_slow, run, stock, target_of
 from tests.compiler.tiers import assert_close
@@ -66,7 +69,7 @@ def test_code_that_is_not_rewritten_changes_an_array_in_place():
         heads, stock = 0, np.zeros(2)
         for j in range(9):
             heads += 1 if coin(j) else 0
-        any(add_to(stock, 0.1 * heads) for _ in range(2))  # a generator runs as it is written
+        list(map(add_to, [stock] * 2, [0.1 * heads] * 2))  # `map` calls it as it is written
         fit(stock[0])
 
     def add_to(stock, inflow):
@@ -143,13 +146,28 @@ def test_predictions_and_likelihoods_join_too(monkeypatch):
     assert len(recordings) < 300
 
 
-def test_a_model_that_does_not_join_is_told_where_and_why_once(monkeypatch):
-    monkeypatch.setattr(scribe, "PATIENCE", 0.0)
-    monkeypatch.setattr(scribe, "MANY_RECORDINGS", 8)
-    monkeypatch.setattr(scribe, "SHARE_OF_TIME", 0.0)
-    messages = []
-    target = CompiledTarget(TRAPS["generators"], messages.append)
-    for seed in range(60):
+@pytest.mark.parametrize(
+    "work", [(scribe.Taping, "finish"), (Program, "run"), (Program, "use_machine_code")], ids=str
+)
+def test_a_model_that_does_not_join_is_told_where_and_why_once(work, monkeypatch):
+    """The clock stands still, except while the model is recorded, interpreted or compiled."""
+    now, messages, do_work = [0.0], [], getattr(*work)
+
+    def slowly(*args):
+        now[0] += 11.0
+        return do_work(*args)
+
+    def model():
+        fit(math.fsum(1 for j in range(5) if coin(j)))
+
+    monkeypatch.setattr(overhead, "clock", lambda: now[0])
+    monkeypatch.setattr(scribe, "MANY_RECORDINGS", 40)
+    target = CompiledTarget(model, messages.append)
+    for seed in range(30):
+        target.weight(stock(seed))
+    assert not messages
+    monkeypatch.setattr(*work, slowly)
+    for seed in [*range(30, 50), *[0] * 200]:
         target.weight(stock(seed))
     (message,) = map(str, messages)
-    assert "models.py:" in message and "generator" in message and "jnp.where" in message
+    assert "test_models.py:" in message and "generator" in message and "jnp.where" in message

@@ -301,7 +301,9 @@ class _Rewriter:
         targets = (
             n.id for c in node.generators for n in ast.walk(c.target) if isinstance(n, ast.Name)
         )
-        _Rewriter(function, {_ITEMS, _RESULT, *targets}).run()
+        # A generator may read the enclosing variables after their own function is done with them.
+        enclosing = self._variables & reads(node)
+        _Rewriter(function, {_ITEMS, _RESULT, *targets, *enclosing}).run()
         self._hoisted.append(function)
         return _name(name), first
 

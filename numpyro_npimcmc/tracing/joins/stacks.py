@@ -85,7 +85,7 @@ def gather(function: Callable[..., Any], items: Sequence[Any]) -> Traced | None:
 
 
 def as_array(items: Sequence[Any]) -> Any:
-    """One array for scalars of one type, hosted unless they are JAX's. None if nothing is gained."""
+    """An array of scalars of one type, hosted unless they are JAX's. None if nothing is gained."""
     if (parts := _parts(items)) is None or len({hosted.number_of(x) for x, _ in parts}) > 1:
         return None
     number = hosted.number_of(items[0])

@@ -27,7 +27,7 @@ class Recipe:
 
 
 class TableIterator:
-    """Counts the items that one of pandas' iterators has given. With its recipe, that is its state."""
+    """One of pandas' iterators. Its state is its recipe, and the count of its items so far."""
 
     def __init__(self, iterator: Iterator[Any], recipe: Recipe) -> None:
         self._iterator, self.recipe, self.count = iter(iterator), recipe, 0
