@@ -96,7 +96,7 @@ class CompiledTarget(ReplayTarget):
     def _walk(self, what: str, x: Coordinates) -> list[float] | None:
         while (results := self.reader.evaluate(RESULTS.index(what), x)) is None:
             blocks = self._route.blocks.tolist()
-            key = blocks[-1].piece.onward if blocks else None
+            key = blocks[-1].packed.onward if blocks else None
             if key is None or not self.flow.add_turn(key):
                 break
         for block in self._route.blocks.tolist()[-1:] if results is None else ():

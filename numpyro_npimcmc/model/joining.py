@@ -148,7 +148,7 @@ class Joining:
         )
         if not (may_patch and lessons.active and known and known[-1].onward is not None):
             return False
-        run, last = self._start(x), known[-1].piece
+        run, last = self._start(x), known[-1].packed
         folds = 2 * self._failed_patches < MAX_FAILED_PATCHES
         skim = Skim(len(known), {register.name: register for register in last.live if folds})
         taping = Patching(run, skim, last.onward, self._flow.goes_on_from)

@@ -27,8 +27,8 @@ SPOT_CHECKS = 16  # every so many recordings, one is repeated at once, in search
 PATIENCE, SHARE_OF_TIME = 10.0, 0.5
 """A model is warned about when new paths have taken so many seconds, and this share of the time."""
 MANY_RECORDINGS = 500
-"""It must also have needed this many real runs: four times as many if its paths join, and a fifth as
-many if something is known to keep them apart.
+"""It must also have needed this many real runs: four times as many if its paths join, and a
+fifth as many if something is known to keep them apart.
 """
 
 

@@ -15,7 +15,7 @@ from numpyro_npimcmc.runtime.form_cache import FormCache
 from numpyro_npimcmc.runtime.overhead import Overhead
 from numpyro_npimcmc.runtime.templates import Templates
 from numpyro_npimcmc.target import Address, Coordinates
-from numpyro_npimcmc.tracing.recording import Key, Piece, Recording, Register
+from numpyro_npimcmc.tracing.recording import Key, Piece, Recording, Register, unpacked
 
 MAX_SLOTS = 150_000
 """The graph starts afresh when its blocks hold this many, some 200 MB."""
@@ -41,12 +41,8 @@ class Recorded(Block):
     def __init__(self, piece: Piece, structure: Hashable, form: Form, overhead: Overhead) -> None:
         super().__init__(piece.path)
         self._overhead = overhead
-        self.piece, self.structure, self.form, self.outcomes = (
-            piece,
-            structure,
-            form,
-            piece.outcomes,
-        )
+        self.packed, self.outcomes = piece, piece.outcomes  # it takes lists as arrays
+        self.structure, self.form = structure, form
         self.code, self.dead_end = form.code, piece.dead_end
         self.smooth_loads = sum(len(r.parts) for r in piece.loads if r.smooth)
         self.smooth_stores = sum(len(r.parts) for r, _ in piece.stores if r.smooth)
@@ -55,6 +51,10 @@ class Recorded(Block):
         self.branchings: list[Branching] = []
         self.overrun: RunTooLong | None = None  # if it is a dead end for that reason
         self.witness: Coordinates | None = None  # the point of its first check
+
+    @property
+    def piece(self) -> Piece:
+        return unpacked(self.packed)
 
     def prepare(self, what: int) -> None:
         with self._overhead.counted():
@@ -74,7 +74,7 @@ class Recorded(Block):
         return status
 
     def repeats(self, piece: Piece) -> bool:
-        ours = self.piece
+        ours = self.packed
         return (
             (ours.path.addresses, ours.path.sites) == (piece.path.addresses, piece.path.sites)
             and (ours.loads, ours.stores, ours.onward) == (piece.loads, piece.stores, piece.onward)
@@ -180,7 +180,7 @@ class Flow(BlockGraph):
     def _require_check(self, block: Recorded) -> None:
         """One that repeats, step for step, a block of the run before has had its first check."""
         earlier = self._checked_before.pop((block.key, *block.outcomes), None)
-        is_repeated = earlier is not None and earlier.repeats(block.piece)
+        is_repeated = earlier is not None and earlier.repeats(block.packed)
         block.unchecked = block.unweighed = not is_repeated
         block.recheck_after = RECHECK_GROWTH
 

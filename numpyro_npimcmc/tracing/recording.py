@@ -12,6 +12,7 @@ import numpy as np
 
 from numpyro_npimcmc.codegen import cost
 from numpyro_npimcmc.target import Address, Origin, Path, Site, address
+from numpyro_npimcmc.tracing import lookup
 from numpyro_npimcmc.tracing.formulas import Formulas
 from numpyro_npimcmc.tracing.operation import Operation
 from numpyro_npimcmc.tracing.tape import Call, Guard, Load, Read, Step, Tape, flatten, outcome
@@ -58,7 +59,7 @@ def unstack(array: Any) -> list[Any]:
     return list(array)
 
 
-class Pattern:
+class Description:
     """A description of a run's state, apart from its counters. It is long, so it is hashed once."""
 
     __slots__ = ("_hash", "_tokens")
@@ -72,7 +73,9 @@ class Pattern:
 
     def __eq__(self, other: object) -> bool:
         return (
-            type(other) is Pattern and self._hash == other._hash and self._tokens == other._tokens
+            type(other) is Description
+            and self._hash == other._hash
+            and self._tokens == other._tokens
         )
 
 
@@ -80,14 +83,14 @@ class Pattern:
 class Key:
     """Names a join. Runs with equal keys go on in the same way, given the registers."""
 
-    pattern: Pattern
+    pattern: Description
     exactly: str  # the counters as text, which tells 0.0 from -0.0 and makes NaN equal itself
     counters: Sequence[Any] = field(compare=False)
     join: Any = field(compare=False)  # the optimisation to bar if this key proves to say too little
 
     @classmethod
     def of(cls, join: Any, tokens: Sequence[Hashable], counters: Sequence[Any]) -> "Key":
-        return cls(Pattern(tokens), repr(counters), counters, join)
+        return cls(Description(tokens), repr(counters), counters, join)
 
     def at(self, counters: Sequence[Any]) -> "Key":
         """The key of the same join at another turn."""
@@ -332,45 +335,38 @@ def _for_its_turn(piece: Piece, formulas: Formulas, numbers: Mapping[int, int]) 
     return result
 
 
-def concatenate(pieces: Sequence[Piece]) -> tuple[Tape, int]:
-    """One tape for the pieces of a whole path, which reads addresses, and the weight's slot."""
-    whole, registers = Tape(), dict[Register, int]()
-    for piece in pieces:
-        slots = list(range(len(whole.slots), len(whole.slots) + len(piece.tape.slots)))
-        whole.slots += piece.tape.slots
-        for register, load in zip(piece.loads, piece.tape.loads, strict=True):
-            if type(register.name) is Several:
-                items = [registers[part] for part in register.parts]
-                (registers[register],) = whole.call(_stacking(*register[1:]), items)
-            slots[load.slot] = registers[register]
-        for step in piece.tape.steps:
-            if isinstance(step, Call):
-                inputs, outputs = ([slots[i] for i in part] for part in (step.inputs, step.outputs))
-                whole.steps.append(Call(step.operation, inputs, outputs))
-            elif isinstance(step, Guard):
-                whole.steps.append(Guard(slots[step.slot], step.value))
-            else:
-                keys = [piece.path.addresses[i] for i in step.keys]
-                whole.steps.append(Read(keys, step.shape, slots[step.slot]))
-        for register, slot in piece.stores:
-            items = [slots[slot]]
-            if type(register.name) is Several:
-                items = list(whole.call(_unstacking(*register[1:]), items))
-            registers.update(zip(register.parts, items, strict=True))
-    ((weight, _),) = pieces[-1].results["weight"]
-    return whole, slots[weight]
+def unpacked(piece: Piece) -> Piece:
+    """An equal piece that loads and stores each register alone, and so fits any other piece."""
+    if not any(type(r.name) is Several for r in (*piece.loads, *dict(piece.stores))):
+        return piece
+    tape, loads, stores = Tape([], list(piece.tape.slots)), [], []
+    for register, load in zip(piece.loads, piece.tape.loads, strict=True):
+        slots = [load.slot]
+        if type(register.name) is Several:
+            slots = [tape.new_slot() for _ in register.parts]
+            tape.steps.append(Call(_stacking(*register[1:]), slots, [load.slot]))
+        loads += register.parts
+        tape.loads += [Load(slot, *r[1:]) for slot, r in zip(slots, register.parts, strict=True)]
+    tape.steps += piece.tape.steps
+    for register, slot in piece.stores:
+        is_array = type(register.name) is Several
+        slots = list(tape.call(_unstacking(*register[1:]), [slot])) if is_array else [slot]
+        stores += zip(register.parts, slots, strict=True)
+    return replace(piece, tape=tape, loads=loads, stores=stores)
 
 
 @functools.lru_cache(maxsize=256)
 def _stacking(aval: Any, smooth: bool) -> Operation:
     with jax.enable_x64(True):
-        return Operation(lambda *xs: stack([*xs]), ((aval.update(shape=()), smooth),) * aval.size)
+        return lookup.alone(
+            lambda *xs: stack([*xs]), ((aval.update(shape=()), smooth),) * aval.size
+        )
 
 
 @functools.lru_cache(maxsize=256)
 def _unstacking(aval: Any, smooth: bool) -> Operation:
     with jax.enable_x64(True):
-        return Operation(unstack, ((aval, smooth),))
+        return lookup.alone(unstack, ((aval, smooth),))
 
 
 class _Renumbering:

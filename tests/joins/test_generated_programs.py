@@ -88,7 +88,7 @@ def list_the_items_as_they_end_up(monkeypatch):
 def split_the_run_as_written(monkeypatch):
     def find(self, path, x, site, find=plates.Splits.find):
         recording = self._target.scribe.as_written(x)
-        monkeypatch.setattr(plates, "concatenate", lambda _: (recording.tape, recording.weight))
+        monkeypatch.setattr(plates, "_whole_tape", lambda _: (recording.tape, [recording.weight]))
         return find(self, path, x, site)
 
     monkeypatch.setattr(plates.Splits, "find", find)

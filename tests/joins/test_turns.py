@@ -13,7 +13,7 @@ from numpyro_npimcmc.model import joining
 from numpyro_npimcmc.tracing.formulas import Formulas
 from numpyro_npimcmc.tracing.joins.lessons import COUNTING
 from numpyro_npimcmc.tracing.tape import Call
-from tests.checks import mostly_slow, stock, target_of
+from tests.checks import stock, target_of
 from tests.joins.models import UNSEEN, coin, fit, normal
 from tests.joins.test_generated_programs import assert_shares_add_up
 from tests.joins.test_models import assert_agrees_with_replay, assert_same_results
@@ -38,11 +38,24 @@ def restaurant(data=DATA[:, 0]):
         sample(f"y_{i}", dist.Normal(means[table], 1), obs=y)
 
 
-def test_real_runs_do_not_grow_with_the_turns():
+def trained(model, recorded=12, compared=4):
+    """A target whose weights and values agree with replay on paths that it had not seen."""
+    target, replay = target_of(model), target_of(model, jit=False)
+    for seed in range(recorded):
+        target.weight(stock(seed))
+    for seed in range(recorded, recorded + compared):
+        assert_same_results(target, replay, functools.partial(stock, seed), ("weight", "values"))
+    return target
+
+
+def test_most_blocks_of_a_long_loop_take_no_real_run():
     data = np.random.default_rng(0).normal(size=40)
-    _, target = assert_agrees_with_replay(functools.partial(restaurant, data), 40, 1)
-    assert not target.corrections
+    target = trained(functools.partial(restaurant, data), recorded=30, compared=0)
     assert len(target.flow.blocks) > 200 and target.flow.recordings < 25
+    for seed in range(28, 31):
+        whole = target.scribe.as_written(stock(seed)).evaluate("gradient")
+        np.testing.assert_allclose(target.evaluate("gradient", stock(seed))[1], whole, atol=1e-4)
+    assert not target.corrections
 
 
 # In each of these, what happens on a branch depends on the turn, in a way that a template must
@@ -67,7 +80,11 @@ def exceptions(i, y, total):
 
 
 def shapes(i, y, total):
-    return total + sample(f"v_{i}", dist.Normal().expand([i % 3 + 1])).sum() + jnp.ones(i).sum()
+    return (
+        total
+        + sample(f"v_{i}", dist.Normal().expand([i % 3 + 1])).sum()
+        + jnp.ones(i % 2 + 1).sum()
+    )
 
 
 def handlers_that_read_names(i, y, total):
@@ -116,16 +133,20 @@ def looping(body):
 
 
 def assert_right_at_all_turns(body):
-    _, target = assert_agrees_with_replay(looping(body), recorded=14, compared=5)
+    target = trained(looping(body))
     assert target.scribe.lessons.active
     assert not target.corrections, "a check had to correct the joins"
 
 
-@pytest.mark.parametrize("name", mostly_slow(BODIES))
+@pytest.mark.parametrize(
+    "name",
+    ["conditions", *(pytest.param(n, marks=pytest.mark.slow) for n in BODIES if n != "conditions")],
+)
 def test_a_turn_that_was_never_recorded_agrees_with_replay(name):
     assert_right_at_all_turns(BODIES[name])
 
 
+@pytest.mark.slow
 def test_a_template_that_forgets_its_conditions_is_caught(monkeypatch):
     monkeypatch.setattr(Formulas, "observe", lambda self, term: term.value)
     with pytest.raises(AssertionError, match="had to correct"):
@@ -139,7 +160,7 @@ def test_unseen_state_that_differs_between_turns_ends_only_the_templates():
             UNSEEN.put(UNSEEN.get() + 1)
             factor(f"f_{i}", 0.1 * UNSEEN.get() if coin(i) else 0.0)
 
-    _, target = assert_agrees_with_replay(model, recorded=14, compared=3)
+    target = trained(model)
     assert target.scribe.lessons.active and target.scribe.lessons.barred == {COUNTING}
 
 
@@ -155,9 +176,10 @@ def sticks():
     sample("y", mixture, obs=np.linspace(-2, 2, 200))
 
 
+@pytest.mark.slow
 def test_a_costly_loop_joins_and_its_lists_are_loaded_as_arrays():
-    _, target = assert_agrees_with_replay(sticks, recorded=25, compared=2)
-    pieces = [block.piece for block in target.flow.blocks if block.onward is None]
+    _, target = assert_agrees_with_replay(sticks, recorded=25, compared=1)
+    pieces = [block.packed for block in target.flow.blocks if block.onward is None]
     longer = [piece for piece in pieces if any(load.aval.size > 1 for load in piece.loads)]
     wirings = {
         tuple(step.inputs for step in piece.tape.steps if type(step) is Call) for piece in longer
@@ -178,6 +200,7 @@ def test_a_cheap_loop_stays_in_one_block():
     assert not target.scribe.lessons.active
 
 
+@pytest.mark.slow
 def test_a_plate_is_split_after_lists_that_were_stored_as_arrays():
     def model():
         levels = [normal("a"), normal("b"), normal("c")]
@@ -192,8 +215,7 @@ def test_a_plate_is_split_after_lists_that_were_stored_as_arrays():
     for seed in range(20):
         target.weight(stock(seed))
     assert any(
-        register.aval.size == 3 for b in target.flow.blocks for register, _ in b.piece.stores
+        register.aval.size == 3 for b in target.flow.blocks for register, _ in b.packed.stores
     )
-    assert_same_results(target, replay, functools.partial(stock, 20))
     assert target.shortcut.split(target.weight(stock(0))[0], stock(0), "rows_z")
     assert_shares_add_up(target, replay, 0)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from numpyro_npimcmc.tracing import lookup
 from numpyro_npimcmc.tracing.formulas import Formulas, Term
-from numpyro_npimcmc.tracing.operation import identity
 from numpyro_npimcmc.tracing.recorder import Recorder
 from numpyro_npimcmc.tracing.traced import Traced
 
@@ -44,7 +44,7 @@ class Counting:
         if recorder.folds:
             return constant
         self.formulas.parameters[constant.slot] = self.formulas.index_of(term), constant.dtype
-        (slot,) = recorder.tape.call(identity(constant.aval, False), [constant.slot])
+        (slot,) = recorder.tape.call(lookup.identity(constant.aval, False), [constant.slot])
         recorder.values.append(constant.value)
         return Traced(recorder, constant.aval, constant.value, slot, False)
 

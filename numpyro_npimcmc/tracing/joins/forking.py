@@ -55,5 +55,5 @@ class Forking:
             return False
         end = max(i for i, step in enumerate(tape.steps) if type(step) is Guard)
         calls = (step for step in tape.steps[:end] if type(step) is Call)
-        self._repeated_nodes += sum(len(step.operation.nodes) for step in calls)
+        self._repeated_nodes += sum(len(step.operation.function.nodes) for step in calls)
         return self._paths > 1 and self._repeated_nodes > MAX_REPEATED_NODES
