@@ -1,7 +1,7 @@
 """Grows a model's graph of blocks from real runs, and holds each run against what it knows."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from numpyro_npimcmc.runtime.blocks import Block, BlockGraph, Fork, Join
 from numpyro_npimcmc.runtime.form import Form
 from numpyro_npimcmc.runtime.form_cache import FormCache
 from numpyro_npimcmc.runtime.overhead import Overhead
-from numpyro_npimcmc.runtime.templates import Templates
+from numpyro_npimcmc.runtime.templates import Candidate, Templates
 from numpyro_npimcmc.target import Address, Coordinates
 from numpyro_npimcmc.tracing.recording import Key, Piece, Recording, Register, unpacked
 
@@ -51,6 +51,7 @@ class Recorded(Block):
         self.branchings: list[Branching] = []
         self.overrun: RunTooLong | None = None  # if it is a dead end for that reason
         self.witness: Coordinates | None = None  # the point of its first check
+        self.source: Candidate | None = None  # the template for which its checks count
 
     @property
     def piece(self) -> Piece:
@@ -153,14 +154,16 @@ class Flow(BlockGraph):
                 added.append(block := self._insert(key, piece, shares=bool(recording.cuts)))
                 if strict:
                     self._require_check(block)
-                agrees = not (key and template) or self._templates.learn(key, template, block)
+                if key and template:
+                    block.source = self._templates.learn(key, template, block)
+                agrees = not template or block.source is not None
             elif known.dead_end or piece.dead_end:
                 break
             else:
                 agrees = known.outcomes == outcomes and (not strict or known.repeats(piece))
             if not agrees:
                 tail = [a for part in pieces[max(i - 1, 0) :] for a in part.path.addresses]
-                raise Conflict(key, known and known.witness, tail)
+                raise Conflict(key, known.witness if known else None, tail)
         self.recordings += bool(added)
         self.has_joins = len(self.joins) > 1
         return added
@@ -174,7 +177,8 @@ class Flow(BlockGraph):
                 block.recheck_after = RECHECK_GROWTH
                 if not source.is_proven:
                     self._require_check(block)
-                    source.blocks.append(block)
+                    source.made.append(block)
+                    block.source = source
         return len(self.blocks) > before
 
     def _require_check(self, block: Recorded) -> None:
@@ -184,12 +188,14 @@ class Flow(BlockGraph):
         block.unchecked = block.unweighed = not is_repeated
         block.recheck_after = RECHECK_GROWTH
 
-    def trust(self, blocks: Iterable[Recorded], x: Coordinates, has_weight: bool) -> None:
+    def trust(self, blocks: Sequence[Recorded], x: Coordinates, has_weight: bool) -> None:
         """Notes that a run through these blocks has agreed with the model as it was written."""
         for block in blocks:
             block.unchecked, block.unweighed = False, block.unweighed and not has_weight
             block.recheck_after = RECHECK_GROWTH * (block.uses + 1)
             block.witness = block.witness or x
+        for source in {block.source for block in blocks if block.source}:
+            source.review()
         if self.walks >= self.no_recheck_before:
             self.no_recheck_before = int(RECHECK_PAUSE * self.walks) + 20
 

@@ -16,12 +16,17 @@ class Candidate:
     """A template, and the blocks whose checks count for it."""
 
     def __init__(self, template: Template, block: Block) -> None:
-        self.template, self.blocks = template, [block]
+        self.template, self.is_proven = template, False
+        self.recorded = [block]  # by real runs
+        self.made: list[Block] = []  # from the template, before it was proven
 
-    @property
-    def is_proven(self) -> bool:
-        checked = (not (block.unchecked or block.unweighed) for block in self.blocks)
-        return sum(checked) >= TURNS_TO_PROVE
+    def review(self) -> None:
+        """Once it is proven, the blocks that were made from it need no first check any more."""
+        blocks = *self.recorded, *self.made
+        if sum(not (block.unchecked or block.unweighed) for block in blocks) >= TURNS_TO_PROVE:
+            for block in self.made:
+                block.unchecked = block.unweighed = False
+            self.is_proven, self.recorded, self.made = True, [], []
 
 
 class Templates:
@@ -30,20 +35,23 @@ class Templates:
     def __init__(self) -> None:
         self._candidates: dict[Hashable, deque[Candidate]] = {}
 
-    def learn(self, key: Key, template: Template, block: Any) -> bool:
-        """Takes in a block that a real run has recorded. False if it refutes a template."""
+    def learn(self, key: Key, template: Template, block: Any) -> Candidate | None:
+        """Takes in a block that a real run has recorded, and returns the candidate that gives it.
+
+        Returns None if it refutes a template.
+        """
         candidates = self._candidates.setdefault(key.pattern, deque(maxlen=MAX_TEMPLATES))
         for candidate in candidates:
             piece = candidate.template.at(key)
             if piece is None or piece.outcomes != block.outcomes:
                 continue
             if not block.repeats(piece):  # the turns differ in something that no key shows
-                return False
+                return None
             if not candidate.is_proven:
-                candidate.blocks.append(block)
-            return True
+                candidate.recorded.append(block)
+            return candidate
         candidates.append(Candidate(template, block))
-        return True
+        return candidates[-1]
 
     def pieces_at(self, key: Key) -> Iterator[tuple[Piece, Candidate]]:
         for candidate in self._candidates.get(key.pattern, ()):

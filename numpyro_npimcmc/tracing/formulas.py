@@ -90,4 +90,5 @@ class Formulas:
 
 def form_of(value: Any) -> Hashable:
     """All that may decide how a term is treated, without its value counting as observed."""
-    return type(value), isinstance(value, int | np.integer) and abs(value) >= MAX_INTEGER
+    kind: type = type(value)
+    return kind, isinstance(value, int | np.integer) and abs(int(value)) >= MAX_INTEGER

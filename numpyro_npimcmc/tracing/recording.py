@@ -339,7 +339,8 @@ def unpacked(piece: Piece) -> Piece:
     """An equal piece that loads and stores each register alone, and so fits any other piece."""
     if not any(type(r.name) is Several for r in (*piece.loads, *dict(piece.stores))):
         return piece
-    tape, loads, stores = Tape([], list(piece.tape.slots)), [], []
+    tape = Tape([], list(piece.tape.slots))
+    loads, stores = list[Register](), list[tuple[Register, int]]()
     for register, load in zip(piece.loads, piece.tape.loads, strict=True):
         slots = [load.slot]
         if type(register.name) is Several:

@@ -53,8 +53,10 @@ def test_most_blocks_of_a_long_loop_take_no_real_run():
     target = trained(functools.partial(restaurant, data), recorded=30, compared=0)
     assert len(target.flow.blocks) > 200 and target.flow.recordings < 25
     for seed in range(28, 31):
-        whole = target.scribe.as_written(stock(seed)).evaluate("gradient")
-        np.testing.assert_allclose(target.evaluate("gradient", stock(seed))[1], whole, atol=1e-4)
+        _, found = target.evaluate("gradient", x := stock(seed))
+        np.testing.assert_allclose(
+            found, target.scribe.as_written(x).evaluate("gradient"), atol=1e-4
+        )
     assert not target.corrections
 
 

@@ -10,5 +10,9 @@ sends its calls through ``calls``. Before a site that a branch follows, ``joiner
 from then on a number there is ``hosted`` on the tape, a dict becomes ``entries``, and anything else
 is ``hidden`` until it is looked at.
 
+``generators`` and ``tables`` let a description see into generators and pandas' objects. With
+``loops`` and ``counting``, the turns of a long loop share one recording, and with ``stacks``, lists
+of all lengths share their code.
+
 Whatever is not understood runs as it was written, and nothing joins while it does.
 """

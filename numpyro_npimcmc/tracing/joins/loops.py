@@ -67,7 +67,7 @@ def by_index(x: Any) -> Any:
 def is_long(x: Any) -> bool:
     if type(x) is range:  # whose length may be too large for `len`
         return MIN_TURNS <= len(x[: hosted.MAX_INTEGER]) < hosted.MAX_INTEGER
-    is_sequence = type(x) is Rows or (type(x) in _SEQUENCES and getattr(x, "ndim", 1))
+    is_sequence = type(x) is Rows or (type(x) in _SEQUENCES and getattr(x, "ndim", 1) > 0)
     return is_sequence and len(x) >= MIN_TURNS
 
 

@@ -70,16 +70,12 @@ def gather(function: Callable[..., Any], items: Sequence[Any]) -> Traced | None:
     if (parts := _parts(items)) is None:
         return None
     recorder = next(array for _, array in parts if array is not None)._trace
-    firsts = [recorder.lift(hosted.for_jax(first)) for first, _ in parts]
-    like = _result(function, *(x.aval for x in firsts))
-    arrays = [
-        x
-        if array is None
-        else recorder.narrowed(array, x.aval.weak_type)
-        if type(item) is Hosted
-        else array
-        for x, (item, array) in zip(firsts, parts, strict=True)
-    ]
+    firsts: list[Any] = [recorder.lift(hosted.for_jax(first)) for first, _ in parts]
+    like, arrays = _result(function, *(x.aval for x in firsts)), []
+    for first, (item, array) in zip(firsts, parts, strict=True):
+        if array is not None and type(item) is Hosted:
+            array = recorder.narrowed(array, first.aval.weak_type)
+        arrays.append(first if array is None else array)
     result = recorder.operate(_concatenation(like.dtype), *arrays)
     return recorder.alias(result, result.aval.update(weak_type=like.weak_type))
 

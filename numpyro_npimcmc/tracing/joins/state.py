@@ -96,8 +96,7 @@ class State:
             self._key.append(frames.index(generator.frame) if generator.frame in frames else None)
 
     def _recipe(self, recipe: tables.Recipe, place: Place) -> None:
-        name = self._outside.names.get(id(recipe.table))
-        is_fixed = name is not None and name not in self._lessons.volatile
+        is_fixed = id(recipe.table) in self._outside.names  # or else there are no joins at all
         if tables.is_table(recipe.table) and not is_fixed and recipe.original is None:
             raise Undescribable("an iterator over a large table")
         original = None if is_fixed else recipe.original
@@ -161,6 +160,8 @@ class State:
         elif id(value) in self._hooks.recipes:
             self._parts([kind, self._hooks.recipes[id(value)][1]], place)
         elif tables.is_pandas(value):
+            if id(value) in self._outside.names:  # it may still hold what an earlier run wrote
+                raise Undescribable("a global table that the model changes")
             self._parts(tables.contents(value), place)
         elif isinstance(value, _CONTAINERS):
             self._container(value, place)
