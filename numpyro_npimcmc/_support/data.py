@@ -1,6 +1,7 @@
 """Users' data, in the form that JAX takes."""
 
 import functools
+import hashlib
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
@@ -29,6 +30,12 @@ def is_foreign(x: Any) -> bool:
     if type(x) is np.ndarray:
         return not x.dtype.isnative or x.dtype in (object, np.longdouble)
     return hasattr(type(x), "__array__") and not isinstance(x, jax.Array | np.generic)
+
+
+def digest(array: Any) -> bytes:
+    """Of an array's elements, which it does not copy if they are contiguous."""
+    elements = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+    return hashlib.sha1(elements.data, usedforsecurity=False).digest()
 
 
 def plain(x: Any, what: str = "An array that meets a draw") -> Any:

@@ -6,7 +6,7 @@ always gives the same draws. The work of compiling is then shared by the whole p
 
 import threading
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from cachetools import LRUCache
@@ -65,15 +65,18 @@ class Structure:
     def compile(self, task: Task, tape: Particulars, alone: bool = False) -> Compiled:
         """:param alone: whether the code is for this task only, with all its sizes known."""
         pattern = Pattern([tape] if alone else [tape, *self._examples])
+        key = (
+            (self._key, pattern.key) if self.is_pure and _bytes(tape) <= MAX_SHARED_BYTES else None
+        )
         with _lock:
-            compiled = _shared.get(key := (self._key, pattern.key))
+            compiled = _shared.get(key)
         if compiled is None:
             try:
                 compiled = Compiled(pattern, _compile(task, pattern, len(pattern.sizes_of(tape))))
             except Exception as error:  # the interpreter is still there
                 emit(CompilerWarning(f"The compiler made no machine code. {error!r}"))
                 compiled = Compiled(pattern, None)
-            if self.is_pure and compiled.executable and _bytes(compiled) <= MAX_SHARED_BYTES:
+            if key and compiled.executable:
                 with _lock:
                     _shared[key] = compiled
         if not alone:
@@ -158,10 +161,12 @@ def _differs(tape: FlatTape, node: Node, expected: Node) -> Node:
     return graph.apply(ops.reduce("or", tuple(range(len(node.shape)))), [unequal], ())
 
 
-def _bytes(compiled: Any) -> int:
-    constants = compiled.executable.layout.constants
-    return 100_000 + sum(np.asarray(value).nbytes for _, value in constants)
+def _bytes(tape: Particulars) -> int:
+    """Of its code. That keeps its constants, and about as much again that is computed from them."""
+    return 100_000 + 2 * sum(getattr(value, "nbytes", 0) for value in tape.constants.values())
 
 
-_shared: LRUCache[Hashable, Compiled] = LRUCache(MAX_SHARED_BYTES, _bytes)
+_shared: LRUCache[Hashable, Compiled] = LRUCache(
+    MAX_SHARED_BYTES, lambda compiled: _bytes(compiled.pattern.first)
+)
 _lock = threading.Lock()

@@ -4,13 +4,13 @@ What differs becomes an argument of the code, and the rest is compiled into it. 
 guess from the tapes seen so far, so each further tape is checked against it.
 """
 
-import hashlib
 import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
+from numpyro_npimcmc._support import data
 from numpyro_npimcmc.codegen import integers
 from numpyro_npimcmc.codegen.loops import MIN_VECTORISED
 from numpyro_npimcmc.ir.graph import Node
@@ -28,7 +28,7 @@ class Pattern:
     """
 
     def __init__(self, examples: Sequence[Particulars]) -> None:
-        self._first = first = examples[0]
+        self.first = first = examples[0]
         self._sources: list[int] = []  # for each symbol, the index of the size that it stands for
         self._sizes: list[tuple[int, int]] = []  # for each size, its symbol or -1, and an addend
         numbers, own = dict[tuple[int, ...], int](), _all_sizes(first)
@@ -87,9 +87,9 @@ class Pattern:
             0,
         ]
         flat = (symbols[number] + addend for number, addend in self._sizes)
-        sizes = {i: (*itertools.islice(flat, len(own)),) for i, own in self._first.sizes.items()}
+        sizes = {i: (*itertools.islice(flat, len(own)),) for i, own in self.first.sizes.items()}
         parameters = {
-            slot: Node(sizes[slot] if yes else (), np.asarray(self._first.constants[slot]).dtype)
+            slot: Node(sizes[slot] if yes else (), np.asarray(self.first.constants[slot]).dtype)
             for slot, yes in self._has_axes.items()
         }
         return Particulars(sizes, self._fixed | parameters), [*parameters.values()]
@@ -121,9 +121,5 @@ def can_vary(value: Any) -> bool:
 def content_of(value: Any) -> Hashable:
     """Equal only for constants that are the same. Whoever keeps it must keep the constant alive."""
     if isinstance(value, np.ndarray | np.generic):
-        return (
-            value.dtype,
-            value.shape,
-            hashlib.sha1(value.tobytes(), usedforsecurity=False).digest(),
-        )
+        return value.dtype, value.shape, data.digest(value)
     return repr(value) if isinstance(value, int | float | complex) else id(value)

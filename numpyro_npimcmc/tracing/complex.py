@@ -130,7 +130,7 @@ def _left_to_jax(graph: Graph, eqn: Any, *operands: Any) -> list[Any]:
 
     def call(graph: Graph, jaxpr: Any, inputs: Sequence[Node]) -> Sequence[Node]:
         (jitted,) = jaxpr.eqns
-        results = translate._opaque(graph, jitted, inputs)
+        results = translate.opaque_call(graph, jitted, inputs)
         if isinstance(graph, MarkedGraph):
             return derivatives.marked(graph, jitted, inputs, results, translate.translate)
         return results

@@ -56,7 +56,7 @@ def marked(
     has_while = name in internals.CALLS and _contains(eqn, "while")
     is_one_call = any(graph.may_have_slope(y) and _is_from_a_loop_or_opaque(y) for y in results)
     if name in _LEFT_TO_JAX or has_while or is_one_call:
-        return graph.with_rule(functools.partial(_derived, eqn, translate), args, results)
+        return graph.with_rule(functools.partial(derived_by_jax, eqn, translate), args, results)
     return results
 
 
@@ -129,7 +129,7 @@ def _library_rule(eqn: Any, args: Sequence[Node]) -> gradient.Rule | None:
 # Derivatives by JAX
 
 
-def _derived(eqn: Any, translate: Translate, s: Step, g: dict[int, Node], *args: Node) -> Any:
+def derived_by_jax(eqn: Any, translate: Translate, s: Step, g: dict[int, Node], *args: Node) -> Any:
     """The rule for a whole equation: one from `LIBRARY`, or else the translation of JAX's."""
     if rule := _library_rule(eqn, args):
         (result,) = translate(s.graph, eqn.params["call_jaxpr"], args)

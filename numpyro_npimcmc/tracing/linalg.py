@@ -21,7 +21,7 @@ def _differentiated_by_jax(
     graph: Graph, eqn: Any, args: Sequence[Node], results: Sequence[Node]
 ) -> Sequence[Node]:
     if isinstance(graph, MarkedGraph) and any(x.smooth for x in args):
-        derive = functools.partial(derivatives._derived, eqn, translate)
+        derive = functools.partial(derivatives.derived_by_jax, eqn, translate)
         return graph.with_rule(derive, args, results)
     return results
 

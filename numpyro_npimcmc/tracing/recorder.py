@@ -1,7 +1,6 @@
 """Runs a function on tracers that know their value, and writes what it does to a tape."""
 
 import functools
-import hashlib
 import math
 import operator
 from collections import Counter
@@ -349,5 +348,5 @@ def shared(value: Any) -> Any:
     """One copy of the data serves all tapes."""
     if not isinstance(value, np.ndarray) or value.size <= 64:
         return value
-    key = value.shape, value.dtype, hashlib.sha1(value.tobytes(), usedforsecurity=False).digest()
+    key = value.shape, value.dtype, data.digest(value)
     return _large_constants.setdefault(key, value)

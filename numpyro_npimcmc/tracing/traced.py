@@ -3,7 +3,7 @@
 import operator
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -79,6 +79,18 @@ class Traced(jax.core.Tracer):
             raise TypeError("unhashable type: an array with axes")
         return hash(self.item())
 
+    def __getitem__(self, index: Any) -> Any:
+        """Indexing by arrays is one operation, where JAX would take half a dozen."""
+        parts = index if type(index) is tuple else (index,)
+        marks = tuple(map(_mark, parts))
+        is_simple = _ARRAY in marks and None not in marks
+        if is_simple and type(trace := find_top_trace(())) is type(self._trace):
+            arrays = [part for part, mark in zip(parts, marks, strict=True) if mark == _ARRAY]
+            result = trace.operate_for_library(_Indexing(marks), (self, *arrays))
+            if result is not NotImplemented:
+                return result
+        return super().__getitem__(index)
+
     def item(self, *index: Any) -> Any:
         return self.reveal().item(*index)
 
@@ -98,6 +110,27 @@ class Traced(jax.core.Tracer):
         if is_library(sys._getframe(1)):  # JAX builds messages that it then throws away
             return f"Traced<{self.aval}>"
         return f"Array({self}, dtype={self.dtype})"
+
+
+_ARRAY = "array"
+_WHOLE_AXES = {"new": None, "rest": ..., "all": slice(None)}
+
+
+def _mark(part: Any) -> str | None:
+    """The kind of one part of an index. None if its value decides the result's shape, or may."""
+    if type(part) in (Traced, np.ndarray):
+        return _ARRAY if part.dtype.kind == "i" else None
+    if type(part) is slice:
+        return "all" if part.start is part.stop is part.step is None else None
+    return "new" if part is None else "rest" if part is ... else None
+
+
+class _Indexing(NamedTuple):
+    marks: tuple[Any, ...]
+
+    def __call__(self, x: Any, *arrays: Any) -> Any:
+        rest = iter(arrays)
+        return x[tuple(next(rest) if mark == _ARRAY else _WHOLE_AXES[mark] for mark in self.marks)]
 
 
 def _nonzero(x: Any) -> Any:

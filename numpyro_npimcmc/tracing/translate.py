@@ -50,7 +50,7 @@ def translate(graph: Graph, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
         table = RULES if plain or name in internals.CALLS else OTHER_TYPES
         results = table[name](graph, eqn, *args) if name in table else None
         if results is None:
-            results = _opaque(graph, eqn, args)
+            results = opaque_call(graph, eqn, args)
         elif plain and (name in _INEXACT or name in _SUMS) and isinstance(results, Node):
             again = functools.partial(RULES[name], graph, eqn) if name in _SUMS else None
             results = rounded(graph, eqn, results, args, again)
@@ -68,7 +68,7 @@ def widen(value: Any, dtype: Any) -> Any:
     return np.asarray(value, dtype).astype(widened(dtype))
 
 
-def _opaque(graph: Graph, eqn: Any, args: Sequence[Node]) -> list[Node]:
+def opaque_call(graph: Graph, eqn: Any, args: Sequence[Node]) -> list[Node]:
     results = [(var.aval.shape, widened(var.aval.dtype)) for var in eqn.outvars]
     op = Op(f"jax.{eqn.primitive.name}", Kind.OPAQUE, left_to_jax(eqn), body=results)
     return picks(graph, graph.apply(op, args, (), RESULTS), results)

@@ -180,7 +180,7 @@ def test_marks_leave_the_value_as_it_would_be_without_them():
 
 def cases_without_a_derivative(monkeypatch):
     """Leaves out the tracing of those equations that JAX differentiates, which takes long."""
-    monkeypatch.setattr(derivatives, "_derived", lambda eqn, translate, s, g, *args: args)
+    monkeypatch.setattr(derivatives, "derived_by_jax", lambda eqn, translate, s, g, *args: args)
     for name, case in CASES.items():
         args = [jnp.asarray(comparable(name, x)) for x in case.args]
         operation = as_operation(case.function, args)
