@@ -15,7 +15,7 @@ LEAST = 2  # value of a symbol; sizes of 0 and 1 broadcast and reduce in their o
 SHORT = 8  # the typical value of a symbol of which nothing is known
 
 
-class NotGeneric(TypeError):
+class NotGeneric(Exception):
     """Something needs the value of a size, so it has to be done for each size alone."""
 
 

@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from scipy import special
 
 from numpyro_npimcmc._support.special import normal_logpdf
+from numpyro_npimcmc._support.traceable import Static
 from numpyro_npimcmc.alerts import ModelWarning, Warn
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model import noise, parts, sites
@@ -17,7 +18,6 @@ from numpyro_npimcmc.model.eager import Eager
 from numpyro_npimcmc.model.handler import Run
 from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.target import Coordinates, Supply, site_group_name
-from numpyro_npimcmc.tracing.pytrees import Static
 
 SITES_PER_SITE_GROUP = 2
 STEP = 2.0**-17  # of a finite difference

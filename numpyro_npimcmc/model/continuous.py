@@ -10,7 +10,6 @@ is for one class of NumPyro's, and never for a subclass.
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +21,7 @@ from numpyro.distributions import biject_to, constraints, transforms
 from numpyro.distributions.transforms import ComposeTransform
 
 from numpyro_npimcmc._support.special import bisect, log_ndtr, ndtr, normal_logpdf
+from numpyro_npimcmc._support.traceable import unless_it_fails
 from numpyro_npimcmc.model import parts
 from numpyro_npimcmc.model.wrappers import unwrap
 
@@ -273,7 +273,7 @@ def _locate(fn: Any, onto_support: Any) -> tuple[Any, Any]:
     if fn.event_dim == 0 and not isinstance(getattr(fn, "base_dist", None), dist.Gamma):
         estimates.append(_by_quantiles)  # a gamma's quantiles take a search
     for estimate in estimates:
-        with suppress(Exception):  # any centre is exact, and a user's class may have no moments
+        with unless_it_fails():  # any centre is exact, and a user's class may have no moments
             c, w = estimate(fn, onto_support)
             usable = jnp.isfinite(c) & jnp.isfinite(w) & (w > 0)
             centre, width = jnp.where(usable, c, centre), jnp.where(usable, w, width)

@@ -10,7 +10,6 @@ A coordinate becomes an integer in one cast. A float in between would be rounded
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +20,7 @@ from numpyro.distributions import constraints
 
 from numpyro_npimcmc._support import special
 from numpyro_npimcmc._support.special import log_ndtr, ndtr
+from numpyro_npimcmc._support.traceable import unless_it_fails
 from numpyro_npimcmc.model import parts
 from numpyro_npimcmc.target import HELD, MAX_HELD
 
@@ -209,7 +209,7 @@ def _intervals(fn: Any) -> Intervals:
 
 def _moments(fn: Any) -> tuple[Any, Any]:
     mean = variance = _real(jnp.nan)
-    with suppress(Exception):  # any intervals are exact, and a user's class may have no moments
+    with unless_it_fails():  # any intervals are exact, and a user's class may have no moments
         mean = _real(fn.mean)
         variance = jnp.maximum(_real(fn.variance), 0.0)
     return mean, variance

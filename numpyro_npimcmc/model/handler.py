@@ -16,6 +16,7 @@ from numpyro.primitives import Messenger
 
 from numpyro_npimcmc._support import cancellation, data, stack
 from numpyro_npimcmc._support.limits import Meter
+from numpyro_npimcmc._support.traceable import Static
 from numpyro_npimcmc.errors import ModelError, RunTooLong
 from numpyro_npimcmc.model import (
     bad_data,
@@ -30,7 +31,6 @@ from numpyro_npimcmc.model import (
 from numpyro_npimcmc.model.counts import Count
 from numpyro_npimcmc.model.wrappers import unwrap
 from numpyro_npimcmc.target import Address, Origin, Site, site_addresses, site_group_name
-from numpyro_npimcmc.tracing.pytrees import Static
 
 _ENUMERATED = "one that depends on an enumerated site"  # names the one term of all those sites
 

@@ -15,9 +15,9 @@ from jax import Array, lax
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import ComposeTransform
 
+from numpyro_npimcmc._support.traceable import Static
 from numpyro_npimcmc.model import continuous, discrete, parts
 from numpyro_npimcmc.model.wrappers import unwrap
-from numpyro_npimcmc.tracing.pytrees import Static
 
 
 @jax.tree_util.register_static

@@ -24,7 +24,6 @@ from numpyro.primitives import Messenger
 from numpyro_npimcmc import alerts
 from numpyro_npimcmc._support import internals, stack
 from numpyro_npimcmc._support.leniency import leniency
-from numpyro_npimcmc.tracing import library_calls, symbolic
 
 TESTED = {"jax": ("0.10.2", "0.12.1"), "numpyro": ("0.22.0",)}
 
@@ -189,6 +188,8 @@ def _a_new_array_has_its_shape_as_a_parameter() -> bool:
 
 @_assume("jax", "each new size of a model is slow to record")
 def _a_jitted_call_can_be_taken_over() -> bool:
+    from numpyro_npimcmc.tracing import library_calls  # which may fail, on another JAX
+
     module = vars(sys.modules[internals.JIT_MODULE])
     caller = _seen(jax.jit(lambda _: _see([each.f_code for each in stack.frames()])), 0.0)
     (code,) = (each for each in caller if each.co_name == internals.CALLS_JITTED)
@@ -204,7 +205,7 @@ def _sizes_have_their_names() -> bool:
 
     names = {name for equation in _equations(function, np.zeros(3)) for name in equation.params}
     size = jax.make_jaxpr(lambda x: x * x.shape[0])(
-        jax.ShapeDtypeStruct(symbolic.dimensions()[:1], np.float32)
+        jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), np.float32)
     )
     return names >= set(internals.SIZE_PARAMS) and internals.SIZE_AS_VALUE in str(size)
 

@@ -20,8 +20,8 @@ from jax.extend.core import find_top_trace
 
 from numpyro_npimcmc._support import internals, special
 from numpyro_npimcmc._support.overrides import Overrides
+from numpyro_npimcmc._support.traceable import Static
 from numpyro_npimcmc.tracing import symbolic
-from numpyro_npimcmc.tracing.pytrees import Static
 from numpyro_npimcmc.tracing.traced import Traced
 
 _SIZE_ARGUMENTS = "num", "num_classes"

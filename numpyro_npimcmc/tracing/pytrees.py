@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -11,17 +10,10 @@ from numpyro.distributions import Distribution
 
 from numpyro_npimcmc._support.internals import SAMPLING_FIELDS, SIZE_FIELDS
 from numpyro_npimcmc._support.stack import package_of
+from numpyro_npimcmc._support.traceable import Static
 from numpyro_npimcmc.tracing.traced import Traced
 
 _LEAVES = {Traced, float, int, bool, np.ndarray, np.float64, np.float32}
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Static:
-    """A shape, which a traced function must see as it is."""
-
-    shape: tuple[int, ...]
 
 
 def flatten(tree: Any, leaves: list[Any], on_size: Callable[[Any], Any] | None = None) -> Hashable:

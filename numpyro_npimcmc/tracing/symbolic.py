@@ -15,6 +15,7 @@ import jax
 from jax.extend.core import jaxprs_in_params
 
 from numpyro_npimcmc._support.overrides import Overrides
+from numpyro_npimcmc._support.traceable import SIZES_ARE_SYMBOLS
 from numpyro_npimcmc.ir.sizes import LEAST, Dim, NotGeneric, Size, substitute, symbol
 
 MAX_SYMBOLS = 12  # of one function
@@ -71,8 +72,12 @@ class Conditions:
                 noted.append((a, b))
             return answer
 
-        with _lock, (comparisons := Overrides({(kind, "__eq__"): equals})).applied():
-            jaxpr, structure = make_jaxpr()
+        before = SIZES_ARE_SYMBOLS.set(True)
+        try:
+            with _lock, (comparisons := Overrides({(kind, "__eq__"): equals})).applied():
+                jaxpr, structure = make_jaxpr()
+        finally:
+            SIZES_ARE_SYMBOLS.reset(before)
         self._nonzero.update(from_jax(a) - from_jax(b) for a, b in noted)
         self._sizes.update(n for n in map(from_jax, set(_sizes_in(jaxpr))) if type(n) is Size)
         return jaxpr, structure

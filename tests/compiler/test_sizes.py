@@ -1,5 +1,7 @@
 """One function and one piece of machine code serve all sizes, and are right at each."""
 
+from contextlib import nullcontext, suppress
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from scipy.special import ndtri
 from numpyro_npimcmc import ModelError
 from numpyro_npimcmc.codegen import cost
 from numpyro_npimcmc.ir import sizes
+from numpyro_npimcmc.model import discrete
 from numpyro_npimcmc.runtime import code_cache, pattern, program
 from numpyro_npimcmc.target import address
 from numpyro_npimcmc.tracing import lookup, symbolic
@@ -127,6 +130,21 @@ def test_without_the_conditions_it_would_be_wrong(monkeypatch):
     forget_operations(monkeypatch)
     monkeypatch.setattr(symbolic.Conditions, "hold_for", lambda *_: True)
     assert weight_of_ones(5)[0] == 5
+
+
+def mixed_count():
+    """Its mean cannot be traced with a symbol for the number of parts, but its density can."""
+    coin, parts = dist.Categorical(np.array([0.5, 0.5])), [dist.Poisson(1.0), dist.Poisson(9.0)]
+    sample("x", dist.MixtureGeneral(coin, parts, support=dist.constraints.nonnegative_integer))
+
+
+@pytest.mark.parametrize("hides_it", [False, True])
+def test_an_error_that_a_symbol_causes_is_never_suppressed(hides_it, monkeypatch):
+    forget_operations(monkeypatch)
+    if hides_it:
+        monkeypatch.setattr(discrete, "unless_it_fails", lambda: suppress(Exception))
+    with pytest.raises(AssertionError) if hides_it else nullcontext():
+        assert_serves_all_sizes(mixed_count, list(map(stock, range(3))))
 
 
 def two_counts():

@@ -71,7 +71,7 @@ def test_it_samples_the_model_as_it_is_now(setting, monkeypatch):
 
 
 def test_that_fails_if_code_is_reused_whatever_its_constants(monkeypatch):
-    monkeypatch.setattr(form, "_same", lambda *_: True)
+    monkeypatch.setattr(form, "is_same", lambda *_: True)
     with pytest.raises(AssertionError, match="Not equal to tolerance"):
         test_it_samples_the_model_as_it_is_now(in_an_array, monkeypatch)
 
