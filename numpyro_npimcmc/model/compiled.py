@@ -32,6 +32,10 @@ from numpyro_npimcmc.tracing.joins.lessons import Lessons
 from numpyro_npimcmc.tracing.recorder import Recorder
 
 MAX_PATCHES = 3  # for one evaluation; each begins at the start of the model
+WALKS_PER_TURN_AHEAD = 50
+"""A walk starts again whenever it lacks a turn's block. The more often that happens, the more turns
+are added ahead of it, so that a long loop does not take quadratic time.
+"""
 
 
 class CompiledTarget(ReplayTarget):
@@ -94,10 +98,11 @@ class CompiledTarget(ReplayTarget):
             return self.scribe.joining.check(x, self._route.blocks.tolist(), results)
 
     def _walk(self, what: str, x: Coordinates) -> list[float] | None:
+        walks = 0
         while (results := self.reader.evaluate(RESULTS.index(what), x)) is None:
-            blocks = self._route.blocks.tolist()
+            blocks, walks = self._route.blocks.tolist(), walks + 1
             key = blocks[-1].packed.onward if blocks else None
-            if key is None or not self.flow.add_turn(key):
+            if key is None or not self.flow.add_turns(key, walks // WALKS_PER_TURN_AHEAD):
                 break
         for block in self._route.blocks.tolist()[-1:] if results is None else ():
             if block.overrun:

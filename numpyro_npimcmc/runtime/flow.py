@@ -1,7 +1,8 @@
 """Grows a model's graph of blocks from real runs, and holds each run against what it knows."""
 
+import itertools
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -168,10 +169,19 @@ class Flow(BlockGraph):
         self.has_joins = len(self.joins) > 1
         return added
 
-    def add_turn(self, key: Key) -> bool:
-        """Adds the blocks at a join that follow from other turns. False if none of them is new."""
-        before = len(self.blocks)
-        for piece, source in self._templates.pieces_at(key) if self._slots <= MAX_SLOTS else ():
+    def add_turns(self, key: Key, ahead: int) -> bool:
+        """Adds the blocks at a join that follow from other turns. False if none of them is new.
+
+        :param ahead: at how many of the joins that follow to do the same.
+        """
+        before, keys = len(self.blocks), [key]
+        for each in itertools.islice(keys, 1 + ahead):  # which grow meanwhile
+            if self._slots <= MAX_SLOTS:
+                keys += [b.packed.onward for b in self._add_turn(each) if b.packed.onward]
+        return len(self.blocks) > before
+
+    def _add_turn(self, key: Key) -> Iterator[Recorded]:
+        for piece, source in self._templates.pieces_at(key):
             if _find(self._join(key), piece.outcomes) is None:
                 block = self._insert(key, piece, shares=True)
                 block.recheck_after = RECHECK_GROWTH
@@ -179,7 +189,7 @@ class Flow(BlockGraph):
                     self._require_check(block)
                     source.made.append(block)
                     block.source = source
-        return len(self.blocks) > before
+                yield block
 
     def _require_check(self, block: Recorded) -> None:
         """One that repeats, step for step, a block of the run before has had its first check."""

@@ -71,7 +71,7 @@ def gather(function: Callable[..., Any], items: Sequence[Any]) -> Traced | None:
         return None
     recorder = next(array for _, array in parts if array is not None)._trace
     firsts: list[Any] = [recorder.lift(hosted.for_jax(first)) for first, _ in parts]
-    like, arrays = _result(function, *(x.aval for x in firsts)), []
+    like, arrays = _result(function, *dict.fromkeys(x.aval for x in firsts)), []
     for first, (item, array) in zip(firsts, parts, strict=True):
         if array is not None and type(item) is Hosted:
             array = recorder.narrowed(array, first.aval.weak_type)
