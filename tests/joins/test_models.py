@@ -30,6 +30,14 @@ def assert_same_results(target, replay, make_point, results=("gradient", "values
         assert_close(found[:keep], expected[:keep], 1e-4, what)
 
 
+def assert_gradient_as_written(target, x):
+    _, found = target.evaluate("gradient", x)
+    recording = target.scribe.as_written(x)
+    expected = recording.evaluate("gradient")
+    keep = 1 if recording.path.blind else None
+    assert_close(found[:keep], expected[:keep], 1e-4, "gradient")
+
+
 def assert_agrees_with_replay(model, recorded=120, compared=12):
     """Returns how many of the paths that were compared took a recording."""
     target, replay = target_of(model), target_of(model, jit=False)
@@ -37,7 +45,12 @@ def assert_agrees_with_replay(model, recorded=120, compared=12):
         target.gradient(stock(seed))
     before = target.flow.recordings
     for seed in range(recorded, recorded + compared):
-        assert_same_results(target, replay, functools.partial(stock, seed))
+        make_point = functools.partial(stock, seed)
+        if seed % 3 == 0:
+            assert_same_results(target, replay, make_point)
+        else:  # replay's gradient takes most of the time
+            assert_same_results(target, replay, make_point, ("weight", "values"))
+            assert_gradient_as_written(target, make_point())
     return target.flow.recordings - before, target
 
 

@@ -210,7 +210,7 @@ def test_a_plate_is_split_after_lists_that_were_stored_as_arrays():
             if coin(i):
                 levels[sample(f"z_{i}", dist.DiscreteUniform(0, 2))] = normal(i)
         with plate("rows", 16):
-            z = sample("rows_z", dist.Bernoulli(0.5))
+            z = sample("rows_z", dist.Bernoulli(logits=jnp.tanh(levels[0])))
             sample("y", dist.Normal(z * jnp.stack(levels).sum(), 1), obs=np.linspace(-1, 1, 16))
 
     target, replay = target_of(model), target_of(model, jit=False)
