@@ -162,7 +162,12 @@ ELEMENTWISE = {
         _math("log", np.log, "{0} > 0"),
         _math("log1p", np.log1p, "{0} > -1"),
         _math("sqrt", np.sqrt, "{0} >= 0"),
-        _each("cbrt", _cbrt),
+        _each(
+            "cbrt",
+            _cbrt,
+            "cbrt({0}) + ({0} / (cbrt({0}) * cbrt({0})) - cbrt({0})) / 3"
+            " if 1e-300 < {0} < 1e300 else {slow}",
+        ),
         _math("sin", np.sin, "isfinite({0})"),
         _math("cos", np.cos, "isfinite({0})"),
         _math("tan", np.tan, "isfinite({0})"),
