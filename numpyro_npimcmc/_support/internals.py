@@ -49,7 +49,7 @@ RESULTS = "_states", "_states_flat", "_last_state", "_warmup_state"
 VALIDATES, LOOPS_IN_PYTHON = "_validate_args", "_DISABLE_CONTROL_FLOW_PRIM"
 COND = "cond_wrapper"
 INVALID_PARAMETER = "distribution got invalid"
-SIZE_FIELDS = "_batch_shape", "_event_shape", "_mixture_size"  # of distributions
+SIZE_FIELDS = "_batch_shape", "_event_shape", "_mixture_size", "num_steps"  # of distributions
 SAMPLING_FIELDS = (
     "_expanded_sizes",
     "_interstitial_sizes",

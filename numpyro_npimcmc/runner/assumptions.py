@@ -358,7 +358,7 @@ def _supports_and_wrappers_name_their_parts() -> bool:
 
 @_assume("numpyro", "each new size of a model is slow to record")
 def _the_fields_for_sizes_have_their_names() -> bool:
-    classes = dist.ExpandedDistribution, dist.MixtureSameFamily
+    classes = dist.ExpandedDistribution, dist.MixtureSameFamily, dist.GaussianRandomWalk
     fields = {name for cls in classes for name in cls.gather_pytree_aux_fields()}
     return fields >= {*internals.SIZE_FIELDS, *internals.SAMPLING_FIELDS}
 

@@ -10,7 +10,7 @@ import functools
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
-from types import SimpleNamespace
+from types import FunctionType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
@@ -134,7 +134,9 @@ def _is_array(x: Any) -> bool:
 
 
 def _is_setting(x: Any) -> bool:
-    return all(map(_is_setting, x)) if type(x) is tuple else isinstance(x, _SETTINGS)
+    if type(x) in (tuple, frozenset):
+        return all(map(_is_setting, x))
+    return isinstance(x, _SETTINGS) or (isinstance(x, FunctionType) and _is_librarys(x))
 
 
 def _is_librarys(function: Any) -> bool:
