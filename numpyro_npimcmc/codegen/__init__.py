@@ -1,6 +1,6 @@
-"""The machine tier: a block, guards included, as one function that moves call without Python.
+"""From a graph of nodes to one function in machine code, which moves call without Python.
 
-``driver`` orders its nodes, and writes straight code for them through ``writer``. It leaves arrays
-to ``loops`` and ``instructions``. Loops and ``routines`` take their sizes as arguments, so that
-blocks share them. ``elements`` has the arithmetic. Integers and booleans are stored as doubles.
+``driver`` orders the nodes, and writes straight code for them through ``writer``. It leaves arrays
+to ``loops`` and ``instructions``, which take their sizes as arguments. ``layout`` places the arrays
+in memory, and ``elements`` has the arithmetic. Integers and booleans are stored as doubles.
 """

@@ -22,8 +22,8 @@ from numpyro_npimcmc.ir.sizes import Dim, Shape
 from numpyro_npimcmc.native.jit import Polish
 from numpyro_npimcmc.native.lowering import Linked
 
-LOOK_AHEAD = 400  # nodes, in search of more work for a loop
-MAX_UNROLLED, MAX_UNROLLED_IN_BODY = 8, 40  # elements
+LOOK_AHEAD = 400  # the number of nodes that are searched for work that a loop can take on
+MAX_UNROLLED, MAX_UNROLLED_IN_BODY = 8, 40  # elements of an array that gets no loop
 
 
 @dataclass(frozen=True)
@@ -170,7 +170,10 @@ class Driver(Writer):
 
     @contextmanager
     def _unless_unchanged(self, part: Sequence[Node]) -> Iterator[None]:
-        """Its lines must leave all that they compute in memory."""
+        """Skips the lines written within it while their inputs stay the same.
+
+        Those lines must leave all that they compute in memory.
+        """
         counts = list(map(self._count_changes, self._dependencies.to_watch(part)))
         first = len(self.lines)
         yield

@@ -8,7 +8,7 @@ from numpyro_npimcmc.ir.ops import FLOAT, Kind
 from numpyro_npimcmc.native.primitives import double_at, select, to_bits
 
 SIZE = 2**16
-STRAYS = f"({{0}} != round_even({{0}})) | ({{0}} >= {SIZE}.0)"
+OUT_OF_RANGE = f"({{0}} != round_even({{0}})) | ({{0}} >= {SIZE}.0)"
 """A test for arguments that the table lacks. A loop that meets one is run again without it."""
 
 _TABLE = special.gammaln(np.arange(SIZE, dtype=float))

@@ -45,10 +45,10 @@ class Loop:
         self._counts = [self._parameter("int", shape[axis]) for axis in self._axes]
         self._is_flat = True  # whether all arrays are read as if they had one axis
         self._setup: list[str] = []
-        self._before: list[str] = []  # the innermost loop
+        self._before: list[str] = []  # the lines before the innermost loop
         self._body: list[str] = []
         self._after: list[str] = []
-        self._strays: list[str] = []  # tests for arguments that the vector forms cannot take
+        self._range_tests: list[str] = []  # each finds arguments that a vector form cannot take
 
     def read(self, place: Place, dtype: Any) -> str:
         if isinstance(place, str):
@@ -63,10 +63,10 @@ class Loop:
     def compute(self, node: Node, operands: list[str], exact: bool = False) -> str:
         """:param exact: as for :func:`elements.expression`."""
         if node.made_by("lgamma") and factorials.seems_whole(node.inputs[0]):
-            self._strays.append(factorials.STRAYS.format(*operands))
+            self._range_tests.append(factorials.OUT_OF_RANGE.format(*operands))
             return self.assign(f"tabled_lgamma({operands[0]})")
         if node.op and node.op.name in vector_math.RANGES and not exact:
-            self._strays.append(vector_math.RANGES[node.op.name].format(*operands))
+            self._range_tests.append(vector_math.RANGES[node.op.name].format(*operands))
         return self.assign(elements.expression(node, operands, exact))
 
     def write(self, place: View, value: str) -> None:
@@ -86,12 +86,15 @@ class Loop:
         self._body.append(f"{element} = {step.format(element, value)}")
 
     def compile(self) -> Linked:
+        """A vectorised loop that meets an argument out of range runs again without vectors."""
         is_long = typical(math.prod(self._shape)) >= MIN_VECTORISED
-        if not (is_long and self._strays):
+        if not (is_long and self._range_tests):
             return _compile(self._source(), is_long)
-        tests = [f"strays = strays | int({test})" for test in self._strays]
+        tests = [f"out_of_range = out_of_range | int({test})" for test in self._range_tests]
         names = ", ".join(parameter.partition(":")[0] for parameter in self._parameters)
-        source = self._source(["strays = 0"], tests, [f"if strays: plainly({names})"])
+        source = self._source(
+            ["out_of_range = 0"], tests, [f"if out_of_range: scalar_loop({names})"]
+        )
         return _compile(source, True, _compile(self._source(), False))
 
     def _source(
@@ -130,7 +133,9 @@ class Loop:
 
 
 @functools.lru_cache(maxsize=2048)
-def _compile(source: str, vectorised: bool, plainly: Linked | None = None) -> Linked:
+def _compile(source: str, vectorised: bool, scalar_loop: Linked | None = None) -> Linked:
     if vectorised:
-        return compile_source(source, elements.names(True) | {"plainly": plainly}, Polish.VECTORS)
+        return compile_source(
+            source, elements.names(True) | {"scalar_loop": scalar_loop}, Polish.VECTORS
+        )
     return compile_source(source, elements.names(), Polish.REGISTERS)

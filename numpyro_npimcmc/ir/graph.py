@@ -74,8 +74,8 @@ class Node:
 
 @dataclass(eq=False)
 class Body:
-    """Of a loop. It takes the constants, the carry and a row of each x, and gives the carry and a
-    row of each y. Without a length, the loop goes on while the first of the carry is true.
+    """A turn of a loop. It takes the constants, the carry and a row of each x, and gives the carry
+    and a row of each y. Without a length, the loop goes on while the first of the carry is true.
     """
 
     inputs: tuple[Node, ...]
@@ -105,7 +105,7 @@ class Graph:
     """Builds nodes. It makes only rewrites that keep every result, infinities and NaN included.
 
     :param rounds: whether each result that can be in a tie gets the precision that it declares.
-    :param all_held: whether to take every discrete coordinate for held.
+    :param all_held: whether to assume that every discrete coordinate is held.
     """
 
     def __init__(self, rounds: bool = False, all_held: bool = False) -> None:
@@ -225,7 +225,7 @@ class Graph:
 
 
 def _atoms_of(op: Op, inputs: Sequence[Node], smooth: bool) -> Atoms:
-    """It takes diffuse values for independent, so it misses the atom of ``x - x``."""
+    """It assumes that diffuse values are independent, so it misses the atom of ``x - x``."""
     if op.kind in (Kind.LOOP, Kind.OPAQUE) or not inputs:
         return Atoms.ANYWHERE
     if not smooth:

@@ -65,13 +65,13 @@ class Layout(Record):
 
 @record
 class Block(Record):
-    """It stands for ``path``, which is a part of a run or all of it."""
+    """The steps of a run from one join to the next. ``path`` lists its sites and coordinates."""
 
     path: Path
     reads: Ints  # the numbers of the addresses
-    lines: Ints  # of their origins
-    levels: Ints
-    num_sites: int  # that have coordinates
+    lines: Ints  # for each address, a hash of the model's lines that read it
+    levels: Ints  # for each address, its depth of recursion
+    num_sites: int  # not counting those without coordinates
     layout: Layout
     discrete_layout: Layout
 
@@ -85,10 +85,10 @@ class Block(Record):
     dead_end: bool  # whether only a real run can go on from here
 
     # A block of the rewritten model is compared with the model as it was written.
-    unchecked: bool  # whether that has yet to happen
-    unweighed: bool  # whether it has yet to happen at a point whose weight is not zero
+    unchecked: bool  # whether it has never been compared
+    unweighed: bool  # whether it has never been compared at a point whose weight is above zero
     uses: int
-    recheck_after: int  # uses; zero for never
+    recheck_after: int  # the number of uses at which it is compared again; zero for never
 
     def __init__(self, path: Path) -> None:
         super().__init__(path=path, reads=Ints([address.number for address in path.addresses]))
@@ -115,6 +115,8 @@ class Block(Record):
 
 @record
 class Fork(Record):
+    """Leads from each known outcome of a guard to the block that was recorded for it."""
+
     outcomes: Floats
     blocks: Records[Block]
 
@@ -127,7 +129,7 @@ class Fork(Record):
 
 @record
 class Join(Record):
-    guess: Block | None  # any that begins here; it affects speed alone
+    guess: Block | None  # the block to try first; if a guard fails, its fork leads to another
 
 
 @record
@@ -138,12 +140,12 @@ class BlockGraph(Record):
     max_dim: int
     has_joins: bool
     walks: int
-    no_recheck_before: int  # walks
+    no_recheck_before: int  # a number of walks
 
     def __init__(self) -> None:
         super().__init__(root=Join(), registers=Floats(), cotangents=Floats(), max_dim=2**62)
         self.blocks: list[Any] = []  # keeps them alive
-        self.recordings = 0  # the real runs that have added to it
+        self.recordings = 0  # the number of real runs that have added blocks
 
 
-NO_GRAPH = BlockGraph()  # in which every walk is lost
+NO_GRAPH = BlockGraph()  # it has no blocks, so every walk needs a real run

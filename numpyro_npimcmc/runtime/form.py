@@ -14,11 +14,16 @@ from numpyro_npimcmc.runtime.program import Program
 from numpyro_npimcmc.tracing.recording import Piece
 from numpyro_npimcmc.tracing.tape import Load, Tape
 
-MANY_DISCRETE = 32  # coordinates, whose cells it pays to leave out while they are held
+MANY_DISCRETE = 32
+"""With so many discrete coordinates, it pays to have separate code for when all are held."""
 
 
 class Form:
-    """:param varying: the slots of the constants that each block loads, like registers."""
+    """The programs for one sequence of steps at one set of sizes, as in the turns of a loop.
+
+    :param varying: the slots of the constants that differ among its blocks. Each block loads its
+        own values for them, as it does registers.
+    """
 
     def __init__(self, piece: Piece, varying: list[int], cache: CodeCache) -> None:
         self._piece, self.varying, self._cache = piece, varying, cache
@@ -30,7 +35,7 @@ class Form:
         self.code = Records[Code | None]([None] * (ALL_HELD + 2))
         self.programs: dict[int, Program] = {}
         self.blind: set[int] = set()  # the positions at which the gradient is incomplete
-        self.when_common: Callable[[], None] | None = None
+        self.when_common: Callable[[], None] | None = None  # called once, after many calls
 
     def generalised(self, piece: Piece) -> "Form":
         """A form for a piece of the same structure, which also serves those that this one does."""
@@ -42,6 +47,7 @@ class Form:
         return Form(piece, varying, self._cache) if differing else self
 
     def prepare(self, index: int) -> None:
+        """Makes the program for one of ``RESULTS``, to which ``ALL_HELD`` may have been added."""
         piece, (all_held, what) = self._piece, divmod(index, ALL_HELD)
         if all_held and len(piece.path.discrete) < MANY_DISCRETE:
             if what not in self.programs:
@@ -66,6 +72,7 @@ class Form:
             call()
 
     def _differentiate(self, all_held: bool) -> Program:
+        """The cotangents of the stores come in as loads, and those of the loads go out."""
         piece, tape = self._piece, self.tape
         weight, seeds = piece.results["weight"], list[tuple[int, Load | None]]()
         tape = Tape(tape.steps, list(tape.slots), list(tape.loads))

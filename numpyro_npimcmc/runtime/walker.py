@@ -24,7 +24,7 @@ from numpyro_npimcmc.runtime.blocks import (
 from numpyro_npimcmc.runtime.route import C, Route
 from numpyro_npimcmc.target import Address, Origin
 
-WORK_BETWEEN_CHECKS = 1_000_000  # for Ctrl-C, in doubles that evaluations have filled
+WORK_BETWEEN_CHECKS = 1_000_000  # doubles that evaluations fill between two checks for Ctrl-C
 LOST = -1  # the status of a block that cannot be run
 
 
@@ -37,23 +37,24 @@ def _run_code(address: int, memory: int, known: int) -> int:
 class Walker(Dispatching, Generic[C]):
     """Evaluates a graph, and extends the state by the coordinates that are read on the way.
 
-    It keeps to the subset that ``native`` compiles, but for the methods that say not.
+    A walk is *lost* if it needs a block that the graph lacks. Except for the methods that are
+    marked to run in Python, this class keeps to the subset that ``native`` compiles.
     """
 
     graph: BlockGraph
     table: Records[C | None]  # by the address's number
-    assigned: Records[C]  # all that may have a value
+    assigned: Records[C]  # the coordinates that may have a value
     results: Borrowed  # of the last evaluation, which the next may overwrite
     gathered: Floats  # the results of several blocks
     saved: Floats  # the blocks' inputs, for the way back of a gradient
-    routes: int  # filled so far
-    all_held: bool  # whether a walk may count on that
+    routes: int  # how many have been filled; each gets the next number
+    all_held: bool  # whether all discrete coordinates are known to be held
     compiled_only: bool  # whether a walk is lost where there is no machine code
     abandoned: bool  # set by `extend` to end the walk
-    line: int  # of the origin of the coordinate that `extend` is asked for
-    level: int
-    status: int  # from Python
-    work: int
+    line: int  # where the model reads the coordinate that `extend` is asked for
+    level: int  # and at which depth of recursion
+    status: int  # what the interpreter returned
+    work: int  # since the last check for Ctrl-C
 
     # These run in Python.
 

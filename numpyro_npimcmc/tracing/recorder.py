@@ -70,19 +70,21 @@ class Recorder(jax.core.Trace):
         """
         super().__init__()
         self.before_guard: Callable[[], None] | None = None
-        self.deciding_sites: list[tuple[str, int]] = []  # that a guard follows, and those before
+        # Each site that a guard follows, with the number of guards before it.
+        self.deciding_sites: list[tuple[str, int]] = []
         self._lines, self._guards, self._last_site = lines, 0, None
         self.tape = Tape()
         self._slots = self.tape.slots
         self.values: list[Any] = []  # of all slots
-        self.escape: tuple[int, str] | None = None  # the steps before the first one, and its line
-        self.lost_gradients: list[int] = []
-        self.coins: set[int] = set()  # slots of integers that are known from their truth value
+        # For the first escape, the number of steps before it and the model's line.
+        self.escape: tuple[int, str] | None = None
+        self.lost_gradients: list[int] = []  # the slots of the values that have escaped
+        self.coins: set[int] = set()  # the slots of integers that can only be 0 or 1
         self._atoms: dict[int, Atoms] = {}  # of smooth values by slot, where they are known
         self.finished = False
         self.folds = folds
         self._x, self.meter, self._lenient = x, meter, leniency()
-        self._rounds = True  # while the arithmetic is the model's own
+        self._rounds = True  # whether the arithmetic is the model's, and is rounded as JAX would
         self._real = jnp.result_type(float)
 
     @contextmanager
@@ -146,7 +148,8 @@ class Recorder(jax.core.Trace):
         return x.value if isinstance(x, Traced) else x
 
     def lift(self, x: Any) -> Traced:
-        if type(x) in (float, int) and (x or str(x) != "-0.0"):  # which would pass for zero
+        """Any array or number as a tracer of this run. What is not one yet becomes a constant."""
+        if type(x) in (float, int) and (x or str(x) != "-0.0"):  # the cache takes -0.0 for 0.0
             return self.constant(*_scalar(x, uses_x64()))
         if isinstance(x, Traced):
             if x._trace is self:
@@ -164,6 +167,7 @@ class Recorder(jax.core.Trace):
         return self.constant(aval, scalar_or_array(shared(widen(x, aval.dtype))))
 
     def reveal(self, x: Traced, keeps_gradient: bool) -> None:
+        """Python is about to see a value. A discrete one gets a guard, and a smooth one escapes."""
         if self.finished:  # the user has kept the tracer, and looks at it now
             return
         self.meter.decide(x.value if isinstance(x.value, int | float) else 0)
