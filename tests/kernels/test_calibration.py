@@ -182,7 +182,7 @@ def test_every_jump_on_offer_is_calibrated_on_more_programs(seed, curious):
 
 
 def test_it_notices_data_that_are_left_out(monkeypatch):
-    monkeypatch.setattr(sites, "observe", lambda total, *_: total + 0.0)
+    monkeypatch.setattr(sites, "observe", lambda *_: 0.0)
     with pytest.raises(Biased):
         assert_calibrated(0, {"NPMH": NPMH}, count=1200, transitions=2)
 

@@ -53,7 +53,7 @@ def test_options(option, name):
 
 
 def test_it_notices_a_discrete_site_without_its_density_ratio(monkeypatch):
-    monkeypatch.setattr(sites, "weigh_discrete", lambda total, *_: total + 0.0)
+    monkeypatch.setattr(sites, "weigh_discrete", lambda *_: 0.0)
     monkeypatch.setattr("numpyro_npimcmc.runner.chain.audit", lambda *_, **__: None)  # or it would
     with pytest.raises(Biased):
         test_the_defaults("deep_in_the_prior_tail")
