@@ -4,6 +4,7 @@ import functools
 import linecache
 import math
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -184,3 +185,17 @@ def test_a_model_that_does_not_join_is_told_where_and_why_once(work, monkeypatch
         target.weight(stock(seed))
     (message,) = map(str, messages)
     assert "test_models.py:" in message and "generator" in message and "jnp.where" in message
+
+
+def test_a_recursion_that_branches_on_its_way_back_joins_at_each_return():
+    def model():
+        def grow(at):
+            if len(at) == 5 or not coin(at, 0.7):
+                return normal(at)
+            adds, left, right = coin(at + "+"), grow(at + "l"), grow(at + "r")
+            return left + right if adds else jnp.tanh(left * right)
+
+        fit(grow("t"))
+
+    _, target = assert_agrees_with_replay(model, recorded=40, compared=2)
+    assert max(len(block.outcomes) for block in target.flow.blocks) <= 2 and not target.corrections

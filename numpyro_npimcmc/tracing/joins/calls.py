@@ -42,7 +42,8 @@ from numpyro_npimcmc.tracing.joins.lessons import (
 from numpyro_npimcmc.tracing.recorder import Recorder
 from numpyro_npimcmc.tracing.traced import Traced
 
-ARGUMENTS, CONSUMING = -1, -2  # the temporaries for a site's arguments, and for a consumer's state
+# The temporaries for a site's arguments, a generator's consumer, and the result of a call.
+ARGUMENTS, CONSUMING, RETURNED = -1, -2, -3
 
 _UPDATES = {
     **{"Add": "iadd", "Sub": "isub", "Mult": "imul", "Div": "itruediv", "FloorDiv": "ifloordiv"},
@@ -65,6 +66,7 @@ class Hooks:
 
     :param before_site: takes the place of a call of `sample`, and the site's name.
     :param before_turn: takes the place of a loop's body, and whether it is a ``while`` loop.
+    :param after_return: takes the place of a recursive call that has just returned.
     :param reads_names: says whether a handler may now treat a site differently for its name.
     """
 
@@ -73,9 +75,10 @@ class Hooks:
         lessons: Lessons,
         before_site: Callable[[int, Any], None],
         before_turn: Callable[[int, bool], None],
+        after_return: Callable[[int], None],
         reads_names: Callable[[], bool],
     ) -> None:
-        self.reads_names = reads_names
+        self.after_return, self.reads_names = after_return, reads_names
         self.may_join = True  # False while code is waiting whose state cannot be seen
         self.recipes: dict[int, tuple[Any, tables.Recipe]] = {}  # of pandas' groups, by their id
         self.begun: list[loops.Turns] = []  # the long loops that have not met a join yet
@@ -227,9 +230,13 @@ class Frame:
         frames, self.place = self._hooks.frames, place
         depth = len(frames)
         try:
-            return function(*args, **kwargs)
+            self.temporaries[RETURNED] = function(*args, **kwargs)
+            is_recursive = frames[depth].function == self.function
         finally:
             del frames[depth:]
+        if is_recursive:
+            self._hooks.after_return(place)
+        return self.take(RETURNED)
 
     def call(self, place: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         kind = type(function)

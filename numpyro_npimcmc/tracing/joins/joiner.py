@@ -54,11 +54,14 @@ class Joiner:
         self._skim, self._passed = skim, 0
         recorder.folds = bool(skim and skim.registers)
         self._lessons, self._recorder, self._cut = lessons, recorder, cut
-        self._hooks = Hooks(lessons, self._before_site, self._before_turn, self._reads_names)
+        self._hooks = Hooks(
+            lessons, self._before_site, self._before_turn, self._after_return, self._reads_names
+        )
         self._counting, self._ignore_names = Counting(recorder), {handler_type, *_IGNORE_NAMES}
         self._digests = Digests(lessons.changing_arrays)
         self._outside: Outside | None = None
         self._last_place: int | None = None
+        self._last_site: Any = None
         self._forked = False  # whether there has been a guard since the last site
         self._turns = 0  # of `while` loops since the last join at a site, so that none recurs
         self._keys: set[Hashable] = set()
@@ -94,6 +97,7 @@ class Joiner:
             name
         )  # which is among the counters, and so need not be in the pattern
         text = term.value if term else name
+        self._last_site = text if type(text) is str else None
         is_join = place in self._lessons.joins and type(text) is str
         if is_join and self._join(site_group_name(text), None if term else text, text):
             self._turns = 0
@@ -106,6 +110,13 @@ class Joiner:
             self._turns += is_while
             turns = [count for frame in self._hooks.frames for count in frame.turns.values()]
             self._join(place, self._turns, (place, *turns))
+
+    def _after_return(self, place: int) -> None:
+        """So does a recursion that branches at each level on its way back."""
+        if self._forked:
+            self._last_place = place
+        if place in self._lessons.joins:
+            self._join(place, None, (place, self._last_site, len(self._hooks.frames)))
 
     def _join(self, site_group: Hashable, name: Hashable, site: Hashable) -> bool:
         """:param site_group: of the joins that are barred together, if one of them is wrong."""
