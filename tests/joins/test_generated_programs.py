@@ -57,6 +57,7 @@ def assert_right(text, monkeypatch, has_traps=False):
         (continued := target_of(model)).inherit(target)
         for seed in range(3):
             assert_same_results(continued, replay, functools.partial(stock, seed), results)
+        assert excused.issuperset(continued.corrections), "a check had to correct the joins"
 
 
 @pytest.mark.parametrize("traps", [False, True])
@@ -88,7 +89,8 @@ def list_the_items_as_they_end_up(monkeypatch):
 def split_the_run_as_written(monkeypatch):
     def find(self, path, x, site, find=plates.Splits.find):
         recording = self._target.scribe.as_written(x)
-        monkeypatch.setattr(plates, "_whole_tape", lambda _: (recording.tape, [recording.weight]))
+        whole = recording.tape, recording.results["terms"]
+        monkeypatch.setattr(plates, "_whole_tape", lambda _: whole)
         return find(self, path, x, site)
 
     monkeypatch.setattr(plates.Splits, "find", find)
@@ -104,7 +106,7 @@ FAULTS = {
     "dtype": (programs.RARE["dtype"], drop_the_dtype, "had to correct"),
     "generator": (programs.RARE["generator"], list_the_items_as_they_end_up, "had to correct"),
     "plate": (programs.SWEEPS[0], split_the_run_as_written, "the shares"),
-    "setting": (programs.SETTING, keep_the_recordings, "Not equal to tolerance"),
+    "setting": (programs.SETTING, keep_the_recordings, "Not equal|had to correct"),
 }
 
 
