@@ -218,7 +218,7 @@ class Target(Protocol):
     def gradient(self, x: Coordinates) -> tuple[Path, float, list[float]]:
         """The path, the log weight, and its gradient in the order of ``path.addresses``."""
 
-    def cells(self, x: Coordinates) -> list[float]:
+    def intervals(self, x: Coordinates) -> list[float]:
         """Four edges for each address in ``path.discrete``, for the path of ``x``.
 
         Each value of a discrete site owns an interval of its coordinate. The edges bound the
@@ -237,7 +237,7 @@ class Reweighted:
 
     def __init__(self, target: Target, log_factor: Callable[[Coordinates, Path], float]) -> None:
         self._target, self._log_factor = target, log_factor
-        self.cells, self.integers = target.cells, target.integers
+        self.intervals, self.integers = target.intervals, target.integers
 
     def weight(self, x: Coordinates) -> tuple[Path, float]:
         path, log_weight = self._target.weight(x)

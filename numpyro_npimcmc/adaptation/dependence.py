@@ -18,7 +18,7 @@ def intervals_move(context: Context, point: Point) -> bool:
             return False
     except Abandoned:
         return False
-    pairs = zip(target.cells(point.x), target.cells(x), strict=True)
+    pairs = zip(target.intervals(point.x), target.intervals(x), strict=True)
     return any(abs(before - after) > 1e-9 for before, after in pairs)
 
 

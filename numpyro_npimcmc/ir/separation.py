@@ -84,8 +84,6 @@ class Separation:
             for varied, fixed in (inputs, inputs[::-1])[: 1 + (name == "mul")]:
                 if fixed.shape == () and fixed not in self._spans:
                     return [(varied, each(name, factor, fixed))]
-        if name == "where" and _is_discrete_ratio(*inputs):
-            return [(inputs[2], factor)]
         raise Inseparable
 
     def _propagate(self, node: Node) -> Span:
@@ -107,9 +105,3 @@ class Separation:
             keeps = len(inputs[1].shape) > 1
             return firsts[0].min(-1, keepdims=keeps), lasts[0].max(-1, keepdims=keeps)
         return np.array(0), np.array(self._size)
-
-
-def _is_discrete_ratio(test: Node, then: Node, otherwise: Node) -> bool:
-    """``where(a == -inf, a, a - b)``, which is how a discrete site writes its own term."""
-    is_test = test.made_by("eq") and test.inputs[0] is then and test.inputs[1].equals(-np.inf)
-    return is_test and otherwise.made_by("sub") and otherwise.inputs[0] is then

@@ -17,7 +17,7 @@ from numpyro_npimcmc.model import noise, parts, sites
 from numpyro_npimcmc.model.eager import Eager
 from numpyro_npimcmc.model.handler import Run
 from numpyro_npimcmc.model.replay import ReplayTarget
-from numpyro_npimcmc.target import Coordinates, Supply, site_group_name
+from numpyro_npimcmc.target import Coordinates, site_group_name, zero_extended
 
 SITES_PER_SITE_GROUP = 2
 STEP = 2.0**-17  # of a finite difference
@@ -27,7 +27,7 @@ SITES_TO_REPEAT = 60
 
 def audit(target: ReplayTarget, x: Coordinates) -> None:
     """Raises an error if the weight at ``x`` is wrong, or differs from run to run."""
-    x = Supply(lambda _: 0.0, x)
+    x = zero_extended(x)
     run = target.execute(x, functools.partial(_Audit, target.warn))
     more = 0 if target.was_audited else min(SITES_TO_REPEAT // run.backend.meter.sites, 10)
     noise.check_repeatable(functools.partial(target.execute, x), 1 + more, run)

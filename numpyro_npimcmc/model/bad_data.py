@@ -41,7 +41,11 @@ def refuse_missing_observations(msg: Any, peek: Callable[[Any], Any]) -> None:
     A JAX array is not checked, since its NaN may come from the model's own overflow.
     """
     base, _, mask = unwrap(msg["fn"])
-    if msg["is_observed"] and not isinstance(msg["value"], jax.Array) and parts.is_all_stock(base):
+    if (
+        msg["is_observed"]
+        and not isinstance(msg["value"], jax.Array)
+        and parts.is_all_unmodified(base)
+    ):
         missing = _in_events(np.isnan(data.site_value(msg["name"], msg["value"])), base.event_dim)
         missing = missing & np.asarray(True if mask is None else peek(mask), bool)
         if missing.any():

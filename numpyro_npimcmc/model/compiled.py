@@ -26,7 +26,7 @@ from numpyro_npimcmc.model.scribe import Scribe
 from numpyro_npimcmc.runtime.blocks import RESULTS, VALUES, WEIGHT
 from numpyro_npimcmc.runtime.flow import Flow
 from numpyro_npimcmc.runtime.reader import Reader
-from numpyro_npimcmc.target import Coordinates, Path, Shortcut, Supply
+from numpyro_npimcmc.target import Coordinates, Path, Shortcut, zero_extended
 from numpyro_npimcmc.tracing.blame import is_undefined
 from numpyro_npimcmc.tracing.joins.lessons import Lessons
 from numpyro_npimcmc.tracing.recorder import Recorder
@@ -88,7 +88,7 @@ class CompiledTarget(ReplayTarget):
     def _check(self, path: Path, x: Coordinates) -> bool:
         """Compares the graph with the model as it was written. False if it had to be mended."""
         x = {address: x[address] for address in path.addresses}
-        given = Supply(lambda _: 0.0, x)
+        given = zero_extended(x)
         # Predictions may read an input twice, and the graph then gives values but no weight.
         weight, values = (self.reader.evaluate(what, given) for what in (WEIGHT, VALUES))
         if values is None:  # two tiers round a guard differently here, so check at another point
@@ -143,10 +143,6 @@ class CompiledTarget(ReplayTarget):
             return False
         recording = self.scribe.as_written(x)
         return is_undefined(recording.tape, recording.weight, x)
-
-    @property
-    def has_joins(self) -> bool:
-        return self.scribe.lessons.active
 
     def inherit(self, earlier: ReplayTarget) -> None:
         if isinstance(earlier, CompiledTarget):

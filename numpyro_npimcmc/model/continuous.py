@@ -45,7 +45,9 @@ _TRANSPORTS: dict[type, Transport] = {}
 
 
 def transport(fn: Any) -> Transport:
-    if not parts.is_stock(fn) or (type(fn) is dist.TransformedDistribution and not _is_onto(fn)):
+    if not parts.is_unmodified(fn) or (
+        type(fn) is dist.TransformedDistribution and not _is_onto(fn)
+    ):
         return _GENERIC
     return _TRANSPORTS.get(type(fn), _GENERIC)
 
@@ -194,7 +196,7 @@ def _is_onto(fn: Any) -> bool:
         return True
     support = fn.base_dist.support
     for step in fn.transforms:
-        if not parts.is_all_stock(step):
+        if not parts.is_all_unmodified(step):
             return False
         total = parts.elementwise(step.domain) is constraints.real or isinstance(step, _ELEMENTWISE)
         if not (total or step.domain is support):
@@ -262,7 +264,7 @@ def _locate(fn: Any, onto_support: Any) -> tuple[Any, Any]:
     """The prior's centre and width in unconstrained space, as far as it can tell them."""
     centre: Any = 0.0
     width: Any = 1.0
-    if type(fn) in (dist.StudentT, dist.MultivariateStudentT) and parts.is_stock(fn):
+    if type(fn) in (dist.StudentT, dist.MultivariateStudentT) and parts.is_unmodified(fn):
         # Its moments may not exist.
         return fn.loc, fn.scale if fn.event_dim == 0 else jnp.linalg.norm(fn.scale_tril, axis=-1)
     if fn.support is constraints.circular:  # moments mean little on a circle that is cut open

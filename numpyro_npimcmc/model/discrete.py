@@ -27,7 +27,7 @@ from numpyro_npimcmc.target import HELD, MAX_HELD
 MIN_INTERVAL_MASS = 1e-6
 """The least stock mass for a possible category, since the data may outweigh any prior."""
 
-MAX_CELLS = {"float32": 2**22, "float64": 2**40}
+MAX_INTERVALS = {"float32": 2**22, "float64": 2**40}
 """The most values that a site can have in each type. Beyond them, rounding blurs the intervals, and
 `log_prob` loses its digits.
 """
@@ -90,10 +90,10 @@ def may_be_large(fn: Any, precise: bool) -> bool:
 
     :param precise: whether the arithmetic has 64 bits, whatever the types say.
     """
-    if fn.support is constraints.boolean or (type(fn) in _FEW_VALUES and parts.is_stock(fn)):
+    if fn.support is constraints.boolean or (type(fn) in _FEW_VALUES and parts.is_unmodified(fn)):
         return False
     low, high = getattr(fn.support, "lower_bound", 0), getattr(fn.support, "upper_bound", math.inf)
-    if isinstance(low, int) and isinstance(high, int) and high - low < MAX_CELLS["float32"] / 2:
+    if isinstance(low, int) and isinstance(high, int) and high - low < MAX_INTERVALS["float32"] / 2:
         return False
     return not (precise and isinstance(low, int) and low >= 0 and jnp.result_type(high) == "int32")
 
@@ -140,11 +140,13 @@ def log_ratio(fn: Any, value: Array, z: Array) -> Array:
         is_real = isinstance(x, jax.core.Tracer) and x.dtype.kind == "f"
         return jnp.where(is_held.any(), x, lax.stop_gradient(x)) if is_real else x
 
-    if parts.is_all_stock(fn):
+    if parts.is_all_unmodified(fn):
         log_prob = jax.tree.map(gate, fn).log_prob(value).sum()
     else:
         log_prob = gate(fn.log_prob(value).sum())
-    return jnp.where(log_prob == -jnp.inf, log_prob, log_prob - log_mass)
+    # Held values need no guard against NaN, so their term stays a plain sum that a plate can split.
+    is_zero = (log_prob == -jnp.inf) & ~is_held.all()
+    return jnp.where(is_zero, log_prob, log_prob - log_mass)
 
 
 def inverse(fn: Any, value: Array) -> Array:
@@ -185,7 +187,7 @@ def _log_mass(low: Array, high: Array) -> Array:
 
 
 def _intervals(fn: Any) -> Intervals:
-    kind = type(fn) if parts.is_stock(fn) else None
+    kind = type(fn) if parts.is_unmodified(fn) else None
     if kind is dist.CategoricalProbs:
         return _categories(fn.probs, fn.probs > 0)
     if kind is dist.CategoricalLogits:

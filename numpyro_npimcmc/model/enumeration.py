@@ -86,7 +86,7 @@ class CountingFromZero(Messenger):
             base, shape, mask = unwrap(msg["fn"])
             numbered = isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits)
             bounded = hasattr(msg["fn"].support, "upper_bound")
-            if bounded and not (numbered and parts.is_stock(base)):
+            if bounded and not (numbered and parts.is_unmodified(base)):
                 msg["numbering"] = numbering = _Numbering(parts.strict(base))
                 fn = numbering.expand(shape)
                 msg["fn"] = fn if mask is None else fn.mask(mask)

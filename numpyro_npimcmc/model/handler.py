@@ -101,7 +101,7 @@ class Run(Messenger):
         return {
             "weight": [self.log_weight],
             "terms": self.terms,
-            "cells": self.edges,
+            "intervals": self.edges,
             "integers": self.integers,
             "values": self.values,
         }
@@ -192,7 +192,7 @@ class Run(Messenger):
         base, shape, mask = unwrap(enumeration.stand_in(msg) if self.mode.sums_out else msg["fn"])
         shape = (*map(int, msg["kwargs"].get("sample_shape", ())), *shape)
         fn = sites.simplified(parts.strict(base))
-        call = functools.partial(self.backend.call, opaque=not parts.is_all_stock(fn))
+        call = functools.partial(self.backend.call, opaque=not parts.is_all_unmodified(fn))
         value = self.draw_from(msg, fn, shape, call)
         if scored_later or mask is not None or msg["scale"] is not None:
             # The draw counts the prior to the power of one. A second term corrects that power.
@@ -244,7 +244,7 @@ class Run(Messenger):
 
     def _largest_count(self) -> Any:
         real = jnp.result_type(float)
-        cells = discrete.MAX_CELLS["float64" if self.backend.precise else real.name]
+        cells = discrete.MAX_INTERVALS["float64" if self.backend.precise else real.name]
         return np.array([cells, 2**53 if real == np.float64 else 2**31 - 256], real)
 
     def watch_count(self, name: str, halves: Any) -> None:
@@ -280,7 +280,7 @@ class Run(Messenger):
             self.add_factor(name, fn.log_factor)
         else:
             args = parts.strict(fn), value, Static(shape), mask, scale
-            opaque = not parts.is_all_stock(fn)
+            opaque = not parts.is_all_unmodified(fn)
             self.add_term(name, self.backend.call(sites.observe, *args, opaque=opaque))
 
     def _watch_weight(self, name: str) -> bool:

@@ -15,7 +15,7 @@ from numpyro_npimcmc.model.replay import ReplayTarget, perform
 from numpyro_npimcmc.model.taping import Astray, Patching, Rejoined, Taping
 from numpyro_npimcmc.runtime.flow import Conflict, Flow, Recorded
 from numpyro_npimcmc.runtime.walker import Abandoned
-from numpyro_npimcmc.target import Coordinates, Supply
+from numpyro_npimcmc.target import Coordinates, zero_extended
 from numpyro_npimcmc.tracing.joins.joiner import Skim
 from numpyro_npimcmc.tracing.joins.lessons import COUNTING, Lessons, Observed, Optimisation
 from numpyro_npimcmc.tracing.recorder import Recorder
@@ -63,7 +63,7 @@ class Joining:
             point = x
             try:
                 if rival is not None:
-                    self._add_run(point := Supply(lambda _: 0.0, rival))
+                    self._add_run(point := zero_extended(rival))
                 result = self._add_run(point := x, oracle)
                 if not lessons.is_new:
                     return result

@@ -14,7 +14,7 @@ import numpy as np
 from numpyro_npimcmc._support.limits import Meter
 from numpyro_npimcmc.model import discrete
 from numpyro_npimcmc.model.replay import ReplayTarget
-from numpyro_npimcmc.target import Coordinates, Site, Supply
+from numpyro_npimcmc.target import Coordinates, Site, zero_extended
 from numpyro_npimcmc.tracing.recorder import Recorder
 from numpyro_npimcmc.tracing.recording import Recording
 from numpyro_npimcmc.tracing.tape import flatten
@@ -87,7 +87,7 @@ class Oracle:
     """Says whether results are those of the model at one point."""
 
     def __init__(self, target: ReplayTarget, x: Coordinates) -> None:
-        self._target, self.x = target, Supply(lambda _: 0.0, x)
+        self._target, self.x = target, zero_extended(x)
         self._expected, self.mode = self._run(self.x), target.mode
 
     def confirms(self, results: Results) -> bool:
@@ -112,7 +112,7 @@ class Oracle:
             for address, x in self.x.items()
         }
         points = ({a: self.x[a] + way * step for a, step in steps.items()} for way in (-1, 1))
-        return [self._run(Supply(lambda _: 0.0, point)) for point in points]
+        return [self._run(zero_extended(point)) for point in points]
 
     def _run(self, x: Coordinates) -> Results | None:
         """None if the run passes a limit, which says nothing about what follows."""

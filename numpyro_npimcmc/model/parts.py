@@ -23,7 +23,7 @@ _WITH_ATOMS = (
 )
 
 
-def is_stock(part: Any) -> bool:
+def is_unmodified(part: Any) -> bool:
     """Whether a distribution or transform is one of NumPyro's own, with nothing overridden.
 
     Any other can be used only through its methods, and flattening it as a pytree may drop
@@ -33,15 +33,15 @@ def is_stock(part: Any) -> bool:
     return _is_numpyros(cls) and _overridable(cls).isdisjoint(vars(part))
 
 
-def is_all_stock(fn: Any) -> bool:
+def is_all_unmodified(fn: Any) -> bool:
     if _is_simple(fn):
-        return is_stock(fn)
-    return all(map(is_stock, _walk(fn)))
+        return is_unmodified(fn)
+    return all(map(is_unmodified, _walk(fn)))
 
 
 def strict(fn: Any) -> Any:
     """A copy in which every part has zero density outside its support, even with validation off."""
-    if _is_simple(fn) and is_stock(fn):
+    if _is_simple(fn) and is_unmodified(fn):
         result = object.__new__(type(fn))
         result.__dict__.update(fn.__dict__, _validate_args=True)
         return result
@@ -58,7 +58,7 @@ def strict(fn: Any) -> Any:
         {name: strict(part) for name, part in vars(fn).items() if isinstance(part, _HOLDERS)},
         _validate_args=True,
     )
-    if not is_stock(fn) and not _is_unknown(fn.support):  # its `log_prob` may not check it
+    if not is_unmodified(fn) and not _is_unknown(fn.support):  # its `log_prob` may not check it
         result.log_prob = _WithinSupport(result.log_prob, fn.support)
     return result
 
@@ -67,7 +67,11 @@ def log_prob(fn: Any, value: Any, mask: Any) -> Any:
     """The log density of a :func:`strict` distribution. It also checks the support for those few of
     NumPyro's that never do.
     """
-    if is_stock(fn) and not hasattr(type(fn).log_prob, "__wrapped__") and not isinstance(fn, Unit):
+    if (
+        is_unmodified(fn)
+        and not hasattr(type(fn).log_prob, "__wrapped__")
+        and not isinstance(fn, Unit)
+    ):
         fn = copy.copy(fn)
         fn.log_prob = _WithinSupport(fn.log_prob, fn.support)
     return (fn if mask is None else fn.mask(mask)).log_prob(value)

@@ -84,8 +84,8 @@ class ReplayTarget:
             self._meet_nan(x)
         return path, results
 
-    def cells(self, x: Coordinates) -> list[float]:
-        return self.evaluate("cells", x)[1]
+    def intervals(self, x: Coordinates) -> list[float]:
+        return self.evaluate("intervals", x)[1]
 
     def integers(self, x: Coordinates) -> list[float]:
         return self.evaluate("integers", x)[1]
@@ -149,10 +149,6 @@ class ReplayTarget:
             )
         if self.nans == 1:
             self.nan_site = str(self.execute(x).bad_site)
-
-    @property
-    def has_joins(self) -> bool:
-        return False
 
     def inherit(self, earlier: "ReplayTarget") -> None:
         """Takes over the work of an earlier run that stays valid even if the model has changed."""

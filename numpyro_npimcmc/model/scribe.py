@@ -15,7 +15,7 @@ from numpyro_npimcmc.model.oracle import Results
 from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.model.taping import Taping
 from numpyro_npimcmc.runtime.flow import Conflict, Flow, Recorded
-from numpyro_npimcmc.target import Coordinates, SiteGroup, Supply
+from numpyro_npimcmc.target import Coordinates, SiteGroup, zero_extended
 from numpyro_npimcmc.tracing.joins.forking import Forking
 from numpyro_npimcmc.tracing.joins.lessons import Lessons
 from numpyro_npimcmc.tracing.recorder import Recorder
@@ -78,13 +78,13 @@ class Scribe:
         has_many_paths = self._flow.recordings > factor * MANY_RECORDINGS
         if has_many_paths and overhead.seconds > SHARE_OF_TIME * overhead.elapsed:
             overhead.listener = None
-            self._explain(Supply(lambda _: 0.0, self._last_point))
+            self._explain(zero_extended(self._last_point))
 
     def as_written(self, x: Coordinates) -> Recording:
         return Taping(self._attempt(x)).finish()
 
     def _attempt(self, x: Coordinates) -> Run:
-        return self._target.attempt(Supply(lambda _: 0.0, x))
+        return self._target.attempt(zero_extended(x))
 
     def _record_whole(self, x: Coordinates) -> tuple[Any, Recording]:
         run: Any = self._target.attempt(x)

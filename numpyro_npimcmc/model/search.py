@@ -98,7 +98,7 @@ class _Scoring(Run):
     def observe(self, name: str, wrapped: Any, value: Any, scale: Any) -> None:
         super().observe(name, wrapped, value, scale)
         base, _, mask = unwrap(wrapped)
-        opaque = not parts.is_all_stock(base)
+        opaque = not parts.is_all_unmodified(base)
         self._failures = self.backend.call(
             _failures, parts.strict(base), value, mask, opaque=opaque
         )

@@ -30,7 +30,7 @@ class Precision:
 
 def simplified(fn: Any) -> Any:
     """An equal distribution with a cheaper transport, if there is one."""
-    is_gamma = type(fn) is dist.Gamma and parts.is_stock(fn)
+    is_gamma = type(fn) is dist.Gamma and parts.is_unmodified(fn)
     if is_gamma and isinstance(fn.concentration, int | float) and fn.concentration == 1:
         return parts.strict(dist.Exponential(fn.rate))
     return fn
@@ -38,7 +38,7 @@ def simplified(fn: Any) -> Any:
 
 def relabelled(fn: Any) -> Any:
     """The base, if ``fn`` transforms a count or a constant. NumPyro takes that for continuous."""
-    if type(fn) is dist.TransformedDistribution and parts.is_stock(fn):
+    if type(fn) is dist.TransformedDistribution and parts.is_unmodified(fn):
         base = unwrap(fn.base_dist, masks=False).base
         if base.support.is_discrete or type(base) is dist.Delta:
             return base

@@ -28,7 +28,7 @@ from numpyro_npimcmc.model.handler import Run, ZeroWeight
 from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.model.search import BLIND_ATTEMPTS, PRIOR_ATTEMPTS, Search
 from numpyro_npimcmc.model.wrappers import unwrap
-from numpyro_npimcmc.target import Address, Path, Supply, site_addresses
+from numpyro_npimcmc.target import Address, Path, Supply, site_addresses, zero_extended
 
 CANDIDATES = 8  # draws from the prior, of which the start is the best
 SMALL, SMALL_OVERRUNS = 500, 4
@@ -165,7 +165,7 @@ def _blame_data(target: ReplayTarget, attempts: Iterable[Supply]) -> None:
                     allowing_nan(),
                     warnings.catch_warnings(action="ignore"),  # of values outside the support
                 ):
-                    run: Any = target.execute(Supply(lambda _: 0.0, near), _Inspecting, Eager)
+                    run: Any = target.execute(zero_extended(near), _Inspecting, Eager)
             except bad_data.BadData:
                 raise
             except Exception:  # the caller has a better error

@@ -15,7 +15,7 @@ from numpyro_npimcmc.native import tiered
 from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.random import Random
 from numpyro_npimcmc.native.records import Floats, Records, record
-from numpyro_npimcmc.runtime.blocks import CELLS, GRADIENT, NO_GRAPH, RESULTS, WEIGHT, Block
+from numpyro_npimcmc.runtime.blocks import GRADIENT, INTERVALS, NO_GRAPH, RESULTS, WEIGHT, Block
 from numpyro_npimcmc.runtime.route import C, Route
 from numpyro_npimcmc.runtime.walker import Abandoned, Walker
 from numpyro_npimcmc.target import Address, Origin, Path, Supply
@@ -140,7 +140,7 @@ class CompiledProposal(Walker[C], Generic[C]):
         except Abandoned:
             self.wasted += self.fresh
             return
-        if what < CELLS:
+        if what < INTERVALS:
             self._alive.append(answer[0])
             self.given.frombytes(_packed(answer[0]))
             answer = [answer[1], *answer[2]] if what == GRADIENT else answer[1:]
@@ -248,11 +248,11 @@ class CompiledProposal(Walker[C], Generic[C]):
                 route = other
         self.scale = self.power
         # A weight of NaN is left to the target, which counts it and looks for its cause.
-        found = self.walk(what, route) and not (what < CELLS and math.isnan(self.results[0]))
+        found = self.walk(what, route) and not (what < INTERVALS and math.isnan(self.results[0]))
         if not (found or self.abandoned):
             self.misses += 1
-            self.abandoned = self.known_paths_only and what < CELLS
-        if found and what < CELLS and not self.known_paths_only:  # the target makes any check
+            self.abandoned = self.known_paths_only and what < INTERVALS
+        if found and what < INTERVALS and not self.known_paths_only:  # the target makes any check
             found = not self.needs_check(route, math.isfinite(self.results[0]))
         if not (found or self.abandoned):
             self.messages.clear()

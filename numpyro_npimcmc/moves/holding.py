@@ -11,12 +11,12 @@ import math
 from collections.abc import Callable
 from typing import Generic
 
-from numpyro_npimcmc.moves.cells import draw_within, log_mass
 from numpyro_npimcmc.moves.compiled import CompiledProposal
 from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.moves.intervals import draw_within, log_mass
 from numpyro_npimcmc.native.primitives import dispatched
 from numpyro_npimcmc.native.records import Floats, record
-from numpyro_npimcmc.runtime.blocks import CELLS, INTEGERS, WEIGHT
+from numpyro_npimcmc.runtime.blocks import INTEGERS, INTERVALS, WEIGHT
 from numpyro_npimcmc.runtime.route import C
 from numpyro_npimcmc.target import HELD, Address, held
 
@@ -85,7 +85,7 @@ class HoldingProposal(CompiledProposal[C], Generic[C]):
         self.reset()
         if not self._has_discrete(True):
             return True
-        self.compute(CELLS)
+        self.compute(INTERVALS)
         first = 0
         for coordinate in self.start.coordinates:
             if coordinate.discrete:
@@ -101,14 +101,14 @@ class HoldingProposal(CompiledProposal[C], Generic[C]):
     def weigh(self, what: int) -> None:
         CompiledProposal.weigh(self, what)
         if self.holding and self.power != 1 and math.isfinite(self.log_weight):
-            self.log_weight += (1 - self.power) * self._log_mass_of_held_cells()
+            self.log_weight += (1 - self.power) * self._log_mass_of_held_intervals()
 
     @dispatched
-    def _log_mass_of_held_cells(self) -> float:
+    def _log_mass_of_held_intervals(self) -> float:
         """The mass of the held values' intervals is stock measure, which is never tempered."""
         total, first = 0.0, 0
         if self._has_discrete(True):
-            self.compute(CELLS)
+            self.compute(INTERVALS)
         for coordinate in self.route.coordinates:
             if coordinate.discrete:
                 if abs(coordinate.x) >= HELD:

@@ -107,7 +107,7 @@ class Tempered:
 
     def __init__(self, target: Target, beta: float) -> None:
         self._target, self.beta = target, beta
-        self.cells, self.integers = target.cells, target.integers
+        self.intervals, self.integers = target.intervals, target.integers
 
     def weight(self, x: Coordinates) -> tuple[Path, float]:
         path, log_weight = self._target.weight(x)

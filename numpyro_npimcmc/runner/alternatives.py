@@ -17,7 +17,7 @@ from scipy.optimize import minimize
 
 from numpyro_npimcmc.errors import RunTooLong
 from numpyro_npimcmc.model.replay import ReplayTarget
-from numpyro_npimcmc.moves.cells import draw_within, log_mass
+from numpyro_npimcmc.moves.intervals import draw_within, log_mass
 from numpyro_npimcmc.target import HELD, Address, Coordinates, Path, Supply, held, held_value
 
 MAX_ELEMENTS = 3  # of an array: those whose other values have most weight as things stand
@@ -50,7 +50,7 @@ class Alternatives:
     ) -> None:
         self._target, self._x, self._stuck, self._allowance = target, x, stuck, allowance
         self._rng = random.Random(0)
-        edges = target.cells(x)
+        edges = target.intervals(x)
         discrete = (address for address in x if address.discrete)
         self._edges = {a: edges[4 * i : 4 * i + 4] for i, a in enumerate(discrete)}
 

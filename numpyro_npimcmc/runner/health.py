@@ -9,12 +9,12 @@ import numpy as np
 
 from numpyro_npimcmc import alerts
 from numpyro_npimcmc.model.replay import ReplayTarget
-from numpyro_npimcmc.moves.cells import log_mass
+from numpyro_npimcmc.moves.intervals import log_mass
 from numpyro_npimcmc.moves.ledger import Ledger
 from numpyro_npimcmc.runner import convergence
 from numpyro_npimcmc.runner.alternatives import Alternatives
 from numpyro_npimcmc.runner.archive import Snapshot, Values
-from numpyro_npimcmc.target import Coordinates, Supply, held, site_group_name
+from numpyro_npimcmc.target import Coordinates, held, site_group_name, zero_extended
 
 # A chain with fewer transitions or draws is taken for a trial run, and is not checked.
 MIN_TRANSITIONS, MIN_DRAWS = 300, 30
@@ -71,7 +71,7 @@ def examine(draws: Sequence[Snapshot], values: Values, target: ReplayTarget) -> 
         s for s, discrete in latents.items() if discrete and site_group_name(s) not in site_groups
     }
     if constant:
-        constant &= _free_sites(last, target.cells(last), ledger.transitions)
+        constant &= _free_sites(last, target.intervals(last), ledger.transitions)
         stuck |= _undecided(target, last, constant, ledger)
     return Findings(ledger, series, stuck)
 
@@ -84,7 +84,7 @@ def decided_values(last: Snapshot, values: Values, target: ReplayTarget) -> Coor
     x, ledger = last.x, last.ledger
     if ledger is None or ledger.transitions < MIN_TRANSITIONS:
         return {}
-    if target.weight(Supply(lambda _: 0.0, x))[0].addresses != tuple(x):  # the model has changed
+    if target.weight(zero_extended(x))[0].addresses != tuple(x):  # the model has changed
         return {}
     discrete = [address for address in x if address.discrete]
     sites = {a.site for a in discrete if a.site in values and _is_constant(values[a.site])}

@@ -9,8 +9,8 @@ import numpy as np
 from numpyro_npimcmc.native.records import Floats, Ints, Record, Records, record
 from numpyro_npimcmc.target import Path
 
-RESULTS = "weight", "gradient", "cells", "integers", "values"
-WEIGHT, GRADIENT, CELLS, INTEGERS, VALUES = range(len(RESULTS))
+RESULTS = "weight", "gradient", "intervals", "integers", "values"
+WEIGHT, GRADIENT, INTERVALS, INTEGERS, VALUES = range(len(RESULTS))
 ALL_HELD = len(RESULTS)
 """Added to ``WEIGHT`` or ``GRADIENT``, for code that takes all discrete coordinates for held."""
 

@@ -16,7 +16,7 @@ from numpyro_npimcmc.codegen import cost, integers
 from numpyro_npimcmc.codegen.driver import Driver, Executable
 from numpyro_npimcmc.ir import ops
 from numpyro_npimcmc.ir.graph import Node, ancestors
-from numpyro_npimcmc.ir.sizes import LEAST
+from numpyro_npimcmc.ir.sizes import LEAST, NotGeneric
 from numpyro_npimcmc.runtime.pattern import Pattern, can_vary, content_of
 from numpyro_npimcmc.tracing.flat import FlatTape, Particulars
 from numpyro_npimcmc.tracing.tape import Call, Guard, Read, Tape
@@ -73,7 +73,10 @@ class Structure:
         if compiled is None:
             try:
                 compiled = Compiled(pattern, _compile(task, pattern, len(pattern.sizes_of(tape))))
-            except Exception as error:  # the interpreter is still there
+            except Exception as error:
+                if type(error) is NotGeneric and not alone:  # an instruction needs its sizes
+                    self.calls = 0
+                    return self.compile(task, tape, alone=True)
                 emit(CompilerWarning(f"The compiler made no machine code. {error!r}"))
                 compiled = Compiled(pattern, None)
             if key and compiled.executable:

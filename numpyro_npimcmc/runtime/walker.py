@@ -12,8 +12,8 @@ from numpyro_npimcmc.native.records import Borrowed, Floats, Records, record
 from numpyro_npimcmc.runtime import spans
 from numpyro_npimcmc.runtime.blocks import (
     ALL_HELD,
-    CELLS,
     GRADIENT,
+    INTERVALS,
     VALUES,
     WEIGHT,
     Block,
@@ -239,11 +239,11 @@ class Walker(Dispatching, Generic[C]):
         return None
 
     def _index(self, what: int) -> int:
-        return what + ALL_HELD if self.all_held and what < CELLS else what
+        return what + ALL_HELD if self.all_held and what < INTERVALS else what
 
     def _code(self, block: Block, what: int) -> Code | None:
         code = block.code[self._index(what)]
-        if self.compiled_only and what < CELLS and (code is None or not code.address):
+        if self.compiled_only and what < INTERVALS and (code is None or not code.address):
             return None
         if code is None:
             self._prepare(block, self._index(what))

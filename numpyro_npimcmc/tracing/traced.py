@@ -89,7 +89,7 @@ class Traced(jax.core.Tracer):
             result = trace.operate_for_library(_Indexing(marks), (self, *arrays))
             if result is not NotImplemented:
                 return result
-        return super().__getitem__(index)
+        return super().__getitem__(index)  # type: ignore[no-untyped-call]
 
     def item(self, *index: Any) -> Any:
         return self.reveal().item(*index)

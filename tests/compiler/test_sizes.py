@@ -132,6 +132,15 @@ def test_without_the_conditions_it_would_be_wrong(monkeypatch):
     assert weight_of_ones(5)[0] == 5
 
 
+def test_an_empty_array_may_have_other_axes_of_any_size():
+    def model():
+        table = sample("table", dist.Normal().expand([count(), count("columns")]))
+        row = sample("row", dist.Normal().expand([table.shape[1]]))
+        factor("f", jnp.sin(jnp.concatenate([table, row[None]]).sum(0) + table.sum(0)).sum())
+
+    assert_serves_all_sizes(model, [at(0, columns=n) for n in (3, 5, 4)])
+
+
 def mixed_count():
     """Its mean cannot be traced with a symbol for the number of parts, but its density can."""
     coin, parts = dist.Categorical(np.array([0.5, 0.5])), [dist.Poisson(1.0), dist.Poisson(9.0)]

@@ -24,8 +24,8 @@ from numpyro_npimcmc.adaptation import budget, offers
 from numpyro_npimcmc.model import continuous, discrete, sites
 from numpyro_npimcmc.model.counts import as_count
 from numpyro_npimcmc.model.wrappers import unwrap
-from numpyro_npimcmc.moves.cells import draw_within
 from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.moves.intervals import draw_within
 from numpyro_npimcmc.native.random import Generator
 from numpyro_npimcmc.target import site_addresses, zero_extended
 from tests.checks import MAX_Z, MIN_ESS, Biased, mostly_exhaustive, target_of

@@ -183,7 +183,7 @@ def value_at(target, x):
 
 def cell_masses(target, x, path):
     """Each cell's log mass, once its edges are seen to be where the value changes."""
-    edges, integers = np.reshape(target.cells(x), (-1, 4)), target.integers(x)
+    edges, integers = np.reshape(target.intervals(x), (-1, 4)), target.integers(x)
     for i, (key, (_, low, high, _)) in enumerate(zip(path.discrete, edges, strict=True)):
         margin = 1e-3 * min(high - low, 1e-2)
         for z, same in [

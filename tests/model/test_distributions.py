@@ -117,7 +117,7 @@ def test_a_category_that_the_prior_all_but_excludes_keeps_its_exact_mass():
     target = target_of(lambda: sample("x", dist.Categorical(logits=logits)))
     x = dict.fromkeys(target.weight(stock(0))[0].addresses, 0.0)
     _, log_weight = target.weight(x)
-    _, low, high, _ = target.cells(x)
+    _, low, high, _ = target.intervals(x)
     log_mass = np.log(special.ndtr(high) - special.ndtr(low))
     assert log_weight + log_mass == pytest.approx(special.log_softmax(logits)[1], abs=1e-3)
 

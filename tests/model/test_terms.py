@@ -101,7 +101,7 @@ def test_the_terms_reach_the_blocks_of_a_joined_path():
     for seed in range(40):
         target.weight(stock(seed))
     path, _ = target.weight(x := stock(39))
-    assert len(path.blocks) > 1 and target.has_joins
+    assert len(path.blocks) > 1 and target.scribe.lessons.active
     tape, terms = plates._whole_tape([block.piece for block in path.blocks])
     flat = FlatTape(tape, terms, checks=False)
     function = compile_graph(list(flat.inputs.values()), flat.outputs)

@@ -148,7 +148,7 @@ class Interval(NamedTuple):
 
 def intervals_at(target, x):
     """The interval of each discrete coordinate of a state."""
-    edges = np.reshape(target.cells(x), (-1, 4)).tolist()
+    edges = np.reshape(target.intervals(x), (-1, 4)).tolist()
     addresses = [address for address in x if address.discrete]
     return {address: Interval(*four[1:3]) for address, four in zip(addresses, edges, strict=True)}
 

@@ -181,7 +181,7 @@ def test_it_notices_held_intervals_that_are_tempered(sabotage):
     def log_mass(self) -> float:
         return 0.0
 
-    sabotage(holding.HoldingProposal, "_log_mass_of_held_cells", log_mass)
+    sabotage(holding.HoldingProposal, "_log_mass_of_held_intervals", log_mass)
     with pytest.raises(Biased):
         assert_keeps(spline, "step", "holding", beta=0.4)
 

@@ -113,7 +113,7 @@ def test_a_plate_after_a_maximum():
     mcmc = run(kernel := NPHMC(largest_risk), num_samples=2000)
     assert_mean(mcmc.get_samples()["q"], special.softmax(logs) @ risks)
     (chain,) = kernel._host._chains.values()
-    assert chain.target.has_joins and chain._context.ledger.uses["plate"][1] > 2000
+    assert chain.target.scribe.lessons.active and chain._context.ledger.uses["plate"][1] > 2000
 
 
 FAULTS = {

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 from numpyro_npimcmc.moves import holding
-from numpyro_npimcmc.moves.cells import draw_within
+from numpyro_npimcmc.moves.intervals import draw_within
 from numpyro_npimcmc.moves.jumps import births, labels, proposal, refit, rows, sequence, sweep
 from numpyro_npimcmc.moves.jumps.kinds import KINDS, SplitMerge
 from tests.moves.generated import LIKELIHOODS, PARTS, Program
@@ -152,7 +152,7 @@ FAULTS = {
     "held intervals tempered": (
         "step",
         holding.HoldingProposal,
-        "_log_mass_of_held_cells",
+        "_log_mass_of_held_intervals",
         lambda _: 0,
     ),
 }

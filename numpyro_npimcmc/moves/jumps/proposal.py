@@ -4,15 +4,15 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar
 
-from numpyro_npimcmc.moves.cells import log_mass
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.holding import HoldingProposal
+from numpyro_npimcmc.moves.intervals import log_mass
 from numpyro_npimcmc.moves.jumps.births import Birth
 from numpyro_npimcmc.moves.settings import LOCAL_REFIT, VARIANTS, Plan
 from numpyro_npimcmc.native.dispatch import Dispatching
 from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.records import Floats, Records, record
-from numpyro_npimcmc.runtime.blocks import CELLS, INTEGERS
+from numpyro_npimcmc.runtime.blocks import INTEGERS, INTERVALS
 from numpyro_npimcmc.runtime.route import Coordinate
 from numpyro_npimcmc.target import HELD, Address, SiteGroup, held_value
 
@@ -189,7 +189,7 @@ class JumpProposal(HoldingProposal[JumpCoordinate]):
     @dispatched
     def find_edges(self, where: int) -> None:
         if where == UNKNOWN or where != self.edges_found:
-            self.compute(CELLS)
+            self.compute(INTERVALS)
             self.edges.clear()
             for coordinate in self.start.coordinates:
                 for _ in range(4 * coordinate.discrete):

@@ -9,7 +9,7 @@ import numpy as np
 from numpyro_npimcmc._support.reach import package_of
 from numpyro_npimcmc.tracing.joins.description import Undescribable
 
-MAX_CELLS = 5000  # of a table that the model makes itself, since each join reads all of it
+MAX_INTERVALS = 5000  # of a table that the model makes itself, since each join reads all of it
 
 ITERATING_METHODS = "items", "iterrows", "itertuples"
 
@@ -23,7 +23,7 @@ class Recipe:
 
     def __init__(self, method: str, table: Any, *args: Any) -> None:
         self.method, self.table, self.args = method, table, args
-        self.original = table.copy() if is_table(table) and table.size <= MAX_CELLS else None
+        self.original = table.copy() if is_table(table) and table.size <= MAX_INTERVALS else None
 
 
 class TableIterator:
@@ -63,8 +63,8 @@ def contents(x: Any) -> list[Any]:
         return [kind, repr(x), getattr(x, "unit", None), getattr(x, "fold", None)]
     if not is_table(x):
         raise Undescribable(f"a {kind.__name__}")
-    if x.size > MAX_CELLS:
-        raise Undescribable(f"a {kind.__name__} of more than {MAX_CELLS} cells")
+    if x.size > MAX_INTERVALS:
+        raise Undescribable(f"a {kind.__name__} of more than {MAX_INTERVALS} cells")
     if isinstance(x, pandas.Index):
         return [kind, list(x.names), repr(getattr(x, "freq", None)), *_values(x)]
     own = {name: value for name, value in vars(x).items() if not name.startswith("_")}

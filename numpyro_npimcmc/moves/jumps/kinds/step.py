@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from numpyro_npimcmc.moves.cells import draw_within, log_mass
+from numpyro_npimcmc.moves.intervals import draw_within, log_mass
 from numpyro_npimcmc.moves.jumps.proposal import Jump, JumpProposal, Offer
 from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.native.primitives import dispatched
