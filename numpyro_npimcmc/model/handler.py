@@ -244,8 +244,8 @@ class Run(Messenger):
 
     def _largest_count(self) -> Any:
         real = jnp.result_type(float)
-        cells = discrete.MAX_INTERVALS["float64" if self.backend.precise else real.name]
-        return np.array([cells, 2**53 if real == np.float64 else 2**31 - 256], real)
+        intervals = discrete.MAX_INTERVALS["float64" if self.backend.precise else real.name]
+        return np.array([intervals, 2**53 if real == np.float64 else 2**31 - 256], real)
 
     def watch_count(self, name: str, halves: Any) -> None:
         self.backend.meter.count(name, int(halves))

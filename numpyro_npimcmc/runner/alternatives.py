@@ -96,8 +96,8 @@ class Alternatives:
         free = [address for address in group if self._elsewhere(address) is not None]
         for address in sorted(free, key=promise, reverse=True)[:MAX_ELEMENTS]:
             below, low, high, above = self._edges[address]
-            cells = [cell for cell in ((below, low), (high, above)) if cell[0] < cell[1]]
-            places = [draw_within(*cell, self._rng) for cell in cells]
+            intervals = [ends for ends in ((below, low), (high, above)) if ends[0] < ends[1]]
+            places = [draw_within(*ends, self._rng) for ends in intervals]
             places += [self._elsewhere(address) or 0.0 for _ in range(PRIOR_DRAWS)]
             values, paths = {start[address]}, set()
             for place in places:
