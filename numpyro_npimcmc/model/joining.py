@@ -16,10 +16,11 @@ from numpyro_npimcmc.model.taping import Astray, Patching, Rejoined, Taping
 from numpyro_npimcmc.runtime.flow import Conflict, Flow, Recorded
 from numpyro_npimcmc.runtime.walker import Abandoned
 from numpyro_npimcmc.target import Coordinates, zero_extended
+from numpyro_npimcmc.tracing.cuts import Uncaptured
 from numpyro_npimcmc.tracing.joins.joiner import Skim
 from numpyro_npimcmc.tracing.joins.lessons import COUNTING, Lessons, Observed, Optimisation
 from numpyro_npimcmc.tracing.recorder import Recorder
-from numpyro_npimcmc.tracing.recording import Recording, Uncaptured
+from numpyro_npimcmc.tracing.recording import Recording
 
 WHOLE_RUNS, WHOLE_BLOCKS = 8, 150
 """Runs are recorded whole until there have been so many, or they have passed so many blocks."""

@@ -11,8 +11,9 @@ from numpyro_npimcmc.ir.graph import ancestors
 from numpyro_npimcmc.ir.separation import Inseparable, Separation
 from numpyro_npimcmc.runtime.flow import Recorded
 from numpyro_npimcmc.target import Coordinates, Path, Shares, Target
+from numpyro_npimcmc.tracing.cuts import Register
 from numpyro_npimcmc.tracing.flat import FlatTape
-from numpyro_npimcmc.tracing.recording import Piece, Register
+from numpyro_npimcmc.tracing.piece import Piece
 from numpyro_npimcmc.tracing.tape import Call, Guard, Read, Tape
 
 MAX_KEPT = 64

@@ -8,12 +8,13 @@ from typing import Any
 from numpyro_npimcmc._support.limits import Limit
 from numpyro_npimcmc.model.handler import Run
 from numpyro_npimcmc.target import Origin, Path
+from numpyro_npimcmc.tracing.cuts import Cut, Key, Register
 from numpyro_npimcmc.tracing.formulas import Formulas
 from numpyro_npimcmc.tracing.joins import stacks
 from numpyro_npimcmc.tracing.joins.joiner import Joiner, Skim
 from numpyro_npimcmc.tracing.joins.lessons import Lessons
 from numpyro_npimcmc.tracing.recorder import Recorder
-from numpyro_npimcmc.tracing.recording import Cut, Key, Recording, Register
+from numpyro_npimcmc.tracing.recording import Recording
 
 
 class Taping:

@@ -16,7 +16,9 @@ from numpyro_npimcmc.runtime.form_cache import FormCache
 from numpyro_npimcmc.runtime.overhead import Overhead
 from numpyro_npimcmc.runtime.templates import Candidate, Templates
 from numpyro_npimcmc.target import Address, Coordinates
-from numpyro_npimcmc.tracing.recording import Key, Piece, Recording, Register, unpacked
+from numpyro_npimcmc.tracing.cuts import Key, Register
+from numpyro_npimcmc.tracing.piece import Piece, unpacked
+from numpyro_npimcmc.tracing.recording import Recording
 
 MAX_SLOTS = 150_000
 """The graph starts afresh when its blocks hold this many, some 200 MB."""

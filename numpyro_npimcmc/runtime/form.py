@@ -11,7 +11,7 @@ from numpyro_npimcmc.runtime.blocks import ALL_HELD, GRADIENT, RESULTS, VALUES, 
 from numpyro_npimcmc.runtime.code_cache import CodeCache
 from numpyro_npimcmc.runtime.pattern import can_vary, is_same
 from numpyro_npimcmc.runtime.program import Program
-from numpyro_npimcmc.tracing.recording import Piece
+from numpyro_npimcmc.tracing.piece import Piece
 from numpyro_npimcmc.tracing.tape import Load, Tape
 
 MANY_DISCRETE = 32

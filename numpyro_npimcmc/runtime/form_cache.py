@@ -6,7 +6,7 @@ from cachetools import LRUCache
 
 from numpyro_npimcmc.runtime.code_cache import CodeCache
 from numpyro_npimcmc.runtime.form import Form
-from numpyro_npimcmc.tracing.recording import Piece
+from numpyro_npimcmc.tracing.piece import Piece
 
 MAX_INHERITED_SLOTS = 150_000
 

@@ -5,7 +5,8 @@ from collections.abc import Hashable, Iterator
 from typing import Any
 
 from numpyro_npimcmc.runtime.blocks import Block
-from numpyro_npimcmc.tracing.recording import Key, Piece, Template
+from numpyro_npimcmc.tracing.cuts import Key
+from numpyro_npimcmc.tracing.piece import Piece, Template
 
 TURNS_TO_PROVE = 2
 """Each block from a template is checked, until so many have agreed with the model as written."""

@@ -86,7 +86,7 @@ class Traced(jax.core.Tracer):
         is_simple = _ARRAY in marks and None not in marks
         if is_simple and type(trace := find_top_trace(())) is type(self._trace):
             arrays = [part for part, mark in zip(parts, marks, strict=True) if mark == _ARRAY]
-            result = trace.operate_for_library(_Indexing(marks), (self, *arrays))
+            result = trace.operate_for_library(_Indexing(marks), (self, *arrays))  # type: ignore[arg-type]
             if result is not NotImplemented:
                 return result
         return super().__getitem__(index)  # type: ignore[no-untyped-call]

@@ -8,6 +8,7 @@ from numpyro.primitives import _PYRO_STACK, plate
 
 from numpyro_npimcmc._support.outside import Outside
 from numpyro_npimcmc.target import site_group_name
+from numpyro_npimcmc.tracing.cuts import Key, Register
 from numpyro_npimcmc.tracing.formulas import Formulas
 from numpyro_npimcmc.tracing.joins import hidden
 from numpyro_npimcmc.tracing.joins.calls import Hooks
@@ -17,7 +18,6 @@ from numpyro_npimcmc.tracing.joins.lessons import Lessons, Technique
 from numpyro_npimcmc.tracing.joins.numbers import Numbers
 from numpyro_npimcmc.tracing.joins.state import State
 from numpyro_npimcmc.tracing.recorder import Recorder
-from numpyro_npimcmc.tracing.recording import Key, Register
 
 MAX_FRAMES = 30  # each join describes them all, and few runs come to one that is deeper
 

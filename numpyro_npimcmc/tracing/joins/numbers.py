@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from numpyro_npimcmc.ir.ops import PLAIN, widened
+from numpyro_npimcmc.tracing.cuts import Register
 from numpyro_npimcmc.tracing.formulas import Term, form_of
 from numpyro_npimcmc.tracing.joins import hosted
 from numpyro_npimcmc.tracing.joins.calls import Hooks
@@ -14,7 +15,6 @@ from numpyro_npimcmc.tracing.joins.description import Digests, Place, Tokens, Un
 from numpyro_npimcmc.tracing.joins.hosted import Hosted
 from numpyro_npimcmc.tracing.joins.lessons import Number, Technique
 from numpyro_npimcmc.tracing.recorder import Recorder
-from numpyro_npimcmc.tracing.recording import Register
 from numpyro_npimcmc.tracing.traced import Traced
 
 

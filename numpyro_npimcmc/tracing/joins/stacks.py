@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_npimcmc.tracing.cuts import Stack, stack, unstack
 from numpyro_npimcmc.tracing.joins import hosted
 from numpyro_npimcmc.tracing.joins.hosted import Hosted
 from numpyro_npimcmc.tracing.recorder import Recorder
-from numpyro_npimcmc.tracing.recording import Stack, stack, unstack
 from numpyro_npimcmc.tracing.traced import Traced
 
 
