@@ -52,8 +52,6 @@ class Writer:
         return place
 
     def copy(self, node: Node, to: View) -> None:
-        if node.size == 0:
-            return
         if at_most(node.size, max(MAX_LISTED, self.unrolls)):
             pairs = zip(to.offsets(), self.elements(node), strict=True)
             self.lines.extend(f"{self.element(offset)} = {value}" for offset, value in pairs)

@@ -11,7 +11,7 @@ import numpy as np
 
 from numpyro_npimcmc.ir import ops
 from numpyro_npimcmc.ir.ops import BOOL, FLOAT, INT, PLAIN, Kind, Op
-from numpyro_npimcmc.ir.sizes import Dim, Shape, Size, broadcast_shapes, is_generic, substitute
+from numpyro_npimcmc.ir.sizes import Dim, Shape, Size, broadcast_shapes, substitute
 
 RESULTS = np.dtype(object)
 """The type of a loop's or an opaque instruction's node, which stands for a list of arrays."""
@@ -200,20 +200,15 @@ class Graph:
             elif node.value is not None:
                 renamed[node] = self.constant(node.value)
 
-    def _empty(self, shape: Shape, dtype: Any) -> Node:
-        if is_generic(shape):
-            return self.broadcast(self.constant(0, dtype), shape)
-        return self.constant(np.empty(shape, dtype))
-
     def _node(self, op: Op, inputs: tuple[Node, ...], shape: Shape, dtype: Any) -> Node:
-        inputs = tuple(x if x.size else self._empty(x.shape, x.dtype) for x in inputs)
+        inputs = tuple(x if x.size else self.constant(np.empty(x.shape, x.dtype)) for x in inputs)
         key = op, *inputs
         node = self._nodes.get(key)
         if node is not None:
             return node
         is_known = not op.is_generic and type(math.prod(shape)) is not Size
         if 0 in shape and dtype in PLAIN:
-            node = self._empty(shape, dtype)
+            node = self.constant(np.empty(shape, dtype))
         elif is_known and all(x.value is not None for x in inputs):
             with np.errstate(all="ignore"):
                 value = op.numpy(*(x.value for x in inputs))

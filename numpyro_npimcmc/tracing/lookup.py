@@ -150,7 +150,7 @@ def _find(
             )
         return None
 
-    if 0 < count <= symbolic.MAX_SYMBOLS:
+    if 0 < count <= symbolic.MAX_SYMBOLS and all(x.size for x in avals):
         generic = _remembered(_by_pattern, (name, types, smooth, rounds, x64), for_all_sizes)
         if generic and generic.conditions.hold_for(symbols.values):
             return Found(at(generic.function, symbols.values, generic.retrace), generic.structure)
