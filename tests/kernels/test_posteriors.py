@@ -13,7 +13,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:At known.py")
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_defaults(name):
-    assert_case(CASES[name], NPHMC(CASES[name].model), num_samples=3000)
+    # The polynomial has a minor mode at high degrees, in which a chain can stay for 100 draws.
+    num_samples = 24_000 if name == "polynomial_degree" else 3000
+    assert_case(CASES[name], NPHMC(CASES[name].model), num_samples=num_samples)
 
 
 KERNELS = {
