@@ -87,7 +87,7 @@ def test_division_of_huge_and_tiny_numbers():
 
 def crossing_a_cut(z):
     """The sum turns an imaginary part of -0.0 into 0.0."""
-    return jnp.log(z.conj() + 1)
+    return jnp.log(z.conj() + (1 + 0j))
 
 
 def test_the_sign_of_a_zero_picks_the_side_of_a_cut():
