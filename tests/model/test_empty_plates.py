@@ -113,6 +113,7 @@ def enumerated_outside(k):
     with plate("p", k):
         x = sample("x", dist.Normal(z))
         sample("seen", dist.Normal(x + z, 9), obs=jnp.ones(k))
+    factor("balance", 3.0 * k)  # each observation costs about that, so both sizes stay likely
     return x.sum()
 
 
