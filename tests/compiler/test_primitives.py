@@ -19,6 +19,7 @@ from tests.checks import mostly_slow
 from tests.compiler.tiers import assert_tiers_agree
 
 TABLE = np.linspace(-2, 2, 30)
+"""JAX gets copies, since it remembers an array's type from a test that ran in 64 bits."""
 
 
 @jax.custom_vjp
@@ -89,10 +90,10 @@ FUNCTIONS = {
     "running": lambda m, i: [m.cumsum(1), m.cumprod(0), lax.cummax(m, 1, True), jnp.diff(m)],
     "sorting": lambda m, i: [jnp.sort(m, 0), jnp.argsort(m), jnp.lexsort(m), lax.top_k(m, 2)[0]],
     "searching": lambda m, i: [
-        jnp.searchsorted(TABLE, m[0]),
+        jnp.searchsorted(TABLE.copy(), m[0]),
         jnp.searchsorted(jnp.arange(3), i, side="left"),
         jnp.searchsorted(jnp.arange(3), i, side="right"),
-        jnp.interp(m[0], TABLE, TABLE**2),
+        jnp.interp(m[0], TABLE.copy(), TABLE**2),
     ],
     "gathers": lambda m, i: [
         m[:, i],
@@ -133,7 +134,7 @@ FUNCTIONS = {
         ),
     ],
     "left to JAX": lambda m, i: [jnp.linalg.eigvalsh(m @ m.T + 1), abs(jnp.fft.rfft(m))],
-    "polynomial": lambda m, i: [jnp.polyval(m[0, :3], TABLE)],
+    "polynomial": lambda m, i: [jnp.polyval(m[0, :3], TABLE.copy())],
     "scan": lambda m, i: lax.scan(
         lambda c, row: (jnp.tanh(c + row), c * row), m[0], m, reverse=True
     ),
