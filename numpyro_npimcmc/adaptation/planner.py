@@ -18,7 +18,6 @@ from numpyro_npimcmc.moves.jumps.kinds import KINDS, Redraw, Refresh, Splice, Wa
 from numpyro_npimcmc.moves.jumps.sequence import SequenceEdit
 from numpyro_npimcmc.moves.jumps.sweep import MAX_REPORTS, Option, Sweep
 from numpyro_npimcmc.moves.settings import FULL_REFIT, LOCAL_REFIT, PLAIN, Choice, Plan
-from numpyro_npimcmc.runtime.blocks import NO_GRAPH, BlockGraph
 
 SITES_OF_A_PATH = 10  # abandoned runs of this many sites in all cost as much as one recording
 BURN_IN = 0.08  # the share of warm-up before which no site is judged slow
@@ -49,7 +48,9 @@ class Planner:
         """Sets what warm-up wants from a jump during the next round."""
         subject, (name, argument, variant) = key
         kind, result = KINDS[name], self._results.of(key)
-        option.on_trial = kind.explores_prior and not result.is_proven(self._graph.has_joins)
+        option.on_trial = kind.explores_prior and not result.is_proven(
+            self._context.graph.has_joins
+        )
         option.reports = issubclass(kind, Splice | SequenceEdit)
         if kind is Walk:
             # A variant that does far worse than the full refit would make steps too short for it.
@@ -61,7 +62,7 @@ class Planner:
     def arrive(self, point: Point, sweep: Sweep) -> None:
         """Takes in what the other moves have done since the last turn."""
         self._others.arrive()
-        self._recordings = self._graph.recordings
+        self._recordings = self._context.graph.recordings
         self._mixing.arrive(point)
         is_settled = bool(self.plan.recursions) and self._rounds.elapsed > SETTLED
         sweep.avoids_recording = is_settled and self._context.iteration % RECORDING_TURNS > 0
@@ -70,7 +71,9 @@ class Planner:
 
     def learn(self, point: Point, sweep: Sweep, options: Mapping[Key, Option]) -> bool:
         """Takes in the end of a transition. Returns whether the plan has changed."""
-        recorded = max(self._graph.recordings - self._recordings, sweep.wasted / SITES_OF_A_PATH)
+        recorded = max(
+            self._context.graph.recordings - self._recordings, sweep.wasted / SITES_OF_A_PATH
+        )
         if not sweep.avoids_recording:
             self._evaluations.add(None, sweep.evaluations, recorded)
         sweep.wasted, values = 0, values_at(self._context, point)
@@ -96,7 +99,7 @@ class Planner:
             point.path,
             others,
             recording_rate,
-            self._graph.has_joins,
+            self._context.graph.has_joins,
             self._rounds.elapsed,
             self._context.swept,
         )
@@ -105,11 +108,6 @@ class Planner:
         for sums in (self._results, self._evaluations, self._mixing):
             sums.fade(self._rounds.fade)
         return True
-
-    @property
-    def _graph(self) -> BlockGraph:
-        shortcut = self._context.target.shortcut
-        return shortcut.graph if shortcut else NO_GRAPH
 
     def _collect(self, sweep: Sweep, options: Mapping[Key, Option]) -> None:
         for key, option in options.items():

@@ -9,6 +9,7 @@ import numpy as np
 
 from numpyro_npimcmc.adaptation import cost
 from numpyro_npimcmc.moves.core import Move, Outcome, Point
+from numpyro_npimcmc.moves.stage import Stage
 from numpyro_npimcmc.moves.tempering import Tempered
 
 SEARCHES = 0.25, 0.5  # when the searches for a higher mode happen, as shares of warm-up
@@ -45,8 +46,15 @@ class Restarts(Move):
     def save(self) -> Any:
         return self.move.save()
 
+    def stage(self) -> Stage:
+        return self._in_python if self._is_searching else self.move.stage()
+
+    @property
+    def _is_searching(self) -> bool:
+        return bool(self._searches) and self.context.iteration <= self._searches[-1]
+
     def step(self, point: Point) -> Outcome:
-        if self._searches and self.context.iteration <= self._searches[-1]:
+        if self._is_searching:
             self._heights.append(_height(point))
             if self.context.iteration in self._searches and len(self._heights) > 1:
                 point = self._search(point)

@@ -7,11 +7,12 @@ a real run of the model. Its methods, and those of its subclasses, keep to the s
 
 import math
 from collections.abc import Callable
-from typing import Any, Generic
+from typing import Any, Generic, cast
 
 from numpyro_npimcmc._support import stack
-from numpyro_npimcmc.moves.core import Context, Point
-from numpyro_npimcmc.native import tiered
+from numpyro_npimcmc.moves.core import Context, Effort
+from numpyro_npimcmc.moves.stage import Stage
+from numpyro_npimcmc.moves.trace import Outcome, Point, Trace, pointers_to_blocks
 from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.random import Random
 from numpyro_npimcmc.native.records import Floats, Records, record
@@ -46,7 +47,9 @@ class CompiledProposal(Walker[C], Generic[C]):
     frozen: bool  # whether to abandon an evaluation rather than extend the state
     needs_origins: bool
 
-    point: Point | None  # the chain's state, of which the next three fields are a native copy
+    trace: Trace
+    effort: Effort
+    version: int  # of the trace, when the next three fields were last equal to it
     start: Route[C]
     start_x: Floats
     start_weight: float
@@ -60,7 +63,8 @@ class CompiledProposal(Walker[C], Generic[C]):
     routes_in_turn: Records[Route[C]]  # the start, the present one, and one to fill
     scale: float  # the factor by which `results` must still be multiplied
     messages: Floats  # carries coordinates to Python, and the results of a real run back
-    given: Records[Block]  # the blocks of a path from Python, which have yet to become a route
+    lost: bool  # whether the move must be rejected as a whole, whatever it has accepted
+    given: Records[Block]  # the blocks of a path from elsewhere, which have yet to become a route
 
     # These fields limit long proposals, as `FREE_GROWTH` describes.
     fewest: int  # the fewest sites of any route since `anchor`
@@ -82,49 +86,37 @@ class CompiledProposal(Walker[C], Generic[C]):
         recent: dict[bytes, Path] = {}
         self.routes_in_turn, self.given = Records([Route[C](recent) for _ in range(3)]), Records()
         self.start = self.route = self.routes_in_turn[0]
-        self.rng, self.point, self.context = context.rng.compiled, None, context
-        self.free_growth = FREE_GROWTH
-        self._alive: list[Any] = []  # keeps alive the blocks to which the routes may point
-        self._go = tiered.bind(type(self)._depart, self) if context.jit else self._depart
+        self.rng, self.context, self.free_growth = context.rng.compiled, context, FREE_GROWTH
+        self.trace, self.effort, self.version = context.trace, context.effort, -1
+        self._go = context.bind(type(self).apply, self)
 
-    def is_full(self, point: Point) -> bool:
+    def is_full(self) -> bool:
         """Whether it is time to :meth:`forget` the coordinates that it has met."""
-        most = MAX_COORDINATES + MAX_COORDINATES_PER_DIMENSION * len(point.x)
+        most = MAX_COORDINATES + MAX_COORDINATES_PER_DIMENSION * len(self.trace.x)
         return len(self.coordinates) > most
 
-    def begin_at(self, point: Point) -> None:
-        if point is not self.point:
-            self.load(point)
-
-    def run(self) -> int:
+    def as_stage(self) -> Stage:
+        """Takes over the context's present settings."""
         context = self.context
         self.graph, self.power, *_ = context.target.shortcut or (NO_GRAPH, 0.0)
         self.watched = context.warming_up
         self.known_paths_only = self.compiled_only = context.known_paths_only
-        self.evaluations, self._alive = 0, [self.point]
-        chance = self._go()
-        context.effort.evaluations += self.evaluations
-        return chance
+        return cast(Stage, self)
 
-    def load(self, point: Point) -> None:
-        self.point, self.start_weight = point, point.log_weight
-        self.given.frombytes(_packed(point.path))
-        self.start_x.assign(point.x.values())
+    def step(self, point: Point) -> Outcome:
+        self.as_stage()
+        self.trace.point = point
+        self._go()
+        return self.trace.outcome
 
     def forget(self) -> None:
         super().forget()
-        self.point = None
+        self.version = -1
 
     def suggest_growth(self) -> int:
         if self.long_tries < LONG_TRIES * (1 + self.long_changes):
             return FREE_GROWTH
         return min(math.ceil(self.total_change / max(self.changes, 1)) + 1, FREE_GROWTH)
-
-    def state(self, gradient: list[float] | None = None) -> Point:
-        path = self.start.path
-        x = dict(zip(path.addresses, self.start_x.tolist(), strict=True))
-        self.point = Point(x, path, self.start_weight, gradient)
-        return self.point
 
     @in_python
     def _ask_target(self, what: int) -> None:
@@ -134,28 +126,50 @@ class CompiledProposal(Walker[C], Generic[C]):
 
         known = zip(self.start.path.addresses, self.messages.tolist(), strict=True)
         x = Supply(read, [pair for pair in known if pair[1] == pair[1]])
-        self._alive.append(self.graph.blocks)  # the real run may replace the graph's blocks
+        self.trace.keep(self.graph.blocks)  # the real run may replace them
+        self.trace.needs_python = True
         try:
             answer: Any = getattr(self.context.target, RESULTS[what])(x)
         except Abandoned:
             self.wasted += self.fresh
             return
         if what < INTERVALS:
-            self._alive.append(answer[0])
-            self.given.frombytes(_packed(answer[0]))
+            self.trace.keep(answer[0])
+            self.given.frombytes(pointers_to_blocks(answer[0]))
             answer = [answer[1], *answer[2]] if what == GRADIENT else answer[1:]
         self.messages.assign(answer)
 
     # These are compiled.
 
-    def _depart(self) -> int:
-        if len(self.given):
-            self._follow(self.start)
-        return self.transition()
-
-    def transition(self) -> int:
-        """Makes the whole move. Returns which of its proposals was accepted, from 1, or else 0."""
+    def apply(self) -> None:
+        """Makes the whole move: :meth:`arrive`, its proposals, :meth:`leave`, and its report."""
         raise NotImplementedError
+
+    def arrive(self) -> bool:
+        """Starts at the trace. Returns whether that has moved since this proposal left it."""
+        self.evaluations, self.lost = 0, False
+        has_moved = self.version != self.trace.version
+        if has_moved:
+            self._load()
+        return has_moved
+
+    def leave(self, chance: int) -> int:
+        """:param chance: which proposal was accepted, from 1, or else 0. Returned if it stands."""
+        self.effort.evaluations += self.evaluations
+        if self.lost:
+            self._load()
+            return 0
+        if chance:
+            self.trace.move_to(self.start.blocks, self.start_x, self.start_weight)
+            self.version = self.trace.version
+        return chance
+
+    @dispatched
+    def _load(self) -> None:
+        self.given.copy(self.trace.route.blocks)
+        self._follow(self.start)
+        self.start_x.copy(self.trace.x)
+        self.start_weight, self.version = self.trace.log_weight, self.trace.version
 
     @dispatched
     def draw(self, coordinate: C) -> float:
@@ -264,8 +278,3 @@ class CompiledProposal(Walker[C], Generic[C]):
         if not self.abandoned:
             self.evaluations += 1 if what == WEIGHT else 2 if what == GRADIENT else 0
         return route
-
-
-def _packed(path: Path) -> bytes:
-    """Pointers to its blocks. A path that no graph has is a block of its own."""
-    return path.packed or Block(path).path.packed

@@ -10,48 +10,26 @@ import functools
 import itertools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, Protocol, Self
 
 from numpyro_npimcmc.moves.ledger import Ledger
 from numpyro_npimcmc.moves.site_groups import SiteGroups
+from numpyro_npimcmc.moves.stage import InPython, Stage, Stages
+from numpyro_npimcmc.moves.trace import Outcome, Point, Trace
+from numpyro_npimcmc.native import tiered
 from numpyro_npimcmc.native.random import Generator
-from numpyro_npimcmc.target import Address, Coordinates, Path, SiteGroup, Target
+from numpyro_npimcmc.native.records import R, Record, Records, record
+from numpyro_npimcmc.runtime.blocks import NO_GRAPH, BlockGraph
+from numpyro_npimcmc.target import Address, SiteGroup, Target
 
 
-class Point(NamedTuple):
-    """A trace: the coordinates that the model reads, and no others."""
-
-    x: dict[Address, float]
-    path: Path
-    log_weight: float
-    gradient: list[float] | None = None
-
-    @classmethod
-    def of(
-        cls, x: Coordinates, path: Path, log_weight: float, gradient: list[float] | None = None
-    ) -> "Point":
-        return cls({address: x[address] for address in path.addresses}, path, log_weight, gradient)
-
-
-class Outcome(NamedTuple):
-    """The result of one move."""
-
-    point: Point
-    accept_prob: float  # of the first proposal, before any look-ahead
-    chance: int = 0  # which proposal was accepted, from 1; above 1 by look-ahead; 0 for none
-    diverging: bool = False
-    num_steps: int = 0
-    step_size: float = 0.0
-    kinetic_energy: float = 0.0
-    idle: bool = False  # whether the move found nothing to do
-
-
-@dataclass
-class Effort:
+@record
+class Effort(Record):
     """Work is counted in evaluations, never in seconds, so that draws are reproducible."""
 
-    evaluations: int = 0
+    evaluations: int
 
 
 @dataclass
@@ -61,7 +39,7 @@ class Context:
     target: Target
     rng: Generator
     num_warmup: int
-    iteration: int = 0
+    trace: Trace = field(default_factory=Trace)
     jit: bool = True  # whether to compile the moves
     check: bool = False  # whether to test users' moves
     effort: Effort = field(default_factory=Effort)
@@ -75,12 +53,30 @@ class Context:
     refreshed: set[SiteGroup] = field(default_factory=set)  # often redrawn by jumps
 
     @property
+    def iteration(self) -> int:
+        return self.trace.iteration
+
+    @iteration.setter
+    def iteration(self, iteration: int) -> None:
+        self.trace.iteration = iteration
+
+    @property
+    def graph(self) -> BlockGraph:
+        shortcut = self.target.shortcut
+        return shortcut.graph if shortcut else NO_GRAPH
+
+    @property
     def warming_up(self) -> bool:
         return self.iteration < self.num_warmup
 
     def beside(self, target: Target) -> "Context":
         """A context for a replica on another target. It shares this one's random numbers."""
-        return Context(target, self.rng, self.num_warmup, self.iteration, self.jit, self.check)
+        trace = Trace(self.iteration, self.trace.alive)
+        return Context(target, self.rng, self.num_warmup, trace, self.jit, self.check)
+
+    def bind(self, method: Callable[[R], Any], owner: R) -> Callable[[], Any]:
+        """A record's method, as machine code unless that is turned off."""
+        return tiered.bind(method, owner) if self.jit else functools.partial(method, owner)
 
 
 class Proposal(Protocol):
@@ -157,6 +153,17 @@ class Move(ABC):
     @abstractmethod
     def step(self, point: Point) -> Outcome: ...
 
+    def stage(self) -> Stage:
+        """The move for a batch of transitions, which ends with warm-up at the latest.
+
+        It must make the same draws as :meth:`step`, which by default it calls.
+        """
+        return self._in_python
+
+    @functools.cached_property
+    def _in_python(self) -> Stage:
+        return InPython(self.context.trace, self.step, self.context.graph)
+
     def save(self) -> Any:
         """What the move has adapted and remembers, as plain data that never changes afterwards.
 
@@ -182,18 +189,18 @@ class InSequence(Move):
     def prepare(self, point: Point, saved: Any) -> None:
         pairs = itertools.zip_longest(self.moves, saved or [])  # a later release may add a move
         self.moves = [move.for_chain(self.context, point, part) for move, part in pairs]
+        self._stages = Stages(trace=self.context.trace, stages=Records())
+        self._apply = self.context.bind(Stages.apply, self._stages)
+
+    def stage(self) -> Stage:
+        self._stages.stages.assign([move.stage() for move in self.moves])
+        return self._stages
 
     def step(self, point: Point) -> Outcome:
-        first = reported = self.moves[0].step(point)
-        point, diverging, num_steps = first.point, first.diverging, first.num_steps
-        for move in self.moves[1:]:
-            outcome = move.step(point)
-            point, diverging = outcome.point, diverging or outcome.diverging
-            num_steps += outcome.num_steps
-            reported = outcome if reported.idle else reported
-        _, accept_prob, chance, *_, idle = reported
-        rest = first.step_size, first.kinetic_energy
-        return Outcome(point, accept_prob, chance, diverging, num_steps, *rest, idle)
+        self.stage()
+        self.context.trace.point = point
+        self._apply()
+        return self.context.trace.outcome
 
     def save(self) -> Any:
         return [move.save() for move in self.moves]

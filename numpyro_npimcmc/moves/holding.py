@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Generic
 
 from numpyro_npimcmc.moves.compiled import CompiledProposal
-from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.moves.core import Context
 from numpyro_npimcmc.moves.intervals import draw_within, log_mass
 from numpyro_npimcmc.native.primitives import dispatched
 from numpyro_npimcmc.native.records import Floats, record
@@ -27,24 +27,10 @@ class HoldingProposal(CompiledProposal[C], Generic[C]):
     holding: bool
     plain_x: Floats  # the coordinates of the start, before its discrete values were held
     plain_weight: float
-    lost: bool  # whether a held value got no coordinate, its interval being too thin for a float
 
     def __init__(self, context: Context, make_coordinate: Callable[[Address], C]) -> None:
         super().__init__(context, make_coordinate)
         self.plain_x = Floats()
-
-    def run(self) -> int:
-        """If a held value cannot be given a coordinate again, the whole move is rejected."""
-        self.lost = False
-        chance = super().run()
-        if not self.lost:
-            return chance
-        assert self.point is not None
-        self.load(self.point)
-        return 0
-
-    def state(self, gradient: list[float] | None = None) -> Point:
-        return self.point if self.lost and self.point else super().state(gradient)
 
     @dispatched
     def hold(self) -> bool:
@@ -76,11 +62,15 @@ class HoldingProposal(CompiledProposal[C], Generic[C]):
 
     @dispatched
     def release(self, moved: bool) -> bool:
-        """Gives the held values coordinates again. Returns whether an accepted move stands."""
+        """Gives the held values coordinates again. Returns whether an accepted move stands.
+
+        It does not if a value's interval is too thin for a float.
+        """
         self.holding, self.all_held = False, False
         if not moved:
             self.start_x.copy(self.plain_x)
             self.start_weight = self.plain_weight
+            self.version = -1  # the held route may have other blocks than the trace keeps alive
             return False
         self.reset()
         if not self._has_discrete(True):

@@ -34,9 +34,9 @@ class Ledger:
         for sums in self.uses.values():
             sums[:] = 0
 
-    def note_replicas(self, betas: list[float], log_weights: list[float]) -> None:
+    def note_replicas(self, transition: int, betas: list[float], log_weights: list[float]) -> None:
         """Records a row. When the table is full, drops every other row and doubles the stride."""
-        if self.transitions % self.stride:
+        if transition % self.stride:
             return
         self.betas = betas
         self.log_weights.extend(log_weights)

@@ -22,6 +22,7 @@ from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.moves.core import Context, Move, Outcome, Point
 from numpyro_npimcmc.moves.holding import HoldingProposal
 from numpyro_npimcmc.moves.ledger import count
+from numpyro_npimcmc.moves.stage import Stage
 from numpyro_npimcmc.native.primitives import in_python
 from numpyro_npimcmc.native.records import record
 from numpyro_npimcmc.runtime.route import Coordinate
@@ -75,12 +76,14 @@ class PlateProposal(HoldingProposal[Coordinate]):
         self.abandoned = True  # the path cannot change
         return 0.0
 
-    def transition(self) -> int:
-        if not self.hold():
-            return 0
-        self._sweep()
-        self.release(True)
-        return 1
+    def apply(self) -> None:
+        self.arrive()
+        is_held = self.hold()
+        if is_held:
+            self._sweep()
+            self.release(True)
+        chance = self.leave(int(is_held))
+        self.trace.report(self.accept_prob * chance, chance, chance == 0)
 
     @in_python
     def _sweep(self) -> None:
@@ -139,6 +142,7 @@ class Plates(Move):
     def prepare(self, point: Point, saved: Any) -> None:
         self._ranges: dict[str, Range] = dict(saved or {})
         self._proposal: PlateProposal | None = None
+        self._idle = Stage(trace=self.context.trace)
         self._paths: set[Any] = set()
         self._refused: set[str] = set()
         self._uses = WeakKeyDictionary[Shares, int]()
@@ -148,6 +152,10 @@ class Plates(Move):
 
     def save(self) -> Any:
         return dict(self._ranges)
+
+    def stage(self) -> Stage:
+        has_work = self._split and (self.context.warming_up or self._ranges)
+        return self._in_python if has_work else self._idle
 
     def step(self, point: Point) -> Outcome:
         warming_up = self.context.warming_up
@@ -170,10 +178,8 @@ class Plates(Move):
             return Outcome(point, 0.0, idle=True)
         proposal = self._proposal = self._proposal or PlateProposal(self.context)
         proposal.work_to_do = work
-        proposal.begin_at(point)
-        if not proposal.run():
-            return Outcome(point, 0.0, idle=True)
-        outcome = Outcome(proposal.state(), proposal.accept_prob, 1)
+        if (outcome := proposal.step(point)).idle:
+            return outcome
         for prediction in proposal.predictions:
             if not prediction.holds(self.context.target, point.path):
                 self._on_mismatch(point.path, prediction.span)

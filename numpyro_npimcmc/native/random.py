@@ -1,7 +1,6 @@
-"""One stream of random numbers, NumPy's PCG64, for both Python and machine code."""
+"""One stream of random numbers, NumPy's SFC64, for both Python and machine code."""
 
 import ctypes
-import hashlib
 import math
 import random
 from typing import Any
@@ -9,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from numpyro_npimcmc.native.primitives import by_address, never_raises
-from numpyro_npimcmc.native.records import Record, record
+from numpyro_npimcmc.native.records import Ints, Record, record
+
+_STATE_WORDS = 5  # three words, a counter, and NumPy's buffer for draws of 32 bits
+_MIXING_ROUNDS = 18
 
 
 @never_raises
@@ -22,6 +24,13 @@ def _next_double(address: int, state: int) -> float:
 class Random(Record):
     function: int
     state: int
+    words: Ints  # the memory at that address
+
+    def seed(self, low: int, high: int) -> None:
+        words = self.words
+        words[0], words[1], words[2], words[3], words[4] = low, high, low, 1, 0
+        for _ in range(_MIXING_ROUNDS):
+            self.random()
 
     def random(self) -> float:
         return _next_double(self.function, self.state)
@@ -42,27 +51,31 @@ class Random(Record):
 
 
 class Generator(random.Random):
-    """Python's generator on that stream. It is also much quicker to seed than the built-in one."""
+    """Python's generator on that stream. It keeps no state of its own."""
 
     def __init__(self, seed: int) -> None:
-        self._bits = np.random.PCG64(0)
+        self._bits = np.random.SFC64(0)
         interface = self._bits.ctypes
+        words = np.ctypeslib.as_array(
+            (ctypes.c_int64 * _STATE_WORDS).from_address(state := interface.state_address)
+        )
+        if words[:-1].tobytes() != self._bits.state["state"]["state"].tobytes():
+            raise RuntimeError("This NumPy lays out SFC64 in a new way. Install an older one.")
         function = ctypes.cast(interface.next_double, ctypes.c_void_p).value
-        self.compiled = Random(function=function, state=interface.state_address, stream=self._bits)
+        self.compiled = Random(
+            function=function, state=state, words=Ints.over(words), stream=self._bits
+        )
         self.numpy = np.random.Generator(self._bits)
         vars(self)["random"] = self.numpy.random
         super().__init__(seed)
 
     def seed(self, a: Any = None, version: int = 2) -> None:
         """:param a: an integer of up to 128 bits."""
-        state = int.from_bytes(hashlib.blake2s(a.to_bytes(16), digest_size=16).digest())
-        self.gauss_next = None
-        self._bits.state = {
-            "bit_generator": "PCG64",
-            "state": {"state": state, "inc": 1},
-            "has_uint32": 0,
-            "uinteger": 0,
-        }
+        self.compiled.seed(a % 2**64, a >> 64)
+
+    def gauss(self, mu: float = 0.0, sigma: float = 1.0) -> float:
+        """The inherited one would keep half of its work for the next call, across a new seed."""
+        return mu + sigma * self.numpy.standard_normal()
 
     def getrandbits(self, k: int) -> int:
         bits = 0

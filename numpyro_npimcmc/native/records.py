@@ -8,7 +8,7 @@ import inspect
 import typing
 from collections.abc import Collection, Iterator
 from types import NoneType, UnionType
-from typing import Annotated, Any, Generic, TypeVar
+from typing import Annotated, Any, Generic, Self, TypeVar
 
 from numpyro_npimcmc.native.primitives import in_python
 
@@ -111,6 +111,14 @@ class Vector(Record, Generic[T]):
         if items:
             self.assign(items)
 
+    @classmethod
+    def over(cls, array: Any) -> Self:
+        """Shares the memory of an array of such elements."""
+        vector = cls()
+        vector._use((cls.element * len(array)).from_buffer(array))
+        vector.size = len(array)
+        return vector
+
     def append(self, item: T) -> None:
         if self.size == self.capacity:
             self.reserve(2 * self.size + 4)
@@ -191,16 +199,13 @@ class Vector(Record, Generic[T]):
 class Floats(Vector[float]):
     element = ctypes.c_double  # type: ignore[assignment]
 
-    @classmethod
-    def over(cls, array: Any) -> "Floats":
-        """Shares the memory of an array of doubles."""
-        floats = cls()
-        floats._use((cls.element * len(array)).from_buffer(array))
-        floats.size = len(array)
-        return floats
-
 
 Borrowed = Annotated[Floats, "machine code may point the field at another vector"]
+
+
+def records_at(pointers: bytes) -> list[Any]:
+    """The records to which a part of :meth:`Records.tobytes` points."""
+    return [_object_at(pointer).value for pointer in memoryview(pointers).cast("q")]
 
 
 class Ints(Vector[int]):

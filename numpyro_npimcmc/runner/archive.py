@@ -1,9 +1,9 @@
 """The host-side states of chains, by handle."""
 
-import itertools
 import math
+import threading
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from numpyro_npimcmc._support.limits import DEFAULT_MAX_DIM
@@ -51,19 +51,21 @@ class Archive:
         self.under_trace = False
         self.unpacked: tuple[dict[int, int], Values] = {}, {}  # each handle's row, and the arrays
         self._passed: list[int] = []
-        self._handles = itertools.count(1)
+        self._next, self._lock = 1, threading.Lock()
 
-    def add(self, snapshot: Snapshot, passes: int | None = None) -> int:
-        """:param passes: a handle in the middle of a run, which only collected draws refer to."""
-        handle = next(self._handles)
-        self.snapshots[handle] = snapshot
-        if passes is not None:
-            self._passed.append(passes)
-        return handle
+    def add(self, snapshot: Snapshot) -> int:
+        return self.add_rows(1, {0: snapshot})
 
-    def discard(self, handle: int) -> None:
-        """Drops a snapshot from the middle of a run, to which no draw refers."""
-        self.snapshots.pop(handle, None)
+    def add_rows(self, count: int, snapshots: Mapping[int, Snapshot]) -> int:
+        """Gives out so many handles in a row, and returns the first. Only some have a snapshot."""
+        with self._lock:
+            first, self._next = self._next, self._next + count
+        self.snapshots.update({first + row: snapshot for row, snapshot in snapshots.items()})
+        return first
+
+    def pass_by(self, handles: Iterable[int]) -> None:
+        """Notes handles in the middle of a run, to which only collected draws refer."""
+        self._passed.extend(filter(self.snapshots.__contains__, handles))
 
     def release(self) -> None:
         """Drops the snapshots that were kept only until the collected draws had been unpacked."""

@@ -1,22 +1,38 @@
-"""A running chain: snapshots in, snapshots out."""
+"""A running chain: it starts from a snapshot, and makes batches of transitions."""
 
+import functools
+import itertools
 import math
 import random
-import struct
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-from numpyro_npimcmc._support.limits import Overruns
+import numpy as np
+
+from numpyro_npimcmc._support.limits import NEAR, Overruns
 from numpyro_npimcmc.alerts import ModelWarning
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model.audit import audit
 from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.model.start import find_start, start_again
-from numpyro_npimcmc.moves.core import Context, Move, Outcome, Point
+from numpyro_npimcmc.moves.core import Context, Move
+from numpyro_npimcmc.moves.trace import Point, Trace
 from numpyro_npimcmc.native.random import Generator
+from numpyro_npimcmc.native.records import records_at
 from numpyro_npimcmc.runner.archive import Snapshot
-from numpyro_npimcmc.target import Supply
+from numpyro_npimcmc.runner.loop import Loop
+from numpyro_npimcmc.runner.state import REALS
+from numpyro_npimcmc.target import Address, Supply
 
 AUDITS = 0.1, 0.4, 1.0  # The point is audited at the start, and after these shares of warm-up.
+
+
+class Batch(NamedTuple):
+    """Transitions in a row, each with its row of the state's statistics."""
+
+    integers: np.ndarray
+    reals: np.ndarray
+    snapshots: dict[int, Snapshot]  # of the rows that are kept
 
 
 class Chain:
@@ -46,20 +62,106 @@ class Chain:
         self._max_dim = snapshot.max_dim(max_dim)
         target.set_limit(self._max_dim)
         x = Supply(lambda _: rng.gauss(), x)  # new data may bring new sites
-        self.point = Point.of(x, *target.weight(x))
-        if not math.isfinite(self.point.log_weight):
+        point = Point.of(x, *target.weight(x))
+        if not math.isfinite(point.log_weight):
             raise ModelError(
                 "The state to continue from has no weight under this model and these arguments. "
                 "Set `mcmc.post_warmup_state = None` to start afresh."
             )
-        audit(target, self.point.x)
+        audit(target, point.x)
         self._audits = {round(share * snapshot.num_warmup) for share in AUDITS}
         self._corrections = len(target.corrections)
         self._overruns = target.overruns = Overruns(target.warn)
-        self.snapshot, self.target, self.overruns, self.transitions = snapshot, target, 0, 0
-        rng = Generator(rng.getrandbits(128))
-        self._context = Context(target, rng, snapshot.num_warmup, snapshot.iteration, jit, check)
-        self._move = move.for_chain(self._context, self.point, snapshot.saved)
+        self.snapshot, self.target, self._nans = snapshot, target, target.nans
+        self._first = max(snapshot.iteration, snapshot.num_warmup)  # that the ledger counts
+        rng, self._trace = Generator(rng.getrandbits(128)), Trace(snapshot.iteration)
+        self._trace.point = point
+        self._context = context = Context(target, rng, snapshot.num_warmup, self._trace, jit, check)
+        self._move = move.for_chain(context, point, snapshot.saved)
+        self._loop = Loop(
+            self._attend,
+            trace=self._trace,
+            rng=rng.compiled,
+            num_warmup=snapshot.num_warmup,
+            large_dimension=NEAR * self._max_dim,
+            mean_accept_prob=snapshot.mean_accept_prob,
+        )
+        self._run_loop = context.bind(Loop.run, self._loop)
+
+    @property
+    def point(self) -> Point:
+        return self._trace.point
+
+    def advance(self, seed: int, keeps: Sequence[bool]) -> Batch:
+        """Makes a transition for each of ``keeps``, which says whether its snapshot is wanted."""
+        loop, trace, context = self._loop, self._trace, self._context
+        loop.key_low, loop.key_high = seed % 2**64, seed >> 64
+        loop.clear()
+        wanted, in_warmup = [*keeps[:-1], True], max(context.num_warmup - context.iteration, 0)
+        for part in filter(None, [wanted[:in_warmup], wanted[in_warmup:]]):
+            trace.keep(self.point.path)
+            trace.keep(context.graph.blocks)
+            loop.keeps.assign(part)
+            loop.stage = self._move.stage()
+            self._run_loop()
+        context.ledger.transitions = max(context.iteration - self._first, 0)
+        integers = np.frombuffer(loop.integers.tobytes()).reshape(len(keeps), -1).astype(np.int32)
+        reals = np.frombuffer(loop.reals.tobytes()).reshape(len(keeps), -1)
+        rows = np.flatnonzero(wanted)
+        snapshots = self._snapshots(integers[rows, 0], reals[rows, REALS.index("mean_accept_prob")])
+        self.snapshot, _ = snapshots[-1], self.point  # the point holds on to its own blocks
+        trace.alive.clear()
+        kept = dict(zip(rows.tolist(), snapshots[: sum(keeps)], strict=False))
+        return Batch(integers, reals, kept)
+
+    def _snapshots(self, iterations: np.ndarray, accept_probs: np.ndarray) -> list[Snapshot]:
+        """Of the loop's points. All get what the moves remember at the end of the batch."""
+        loop, last, ledger = self._loop, self.snapshot, self._context.ledger
+        saved = self._move.save()
+        saved = last.saved if saved == last.saved else saved  # most snapshots share one copy
+        ends = [0, 0, *(8 * end for end in loop.ends.tolist())]
+        x, blocks = loop.x.tobytes(), loop.blocks.tobytes()
+        addresses = functools.cache(_addresses_along)
+        return [
+            Snapshot(
+                last.num_warmup,
+                last.init_params,
+                iteration,
+                last.start_dim,
+                addresses(blocks[ends[2 * i + 1] : ends[2 * i + 3]]),
+                x[ends[2 * i] : ends[2 * i + 2]],
+                accept_prob,
+                saved,
+                log_weight,
+                ledger,
+            )
+            for i, (iteration, accept_prob, log_weight) in enumerate(
+                zip(
+                    iterations.tolist(),
+                    accept_probs.tolist(),
+                    loop.log_weights.tolist(),
+                    strict=True,
+                )
+            )
+        ]
+
+    def _attend(self) -> int:
+        """Follows a transition in which Python took part. Returns its overruns."""
+        context, target, point = self._context, self.target, self.point
+        self._trace.keep(context.graph.blocks)
+        overruns, self._overruns.count = self._overruns.count, 0
+        if 2 * (context.iteration - 1) >= context.num_warmup:  # earlier, it may not have converged
+            self._overruns.check(point.path.near, len(point.x) / self._max_dim)
+        if context.iteration == context.num_warmup:
+            context.ledger.end_warmup()
+        elif context.iteration > context.num_warmup and target.nans > self._nans:
+            context.ledger.nans[target.nan_site] += 1
+        if context.iteration in self._audits:
+            audit(target, point.x)
+        if len(target.corrections) > self._corrections:
+            self._follow_correction()
+        self._nans = target.nans
+        return overruns
 
     def _follow_correction(self) -> None:
         """A join was wrong and has been removed, so the chain's own weight may be wrong too."""
@@ -67,7 +169,7 @@ class Chain:
         from numpyro_npimcmc.model.oracle import WEIGHT_TOLERANCE
 
         before, x = self.point, Supply(lambda _: self._context.rng.gauss(), self.point.x)
-        self.point = Point.of(x, *self.target.weight(x))
+        self._trace.point = Point.of(x, *self.target.weight(x))
         self._corrections = len(self.target.corrections)
         if self._context.iteration <= self.snapshot.num_warmup:
             return
@@ -82,40 +184,7 @@ class Chain:
             raise ModelError(message)
         self.target.warn(ModelWarning(f"{message} The run goes on without the join at fault."))
 
-    def advance(self, seed: int) -> tuple[Outcome, int]:
-        """One transition. Also returns the seed for the next."""
-        context, last = self._context, self.snapshot
-        context.rng.seed(seed)
-        nans, ledger = self.target.nans, context.ledger
-        outcome = self._move.step(self.point)
-        self.point = point = outcome.point
-        self.overruns, self._overruns.count = self._overruns.count, 0
-        if 2 * context.iteration >= last.num_warmup:  # earlier, it may not have converged
-            self._overruns.check(point.path.near, len(point.x) / self._max_dim)
-        count = 1 + context.iteration - (0 if context.warming_up else last.num_warmup)
-        context.iteration += 1
-        self.transitions += 1
-        if context.iteration > last.num_warmup:
-            ledger.transitions += 1
-            if self.target.nans > nans:
-                ledger.nans[self.target.nan_site] += 1
-        elif context.iteration == last.num_warmup:
-            ledger.end_warmup()
-        if context.iteration in self._audits:
-            audit(self.target, point.x)
-        if len(self.target.corrections) > self._corrections:
-            self._follow_correction()
-        saved = self._move.save()
-        self.snapshot = Snapshot(
-            last.num_warmup,
-            last.init_params,
-            context.iteration,
-            last.start_dim,
-            self.point.path.addresses,
-            struct.pack(f"{len(self.point.x)}d", *self.point.x.values()),
-            last.mean_accept_prob + (outcome.accept_prob - last.mean_accept_prob) / count,
-            last.saved if saved == last.saved else saved,  # most snapshots share one copy
-            self.point.log_weight,
-            ledger,
-        )
-        return outcome, context.rng.getrandbits(128)
+
+def _addresses_along(pointers: bytes) -> tuple[Address, ...]:
+    parts = [block.path.addresses for block in records_at(pointers)]
+    return parts[0] if len(parts) == 1 else tuple(itertools.chain.from_iterable(parts))

@@ -1,29 +1,28 @@
 """The host's side of the callback: one run of `MCMC`, with the model's arguments bound."""
 
 import functools
-import math
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import jax
+import numpy as np
 
 from numpyro_npimcmc._support import cancellation
 from numpyro_npimcmc._support.device import host_device
 from numpyro_npimcmc._support.garbage import RareFullCollections
 from numpyro_npimcmc._support.leniency import allowing_nan, checks_for_nan
-from numpyro_npimcmc._support.special import LOG_SQRT_TAU
 from numpyro_npimcmc.model.replay import Draw, ReplayTarget
 from numpyro_npimcmc.runner import health, interrupts, padding, threads
 from numpyro_npimcmc.runner.archive import Archive, Snapshot, Values
 from numpyro_npimcmc.runner.chain import Chain
-from numpyro_npimcmc.runner.state import INTEGERS, REALS
+from numpyro_npimcmc.runner.feed import Feed, Report, Schedule
 
 FAILED = -1  # the handle of a chain that has failed, and the only negative one
 
-Report = tuple[int, Sequence[int], Sequence[float], int]
-"""The new handle, the state's integers and reals, and the next seed."""
+Call = tuple[int, bytes]
+"""A state's handle and key."""
 
 # NumPyro's handler stack is global, and parallel chains call back from several threads.
 _lock = threading.RLock()
@@ -46,8 +45,10 @@ class Host:
         :param collected: the transitions of a chain that `MCMC` keeps, last first, if known.
         :param may_repeat: whether the run is traced, and so may be called again.
         """
-        self._collected, self._alarm = None if may_repeat else collected, alarm
-        self._length = collected[0] + 1 if collected else None
+        self._schedule = (
+            Schedule(collected[0] + 1, None if may_repeat else collected) if collected else None
+        )
+        self._alarm = alarm
         self._earlier, self._make_target, self._make_chain = earlier, make_target, make_chain
         self.targets: list[ReplayTarget] = []
         self._eager: Callable[[], Any] = nullcontext
@@ -58,35 +59,77 @@ class Host:
         self._x64 = _uses_x64()
         # Without the compiler, JAX's search for NaN is a way to debug the model.
         self._checks = allowing_nan if jit and checks_for_nan() else nullcontext
-        self._chains: dict[tuple[Archive, int], Chain] = {}  # by their latest handle
-        self._last_call: tuple[Any, Report] | None = None
+        self.feeds: dict[tuple[Archive, int], Feed] = {}  # by their latest handle
+        self._last: tuple[Any, list[Report]] = None, []
 
-    def transition(self, archive: Archive, handle: int, seed: int) -> Report:
-        """Never raises, for an exception in a callback is undefined. The archive carries it out."""
+    def transition(self, archive: Archive, calls: list[Call], in_mcmc: bool) -> list[Report]:
+        """One for each chain. It never raises, for an exception in a callback is undefined. The
+        archive carries it out.
+
+        :param in_mcmc: whether `MCMC` makes the calls, and so keeps to its schedule.
+        """
         try:
-            if archive.failure is None and handle != FAILED:
-                with (
-                    _lock,
-                    RareFullCollections(),
-                    jax.default_device(host_device()),
-                    self._precision(),
-                    self._eager(),
-                    self._checks(),
-                    self._threads(archive, handle),
-                ):
-                    cancellation.local.check = functools.partial(self._check, archive)
-                    self._check(archive)
-                    call = archive, handle, seed
-                    if self._last_call is None or self._last_call[0] != call:  # JAX may repeat one
-                        self._last_call = call, self._advance(*call)
-                    return self._last_call[1]
+            if archive.failure is None and calls[0][0] != FAILED:
+                if (last := self._last)[0] != (archive, calls):  # JAX may repeat a call
+                    last = self._last = (archive, calls), self._advance(archive, calls, in_mcmc)
+                return last[1]
         except interrupts.Pending:
             pass
         except BaseException as error:
             archive.failure = error
-        finally:
-            cancellation.local.check = None
-        return FAILED, [0] * len(INTEGERS), [0.0] * len(REALS), seed
+        return [Report(FAILED, 0, 0.0, np.frombuffer(key, np.uint32)) for _, key in calls]
+
+    def _advance(self, archive: Archive, calls: list[Call], in_mcmc: bool) -> list[Report]:
+        feeds = [self._feed(archive, *call) for call in calls]
+        if empty := [
+            (feed, key) for feed, (_, key) in zip(feeds, calls, strict=True) if feed.is_empty
+        ]:
+            self._fill(archive, empty, self._schedule if in_mcmc else None)
+        reports = [feed.take() for feed in feeds]
+        for feed in feeds:
+            self.feeds[archive, feed.handle] = feed
+        archive.has_ended = feeds[0].has_ended
+        return reports
+
+    def _feed(self, archive: Archive, handle: int, key: bytes) -> Feed:
+        feed = self.feeds.pop((archive, handle), None)
+        if feed is not None and feed.follows(key):
+            return feed
+        with self._running(archive):
+            interrupts.divert(archive)
+            snapshot, archive.host = archive.snapshots[handle], self
+            self.targets.append(target := self._target_for(snapshot))
+            with threads.OneBlasThread():
+                chain = self._make_chain(snapshot, int.from_bytes(key, "little"), target)
+        return Feed(chain, archive, handle)
+
+    def _fill(
+        self, archive: Archive, feeds: list[tuple[Feed, bytes]], schedule: Schedule | None
+    ) -> None:
+        most = min(feed.pace for feed, _ in feeds)
+        is_quick = any(feed.chain.point.path.cost < threads.QUICK for feed, _ in feeds)
+        with threads.OneBlasThread() if is_quick else _AS_IT_IS:
+            for feed, key in feeds:
+                with self._running(archive):
+                    feed.fill(key, schedule, most)
+
+    @contextmanager
+    def _running(self, archive: Archive) -> Iterator[None]:
+        """Makes this thread fit to run the model."""
+        with (
+            _lock,
+            RareFullCollections(),
+            jax.default_device(host_device()),
+            self._precision(),
+            self._eager(),
+            self._checks(),
+        ):
+            cancellation.local.check = functools.partial(self._check, archive)
+            try:
+                self._check(archive)
+                yield
+            finally:
+                cancellation.local.check = None
 
     def _check(self, archive: Archive) -> None:
         if archive.failure is not None:
@@ -97,37 +140,6 @@ class Host:
     def _precision(self) -> AbstractContextManager[Any]:
         """Gives a callback's thread the run's precision. Checking is cheaper than setting it."""
         return _AS_IT_IS if _uses_x64() == self._x64 else jax.enable_x64(self._x64)
-
-    def _threads(self, archive: Archive, handle: int) -> AbstractContextManager[Any]:
-        chain = self._chains.get((archive, handle))
-        is_quick = chain is None or chain.point.path.cost < threads.QUICK
-        return threads.OneBlasThread() if is_quick else _AS_IT_IS
-
-    def _advance(self, archive: Archive, handle: int, seed: int) -> Report:
-        chain = self._chains.pop((archive, handle), None)
-        passes = None if chain is None else handle
-        if chain and self._collected is not None and chain.transitions - 1 not in self._collected:
-            archive.discard(handle)
-            passes = None
-        if chain is None:
-            interrupts.divert(archive)
-            self.targets.append(self._target_for(archive.snapshots[handle]))
-            archive.host = self
-            chain = self._make_chain(archive.snapshots[handle], seed, self.targets[-1])
-        outcome, seed = chain.advance(seed)
-        point, accept_prob, chance, diverging, num_steps, step_size, kinetic, _ = outcome
-        snapshot, dimension = chain.snapshot, len(point.x)
-        handle = archive.add(snapshot, passes)
-        self._chains[archive, handle] = chain
-        archive.has_ended = chain.transitions == self._length
-        stock = 0.5 * math.hypot(*point.x.values()) ** 2 + LOG_SQRT_TAU * dimension
-        potential = stock - point.log_weight
-        return (
-            handle,
-            (snapshot.iteration, dimension, diverging, num_steps, chance, chain.overruns),
-            (potential, accept_prob, snapshot.mean_accept_prob, step_size, potential + kinetic),
-            seed,
-        )
 
     def _target_for(self, snapshot: Snapshot) -> ReplayTarget:
         """Warm-up plans by what has been recorded, so it must start from nothing."""

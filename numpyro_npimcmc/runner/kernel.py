@@ -143,9 +143,10 @@ class Kernel(MCMCKernel):
         archive, handles, key = state.z.archive, state.z.handles, _key_data(state.rng_key)
         stay = handles, state.integers, state.reals, key
         shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in stay)
-        call = buffer_callback(
-            functools.partial(self._callback, archive), shapes, vmap_method="broadcast_all"
+        callback = functools.partial(
+            self._callback, archive, internals.calling_mcmc()[0] is not None
         )
+        call = buffer_callback(callback, shapes, vmap_method="broadcast_all")
         if _is_traced(state):
             # After a failure the handle is negative, and the rest of the loop falls through.
             # NumPyro's loop has a test of this very form, so XLA compiles one kernel for both.
@@ -160,15 +161,18 @@ class Kernel(MCMCKernel):
             jax.tree.map(lambda leaf: leaf, Draws(archive, handles)), key, integers, reals
         )
 
-    def _callback(self, archive: Archive, context: Any, outputs: Any, *inputs: Any) -> None:
+    def _callback(
+        self, archive: Archive, in_mcmc: bool, context: Any, outputs: Any, *inputs: Any
+    ) -> None:
         assert self._host is not None
         self._transitions += 1
         new_handles, integers, reals, new_keys, handles, keys = map(np.asarray, (*outputs, *inputs))
-        for chain in np.ndindex(handles.shape) if handles.ndim else [()]:
-            seed = int.from_bytes(keys[chain].tobytes())
-            report = self._host.transition(archive, int(handles[chain]), seed)
-            new_handles[chain], integers[chain], reals[chain], seed = report
-            new_keys[chain] = np.frombuffer(seed.to_bytes(16), keys.dtype, keys.shape[-1])
+        chains = [*np.ndindex(handles.shape)] if handles.ndim else [()]
+        calls = [(int(handles[chain]), keys[chain].tobytes()) for chain in chains]
+        for chain, report in zip(
+            chains, self._host.transition(archive, calls, in_mcmc), strict=True
+        ):
+            new_handles[chain], integers[chain], reals[chain], new_keys[chain] = report
 
     def _bind(
         self,

@@ -83,6 +83,7 @@ class Block(Record):
     forks: Records["Fork"]  # for each guard
     onward: "Join | None"
     dead_end: bool  # whether only a real run can go on from here
+    is_near_a_limit: bool  # whether `path.near` names any
 
     # A block of the rewritten model is compared with the model as it was written.
     unchecked: bool  # whether it has never been compared
@@ -94,6 +95,7 @@ class Block(Record):
         super().__init__(path=path, reads=Ints([address.number for address in path.addresses]))
         path.blocks, path.packed = [self], array("q", [self.pointer]).tobytes()
         self.num_sites = sum(not any(address.index) for address in path.addresses)
+        self.is_near_a_limit = bool(path.near)
         self.lines = Ints([origin.line for origin in path.origins])
         self.levels = Ints([origin.level for origin in path.origins])
         pairs = zip(path.addresses, path.origins, strict=True)

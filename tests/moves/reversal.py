@@ -234,8 +234,8 @@ class Search:
         sweep, (subject, (*_, variant)) = self.sweep, jump.key
         sweep.holding, sweep.has_subject = variant != PLAIN, subject is not None
         path, log_weight = self.target.weight(jump.start)
-        sweep.load(Point(jump.start, path, log_weight))
-        sweep._follow(sweep.start)
+        sweep.trace.point = Point(jump.start, path, log_weight)
+        sweep.arrive()
         if sweep.holding:  # under tempering, the sweep's weight of held values is not the target's
             sweep.reset()
             sweep.weigh(WEIGHT)

@@ -112,7 +112,7 @@ def test_a_plate_after_a_maximum():
     logs = 4 * np.log(risks) + stats.binom.logpmf(9, 20, 0.3 + 0.4 * risks)
     mcmc = run(kernel := NPHMC(largest_risk), num_samples=2000)
     assert_mean(mcmc.get_samples()["q"], special.softmax(logs) @ risks)
-    (chain,) = kernel._host._chains.values()
+    (chain,) = (feed.chain for feed in kernel._host.feeds.values())
     assert chain.target.scribe.lessons.active and chain._context.ledger.uses["plate"][1] > 2000
 
 
@@ -139,7 +139,7 @@ def test_wrong_shares_are_found_in_warm_up_and_no_longer_used(monkeypatch, fault
     break_the_shares(monkeypatch, fault)
     with pytest.warns(CompilerWarning, match="'z' disagrees with the weight"):
         run(kernel := NPHMC(coins), num_warmup=10, num_samples=5)
-    (chain,) = kernel._host._chains.values()
+    (chain,) = (feed.chain for feed in kernel._host.feeds.values())
     assert not chain._context.ledger.uses["plate"].any()
 
 
@@ -166,5 +166,5 @@ def test_a_latent_count_in_every_row():
     assert_mean(
         mcmc.get_samples()["q"], special.softmax(logs + stats.gamma.logpdf(rates, 2)) @ rates
     )
-    (chain,) = kernel._host._chains.values()
+    (chain,) = (feed.chain for feed in kernel._host.feeds.values())
     assert chain._context.effort.evaluations < 50 * 1300, "a sweep of single sites takes 100"

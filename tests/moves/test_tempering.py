@@ -7,7 +7,7 @@ from numpyro import deterministic, sample
 from scipy import special, stats
 
 from numpyro_npimcmc import NPDHMC, NPHMC, NPMH
-from numpyro_npimcmc.moves.tempering import Tempering
+from numpyro_npimcmc.moves.tempering import Ladder
 from tests import known
 from tests.checks import Biased, assert_case, assert_mean, assert_same_draws, run
 
@@ -40,8 +40,11 @@ def test_it_keeps_known_posteriors(name, kernel):
     assert_case(case, kernel(case.model, temperatures=3), num_warmup=300, num_samples=2500)
 
 
-def test_it_notices_swaps_that_are_always_accepted(monkeypatch):
-    monkeypatch.setattr(Tempering, "_swap_probability", lambda *_: 1.0)
+def test_it_notices_swaps_that_are_always_accepted(sabotage):
+    def certain(self, i: int) -> float:
+        return 1.0
+
+    sabotage(Ladder, "_swap_probability", certain)
     with pytest.raises(Biased):
         test_it_keeps_known_posteriors("random_length_loop", NPHMC)
 

@@ -176,12 +176,12 @@ def test_thinned_draws_are_not_kept(monkeypatch, options, progress_bar):
         mcmc.run(jax.random.key(0))
         return mcmc.get_samples(group_by_chain=True)["n"]
 
-    whole, sizes, add = fit(1), [], archive.Archive.add
+    whole, sizes, add = fit(1), [], archive.Archive.add_rows
 
     def counting(self, *args):
         sizes.append(len(self.snapshots))
         return add(self, *args)
 
-    monkeypatch.setattr(archive.Archive, "add", counting)
+    monkeypatch.setattr(archive.Archive, "add_rows", counting)
     np.testing.assert_array_equal(fit(20), whole[:, 22::20])
     assert max(sizes) < 40

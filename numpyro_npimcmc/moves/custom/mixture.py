@@ -52,7 +52,6 @@ class Mixture(Move):
     def step(self, point: Point) -> Outcome:
         probabilities = self._probabilities(point.x, point.path)
         (i,) = self.context.rng.choices(range(len(self.moves)), probabilities)
-        self.moves[i].context.iteration = self.context.iteration
         if self._weights is None:
             return self.moves[i].step(point)
         outcome = self.moves[i].step(_shifted(point, math.log(probabilities[i])))

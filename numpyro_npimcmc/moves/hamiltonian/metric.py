@@ -32,6 +32,7 @@ class PhaseCoordinate(Coordinate):
     discontinuous: bool
 
     p: float
+    kept: float  # the momentum that persists from the last trajectory, or NaN
     stride: float  # the step in this trajectory, which may be jittered
     cos: float  # of the angle by which one drift rotates (x, p)
     sin: float

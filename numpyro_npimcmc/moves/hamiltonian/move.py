@@ -12,6 +12,7 @@ from numpyro_npimcmc.moves.core import Move, Outcome, Point
 from numpyro_npimcmc.moves.hamiltonian.metric import DenseMetric, PhaseCoordinate
 from numpyro_npimcmc.moves.hamiltonian.trajectory import Trajectory
 from numpyro_npimcmc.moves.settings import Settings, load_trajectories, width_of
+from numpyro_npimcmc.moves.stage import Stage
 from numpyro_npimcmc.target import Address
 
 MAX_TURN = 5.0
@@ -77,7 +78,7 @@ class Hamiltonian(Move):
 
     def prepare(self, point: Point, saved: Any) -> None:
         first = Settings(self.first_step_size)
-        settings, self._momentum = load_trajectories(saved) if saved else (first, {})
+        settings, momentum = load_trajectories(saved) if saved else (first, {})
         self.context.site_group.patterns = settings.patterns or self.context.site_group.patterns
         self._trajectory = trajectory = Trajectory(self.context, self._make_coordinate)
         trajectory.fixed_length = self.num_steps is not None
@@ -88,48 +89,33 @@ class Hamiltonian(Move):
         if not saved:
             self._tuner.begin(point)
         self._adopt(self._tuner.settings)
+        trajectory.momentum = momentum if self.momentum_refresh < 1 else {}
 
     def save(self) -> Any:
-        return self._saved_settings, self._momentum
+        return self._saved_settings, self._trajectory.momentum
+
+    def stage(self) -> Stage:
+        if self.context.warming_up or self._unmatched:
+            return self._in_python
+        self._make_room()
+        return self._trajectory.as_stage()
 
     def step(self, point: Point) -> Outcome:
         trajectory, warming_up = self._trajectory, self.context.warming_up
-        persists = self.momentum_refresh < 1
-        if trajectory.is_full(point):
-            trajectory.forget()
-            self._adopt(self._settings)
-        trajectory.begin_at(before := point)
-        if persists:
-            trajectory.momentum.assign(
-                [self._momentum.get(address, math.nan) for address in point.x]
-            )
+        self._make_room()
         if warming_up:
             self._tuner.others.arrive()
-        chance = trajectory.run()
-        point = trajectory.state(trajectory.start_slopes.tolist() or None)
-        if persists:
-            pairs = zip(point.x, trajectory.momentum.tolist(), strict=True)
-            self._momentum = {address: p for address, p in pairs if not math.isnan(p)}
+        outcome = trajectory.step(point)
         if self._unmatched:
             self._look_for_names()
-        if warming_up and self._tuner.learn(trajectory, before, point):
+        if warming_up and self._tuner.learn(trajectory, point, outcome.point):
             self._adopt(self._tuner.settings)
-        if trajectory.diverging and not warming_up:
-            self.context.ledger.divergences[self._fastest_site()] += 1
-        return Outcome(
-            point,
-            trajectory.accept_prob,
-            chance,
-            trajectory.diverging,
-            trajectory.num_steps,
-            self.step_size or self._settings.step_size,
-            trajectory.kinetic_energy,
-            not trajectory.num_steps,
-        )
+        return outcome
 
-    def _fastest_site(self) -> str:
-        moving = self._trajectory.smooth.tolist() or self._trajectory.discontinuous.tolist()
-        return max(moving, key=lambda it: abs(it.p) if it.p == it.p else math.inf).address.site
+    def _make_room(self) -> None:
+        if self._trajectory.is_full():
+            self._trajectory.forget()
+            self._adopt(self._settings)
 
     def _look_for_names(self) -> None:
         """Warns about names in ``discontinuous`` that match no site seen in warm-up."""
@@ -165,7 +151,7 @@ class Hamiltonian(Move):
         trajectory.dense_metrics.assign(
             [DenseMetric(list(map(trajectory.coordinate, each)), *rest) for each, *rest in metrics]
         )
-        trajectory.dense_step = step_size
+        trajectory.step_size = step_size
         self.context.ledger.cap = self._cap()
 
     def _cap(self) -> tuple[int, str] | None:
@@ -179,7 +165,7 @@ class Hamiltonian(Move):
 
     def _make_coordinate(self, address: Address) -> PhaseCoordinate:
         step, discontinuous = self._motion(address)
-        return PhaseCoordinate(step=step, discontinuous=discontinuous)
+        return PhaseCoordinate(step=step, discontinuous=discontinuous, kept=math.nan)
 
     def _motion(self, address: Address) -> tuple[float, bool]:
         """A coordinate's step size, and whether it is discontinuous."""

@@ -11,13 +11,13 @@ scales. It is rejected if its end would choose another.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
-from numpyro_npimcmc.moves.core import Context, Point, involutive_step
+from numpyro_npimcmc.moves.core import Context, involutive_step
 from numpyro_npimcmc.moves.hamiltonian.metric import DenseMetric, PhaseCoordinate, limit_kick
 from numpyro_npimcmc.moves.holding import HoldingProposal
 from numpyro_npimcmc.moves.ledger import count
-from numpyro_npimcmc.native.primitives import dispatched
+from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.records import Floats, Records, record
 from numpyro_npimcmc.runtime.blocks import GRADIENT, WEIGHT
 from numpyro_npimcmc.runtime.route import Route
@@ -39,9 +39,9 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
     chances: int
     holds: bool  # whether discrete values are held; the set of discrete sites then cannot change
     dense_metrics: Records[DenseMetric]  # empty if `sweeps` is set
-    dense_step: float  # their step size
+    step_size: float  # that of the dense metrics, and the one that is reported
 
-    momentum: Floats  # that persists, in the order of the start's coordinates; NaN for none
+    persisting: Records[PhaseCoordinate]  # those that have kept their momentum
     start_slopes: Floats  # the gradient at the start; empty if unknown
 
     length: int
@@ -69,16 +69,41 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
         super().__init__(context, make)
         self.keeps_sites, self.max_length = True, 2**62
         self.tally = context.ledger.tally("trajectory")
-        self.momentum, self.start_slopes, self.secant = Floats(), Floats(), Floats()
-        self.smooth, self.discontinuous, self.queue, self.dense_metrics = (
-            Records() for _ in range(4)
-        )
+        self.start_slopes, self.secant, self.dense_metrics = Floats(), Floats(), Records()
+        self.smooth, self.discontinuous, self.queue, self.persisting = (Records() for _ in range(4))
 
-    def load(self, point: Point) -> None:
-        super().load(point)
-        self.start_slopes.assign(point.gradient or ())
+    @property
+    def momentum(self) -> dict[Address, float]:
+        return {it.address: it.kept for it in self.persisting.tolist() if not math.isnan(it.kept)}
 
-    def transition(self) -> int:
+    @momentum.setter
+    def momentum(self, momentum: Mapping[Address, float]) -> None:
+        self.persisting.assign([*map(self.coordinate, momentum)])
+        for address, p in momentum.items():
+            self.coordinates[address].kept = p
+
+    def forget(self) -> None:
+        momentum = self.momentum
+        super().forget()
+        self.momentum = momentum
+
+    @in_python
+    def _note_divergence(self) -> None:
+        moving = self.smooth.tolist() or self.discontinuous.tolist()
+        fastest = max(moving, key=lambda it: abs(it.p) if it.p == it.p else math.inf)
+        self.context.ledger.divergences[fastest.address.site] += 1
+
+    def apply(self) -> None:
+        if self.arrive():
+            self.start_slopes.clear()
+        trace, chance = self.trace, self.leave(self._run_trajectory())
+        trace.report(self.accept_prob, chance, self.num_steps == 0)
+        trace.diverging, trace.num_steps = self.diverging, self.num_steps
+        trace.step_size, trace.kinetic_energy = self.step_size, self.kinetic_energy
+        if self.diverging and not self.watched:
+            self._note_divergence()
+
+    def _run_trajectory(self) -> int:
         if self.holds and self.hold():
             self.start_slopes.clear()
         self._start()
@@ -98,10 +123,17 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
             count(self.tally, 1.0, float(chance > 0), self.evaluations)
         if chance:
             self.kinetic_energy = self._kinetic_energy()
-            self.momentum.clear()
-            for coordinate in self.route.coordinates:
-                self.momentum.append(coordinate.p)
+            if self.refresh < 1:
+                self._keep_momentum(self.route, 1.0)
         return chance
+
+    @dispatched
+    def _keep_momentum(self, route: Route[PhaseCoordinate], sign: float) -> None:
+        for coordinate in self.persisting:
+            coordinate.kept = math.nan
+        self.persisting.copy(route.coordinates)
+        for coordinate in self.persisting:
+            coordinate.kept = sign * coordinate.p
 
     def _start(self) -> None:
         self.reset()
@@ -113,16 +145,16 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
         self.jitter = 0.7 + 0.6 * self.rng.random()  # a fixed step might lead back to the start
         self.num_steps, self.swept, self.halfway_steps = 0, 0, 0
         self.diverging, self.initial_energy = False, 0.0
-        self.momentum.resize(len(self.start_x))
-        for i, coordinate in enumerate(self.start.coordinates):
+        for coordinate in self.start.coordinates:
             self._launch(
-                coordinate, coordinate.x, self.momentum[i] if self.refresh < 1 else math.nan
+                coordinate, coordinate.x, coordinate.kept if self.refresh < 1 else math.nan
             )
-            self.momentum[i] = -coordinate.p  # after a rejection
+        if self.refresh < 1:
+            self._keep_momentum(self.start, -1.0)  # as it is after a rejection
         dense = self._choose_metric(self.start)
         self.dense = dense
         if dense is not None:
-            dense.take_over(self.jitter * self.dense_step)
+            dense.take_over(self.jitter * self.step_size)
         self.slopes.copy(self.start_slopes)
         if len(self.smooth) and not len(self.slopes):
             self._differentiate()
@@ -236,7 +268,7 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
                 coordinate.p += share * limit_kick(coordinate.stride * slope)
         dense = self.dense
         if dense is not None:
-            dense.kick(self.jitter * self.dense_step, share)
+            dense.kick(self.jitter * self.step_size, share)
 
     def _drift(self) -> None:
         for it in self.smooth:
@@ -244,7 +276,7 @@ class Trajectory(HoldingProposal[PhaseCoordinate]):
                 it.x, it.p = it.cos * it.x + it.sin * it.p, it.cos * it.p - it.sin * it.x
         dense = self.dense
         if dense is not None:
-            dense.drift(self.jitter * self.dense_step)
+            dense.drift(self.jitter * self.step_size)
 
     @dispatched
     def _sweep(self) -> None:

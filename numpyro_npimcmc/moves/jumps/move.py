@@ -11,6 +11,7 @@ from numpyro_npimcmc.moves.jumps.kinds import KINDS
 from numpyro_npimcmc.moves.jumps.proposal import JumpCoordinate
 from numpyro_npimcmc.moves.jumps.sweep import Menu, Option, Sweep
 from numpyro_npimcmc.moves.settings import PLAIN, Choice, Plan, load_plan, width_of
+from numpyro_npimcmc.moves.stage import Stage
 from numpyro_npimcmc.native.records import Records
 from numpyro_npimcmc.target import Address, SiteGroup
 
@@ -33,16 +34,16 @@ class Jumps(Move):
         self._sweep = sweep = Sweep(self.context, self._make_coordinate)
         plan = load_plan(saved[0]) if saved else Plan()
         self.context.site_group.patterns = plan.patterns or self.context.site_group.patterns
-        self._directions: dict[Address, bool] = saved[1] if saved else {}
         sweep.persistent, sweep.rises = self.persistent, self.orientation()
         sweep.has_eta = sweep.rises is not None
         if self.context.warming_up:
             self._planner = Planner(self.context, plan, self.alone)
             sweep.on_report = self._planner.survey.observe_proposal
         self._adopt(plan)
+        sweep.directions = saved[1] if saved else {}
 
     def save(self) -> Any:
-        return self._saved_plan, self._directions
+        return self._saved_plan, self._sweep.directions
 
     def orientation(self) -> Callable[[list[float], int], bool] | None:
         """A function of x and an index that tells whether η rises with that element.
@@ -51,21 +52,28 @@ class Jumps(Move):
         """
         return None
 
+    def stage(self) -> Stage:
+        if self.context.warming_up:
+            return self._in_python
+        self._make_room()
+        return self._sweep.as_stage()
+
     def step(self, point: Point) -> Outcome:
         sweep, warming_up = self._sweep, self.context.warming_up
-        if sweep.is_full(point):
-            sweep.forget()
-            self._adopt(self._plan)
+        self._make_room()
         if warming_up:
             self._planner.arrive(point, sweep)
-        sweep.begin_at(point)
-        sweep.set_directions(self._directions)
-        chance = sweep.run()
-        point = sweep.state() if chance else point
-        self._directions = sweep.take_directions(point)
-        if warming_up and self._planner.learn(point, sweep, self._options):
+        outcome = sweep.step(point)
+        if warming_up and self._planner.learn(outcome.point, sweep, self._options):
             self._adopt(self._planner.plan)
-        return Outcome(point, sweep.mean_accept_prob, chance, idle=not sweep.site_attempts)
+        return outcome
+
+    def _make_room(self) -> None:
+        if self._sweep.is_full():
+            directions = self._sweep.directions
+            self._sweep.forget()
+            self._adopt(self._plan)
+            self._sweep.directions = directions
 
     def _adopt(self, plan: Plan) -> None:
         self._plan, self._saved_plan, sweep = plan, plan._asdict(), self._sweep

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar
 
-from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.moves.core import Context
 from numpyro_npimcmc.moves.holding import HoldingProposal
 from numpyro_npimcmc.moves.intervals import log_mass
 from numpyro_npimcmc.moves.jumps.births import Birth
@@ -82,20 +82,16 @@ class JumpProposal(HoldingProposal[JumpCoordinate]):
         super().forget()
         self.shared = {}
 
-    def set_directions(self, directions: Mapping[Address, bool]) -> None:
-        for address, rises in directions.items():
-            coordinate = self.coordinate(address)
-            coordinate.direction = 1 if rises else -1
-            self.directed.append(coordinate)
+    @property
+    def directions(self) -> dict[Address, bool]:
+        """For each coordinate that has a direction, whether it rises."""
+        return {it.address: it.direction > 0 for it in self.directed.tolist()}
 
-    def take_directions(self, point: Point) -> dict[Address, bool]:
-        directions = {}
-        for coordinate in self.directed:
-            if coordinate.address in point.x:
-                directions[coordinate.address] = coordinate.direction > 0
-            coordinate.direction = 0
-        self.directed.clear()
-        return directions
+    @directions.setter
+    def directions(self, directions: Mapping[Address, bool]) -> None:
+        self.directed.assign([*map(self.coordinate, directions)])
+        for address, rises in directions.items():
+            self.coordinates[address].direction = 1 if rises else -1
 
     @in_python
     def orient(self) -> None:
@@ -121,6 +117,16 @@ class JumpProposal(HoldingProposal[JumpCoordinate]):
             self.orient()
             return chosen.direction if self.rising else -chosen.direction
         return chosen.direction
+
+    def drop_unused_directions(self) -> None:
+        """Only the coordinates of the start keep theirs."""
+        i = len(self.directed)
+        if i:
+            self.start.mark()
+        while i:
+            i -= 1
+            if not self.start.reads(self.directed[i]):
+                self.directed.take(i).direction = 0
 
     def discard(self, coordinate: JumpCoordinate) -> None:
         """Takes away the value of a coordinate of the start. If it is read, it is drawn afresh."""

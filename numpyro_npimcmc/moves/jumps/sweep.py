@@ -82,7 +82,13 @@ class Sweep(JumpProposal):
         assert self.on_report is not None
         self.on_report(self, accepted)
 
-    def transition(self) -> int:
+    def apply(self) -> None:
+        self.arrive()
+        chance = self.leave(self._run_parts())
+        self.drop_unused_directions()
+        self.trace.report(self.mean_accept_prob, chance, self.site_attempts == 0)
+
+    def _run_parts(self) -> int:
         self.mean_accept_prob, self.site_attempts = 0.0, 0
         self.acceptances_to_report = MAX_REPORTS
         chance = self._run_part(int(self.attempts[0] + self.rng.random()))

@@ -1,0 +1,82 @@
+"""Hands a chain's transitions to NumPyro one at a time, and has them made in batches."""
+
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from numpyro_npimcmc.runner.archive import Archive
+from numpyro_npimcmc.runner.chain import Chain
+from numpyro_npimcmc.runner.loop import KEY_STEP
+
+BATCH_SECONDS = 0.1  # the aim. The clock decides only a batch's length, which changes no draw.
+MAX_BATCH, MAX_GROWTH = 4096, 4
+
+
+class Report(NamedTuple):
+    """The state after a transition."""
+
+    handle: int
+    integers: Any
+    reals: Any
+    key: Any
+
+
+class Schedule(NamedTuple):
+    """What `MCMC` will ask of each chain."""
+
+    length: int
+    kept: range | None  # the transitions whose draws it collects; None for any
+
+
+class Feed:
+    """:param handle: of the snapshot from which the chain starts."""
+
+    def __init__(self, chain: Chain, archive: Archive, handle: int) -> None:
+        self.chain, self._archive, self.handle = chain, archive, handle
+        self.pace = 1  # the length of a batch that would take about `BATCH_SECONDS`
+        self.has_ended = False  # whether it has handed out all that its schedule holds
+        self._made = 0
+        self._ahead: list[Report] = []  # the rest of the batch, last first
+        self._key = b""  # from which the next of those follows
+        self._passing: Sequence[int] = ()  # the handles that the batch leaves behind
+        self._ends = False
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._ahead
+
+    def follows(self, key: bytes) -> bool:
+        """Whether it can go on with this key."""
+        return not self._ahead or key == self._key
+
+    def fill(self, key: bytes, schedule: Schedule | None, most: int) -> None:
+        """Without a schedule, any state may be the last, so a batch is one transition."""
+        length, kept = schedule or (1, None)
+        done = self._made % length  # a traced run may be called again
+        count, began = min(most, length - done), time.perf_counter()
+        keeps = [kept is None or i in kept for i in range(done, done + count)]
+        batch = self.chain.advance(int.from_bytes(key, "little"), keeps)
+        fitting = int(count * BATCH_SECONDS / (time.perf_counter() - began + 1e-9))
+        self.pace = max(1, min(fitting, MAX_GROWTH * self.pace, MAX_BATCH))
+        first = self._archive.add_rows(count, batch.snapshots)
+        handles = range(first, first + count)
+        self._passing = [self.handle] * bool(self._made) + [*handles[:-1]]
+        self._made, self._ends = self._made + count, bool(schedule) and done + count == length
+        rows = zip(handles, batch.integers, batch.reals, _keys_after(key, count), strict=True)
+        self._ahead = [*map(Report._make, rows)][::-1]
+
+    def take(self) -> Report:
+        report = self._ahead.pop()
+        self.handle, self._key = report.handle, report.key.tobytes()
+        self.has_ended = self._ends and not self._ahead
+        if not self._ahead:
+            self._archive.pass_by(self._passing)
+        return report
+
+
+def _keys_after(key: bytes, count: int) -> np.ndarray:
+    keys = np.tile(np.frombuffer(key, "<u8"), (count, 1))
+    keys[:, 0] += np.arange(1, count + 1, dtype=np.uint64) * np.uint64(KEY_STEP)
+    return keys.view(np.uint32)
