@@ -294,6 +294,7 @@ BUILT_INS: dict[Any, Callable[..., Value]] = {
     primitives.from_bits: lambda b, x: b.compute(float, f"bitcast {x} to double"),
     primitives.loose_divide: lambda b, x, y: b.compute(float, f"fdiv arcp {x}, {y.text}"),
     primitives.maximum: _library("llvm.maximum.f64"),
+    primitives.memory_at: lambda b, address: b.compute(Memory, f"inttoptr {address} to ptr"),
     primitives.minimum: _library("llvm.minimum.f64"),
     primitives.multiply_add: _library("llvm.fmuladd.f64"),
     primitives.round_even: _library("llvm.rint.f64"),

@@ -87,6 +87,11 @@ def double_at(address: int, index: int) -> float:
     return ctypes.c_double.from_address(address + 8 * index).value
 
 
+def memory_at(address: int) -> Memory:
+    """The doubles from an address on, in machine code only."""
+    raise NotImplementedError
+
+
 def select(condition: bool, yes: T, no: T) -> T:
     """Unlike ``if`` it does not branch, so loops over it become vector instructions."""
     return yes if condition else no
