@@ -18,6 +18,8 @@ RANGES = {"sin": "abs({0}) > 1e6", "cos": "abs({0}) > 1e6", "lgamma": "{0} < 0.0
 
 _LOG_2_HIGH, _LOG_2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
 _PI_HIGH, _PI_MIDDLE, _PI_LOW = 3.1415926534682512, 1.2154201012607932e-10, 4.044532497591901e-21
+# Adding this rounds to an integer, and leaves that plus twice the exponents' bias in the low bits.
+_SHIFT = 1.5 * 2.0**52 + 2046
 _SQRT_HALF_BITS = to_bits(math.sqrt(0.5))
 
 
@@ -55,14 +57,19 @@ _STIRLING = _polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 /
 
 
 def _exp(x: float) -> float:
-    x = min(max(x, -746.0), 710.0)
-    n = round_even(x * 1.4426950408889634)
+    """A product that underflows is slow, so a result of zero is not computed as one."""
+    vanishes = x < -745.2
+    x = select(vanishes, 0.0, min(x, 710.0))
+    shifted = multiply_add(x, 1.4426950408889634, _SHIFT)
+    n = shifted - _SHIFT
     r = multiply_add(n, -_LOG_2_LOW, multiply_add(n, -_LOG_2_HIGH, x))
-    series = _horner(r, 1 / 479001600, 1 / 39916800, 1 / 3628800, 1 / 362880, 1 / 40320)
-    series = _horner(r, series, 1 / 5040, 1 / 720, 1 / 120, 1 / 24)
-    series = _horner(r, series, 1 / 6, 1 / 2, 1.0, 1.0)
-    half = round_even(0.5 * n)  # in two factors, 2**n reaches both subnormals and infinity
-    return series * _power_of_two(half) * _power_of_two(n - half)
+    s = r * r  # the even and the odd terms do not have to wait for each other
+    even = multiply_add(_horner(s, 1 / 479001600, 1 / 3628800, 1 / 40320, 1 / 720, 1 / 24), s, 0.5)
+    odd = _horner(s, 1 / 39916800, 1 / 362880, 1 / 5040, 1 / 120, 1 / 6)
+    series = multiply_add(multiply_add(odd, r, even), s, r) + 1.0
+    bits = to_bits(shifted)
+    half = (bits >> 1) & 2047  # in two factors, 2**n reaches both subnormals and infinity
+    return select(vanishes, 0.0, series * from_bits(half << 52) * from_bits((bits - half) << 52))
 
 
 def _log(x: float) -> float:
@@ -160,10 +167,6 @@ def _lgamma(x: float) -> float:
 
 def _horner(x: float, a: float, b: float, c: float, d: float, e: float) -> float:
     return multiply_add(multiply_add(multiply_add(multiply_add(a, x, b), x, c), x, d), x, e)
-
-
-def _power_of_two(n: float) -> float:
-    return from_bits(to_bits(n + 4503599627371519.0) << 52)  # 2**52 + 1023
 
 
 _FORMS = _cbrt, _cos, _erf, _erfc, _exp, _expm1, _lgamma, _log, _log1p, _log_ndtr, _pow, _sin, _tanh
