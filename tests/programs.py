@@ -4,6 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from numpyro import deterministic, factor, plate, sample
 
@@ -41,6 +42,14 @@ TIES = {
     "titre": lambda v: 2.0 ** jnp.floor(jnp.minimum(v + 3, 3.5)) >= 8,
 }
 
+# Each makes a curve of components, from their centres.
+GRID = np.linspace(-2, 2, 300)
+CURVES = {
+    "terms": lambda v: sum(x * jnp.exp(-((GRID - x) ** 2)) for x in v),
+    "rows": lambda v: jnp.tanh(GRID - v[:, None]).prod(0),
+    "columns": lambda v: (jnp.sin(GRID[:, None] * v) + jnp.cos(GRID[:, None] * v)) @ v,
+}
+
 
 def execute(block, a, name):
     for kind, *args in block:
@@ -55,6 +64,10 @@ def execute(block, a, name):
         elif kind == "long array":
             v = sample(name(), dist.Normal(a, 1).expand([int(sample(name(), dist.Poisson(4))) + 2]))
             a = a + REDUCTIONS[args[0]](v) / len(v) + jnp.diff(v, prepend=0.0).mean()
+        elif kind == "components":
+            size = sample(name(), dist.DiscreteUniform(2, 3))
+            centres = sample(name(), dist.Normal(a, 1).expand([size]))
+            a = a + jnp.mean(CURVES[args[0]](centres) * GRID)
         elif kind == "observe":
             sample(name(), dist.Normal(a, 0.7), obs=0.4)
         elif kind == "factor":

@@ -1,17 +1,28 @@
 """Puts the nodes of a graph in order, fuses their loops, and writes one function for them all."""
 
 import ctypes
+import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from numpyro_npimcmc.codegen import caching, elements, instructions, routines, stepping, unrolled
+from numpyro_npimcmc.codegen import (
+    caching,
+    components,
+    elements,
+    instructions,
+    routines,
+    stepping,
+    unrolled,
+)
 from numpyro_npimcmc.codegen.layout import Layout
 from numpyro_npimcmc.codegen.loops import Loop
+from numpyro_npimcmc.codegen.memo import NO_MEMO, Memo
+from numpyro_npimcmc.codegen.remembering import Remembered
 from numpyro_npimcmc.codegen.views import View
 from numpyro_npimcmc.codegen.writer import Writer, compiled
 from numpyro_npimcmc.ir import ties
@@ -24,6 +35,7 @@ from numpyro_npimcmc.native.lowering import Linked
 
 LOOK_AHEAD = 400  # the number of nodes that are searched for work that a loop can take on
 MAX_UNROLLED, MAX_UNROLLED_IN_BODY = 8, 40  # elements of an array that gets no loop
+ALL_KNOWN = 2**62  # more coordinates than any function reads
 
 
 @dataclass(frozen=True)
@@ -36,9 +48,34 @@ class Executable:
     precompute: Callable[..., Callable[..., list[Any]]]
 
     @np.errstate(all="ignore")
-    def make_memory(self, sizes: Sequence[int] = (), parameters: Sequence[Any] = ()) -> np.ndarray:
+    def make_memory(
+        self, sizes: Sequence[int], parameters: Sequence[Any], memo: Memo
+    ) -> np.ndarray:
         values = self.precompute(*sizes)(*parameters)
-        return self.layout.make_memory(sizes, list(zip(self.precomputed, values, strict=True)))
+        return self.layout.make_memory(sizes, [*zip(self.precomputed, values, strict=True)], memo)
+
+    @functools.cached_property
+    def run(self) -> Callable[[int, int], int]:
+        """Takes the address of a memory, and the number of coordinates that are known."""
+        prototype = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)
+        return prototype(self.function.address)
+
+    @property
+    def has_caches(self) -> bool:
+        return bool(self.layout.stamps or self.layout.memo_uses)
+
+    def caches_are_right(self, memory: np.ndarray, num_outputs: int) -> bool:
+        """Whether a call on the inputs that are in the memory gives what a full evaluation does."""
+
+        def outcome() -> np.ndarray:
+            status = self.run(memory.ctypes.data, ALL_KNOWN)
+            return np.append(memory[: 1 if status else num_outputs], status)
+
+        cached = outcome()
+        with self.layout.without_caches(memory):
+            full = outcome()
+        # Our own code repeats every bit, but a library that it calls need not.
+        return np.allclose(cached, full, rtol=1e-9, atol=1e-12, equal_nan=True)
 
 
 class Driver(Writer):
@@ -48,6 +85,7 @@ class Driver(Writer):
     :param reported: the roots in which someone may look for a tie.
     :param parameters: further inputs, which stay the same for as long as one memory is used.
     :param num_sizes: the number of symbols in the graph.
+    :param has_memo: whether its memories will be given a memo for components.
     """
 
     def __init__(
@@ -59,6 +97,7 @@ class Driver(Writer):
         parameters: Sequence[Node] = (),
         num_sizes: int = 0,
         unrolls: int = MAX_UNROLLED,
+        has_memo: bool = False,
     ) -> None:
         super().__init__(Layout(num_sizes), unrolls)
         self.layout.append((num_outputs,))
@@ -69,7 +108,9 @@ class Driver(Writer):
         self._users = defaultdict[Node, list[Node]](list)
         self._done: set[Node] = set()
         self._precomputed: dict[Node, View] = {}
-        self._dependencies = caching.Dependencies(nodes, self._set_aside_fixed(nodes))
+        self._fixed = self._set_aside_fixed(nodes)
+        self._dependencies = caching.Dependencies(nodes, self._fixed)
+        self._component_of = components.find(nodes, self._fixed, self._exact) if has_memo else {}
         self._counts: dict[Node, str] = {}
         self._required: Dim = 0
 
@@ -133,19 +174,60 @@ class Driver(Writer):
                     self._settle(node, place)
                 else:
                     waiting.append(node)
-            todo = (self._fuse(waiting) if waiting else []) + todo[LOOK_AHEAD:]
+            todo = (self._run_next_loop(waiting) if waiting else []) + todo[LOOK_AHEAD:]
 
-    def _fuse(self, waiting: list[Node]) -> list[Node]:
-        """Runs one loop for the first node and all that can join it. Returns the others."""
-        shape, members, others = self._extent(waiting[0]), dict[Node, bool](), []
-        assert shape is not None
+    def _run_next_loop(self, waiting: list[Node]) -> list[Node]:
+        """Returns the nodes that still wait. Components go first, so that their users can fuse."""
+        members: Collection[Node] = self._ready_component(waiting)
+        if members:
+            results = self._remember([*members])
+        else:
+            results = self._fuse(members := self._companions(waiting))
+        for node, place in results.items():
+            self._settle(node, place)
+        return [node for node in waiting if node not in members]
+
+    def _ready_component(self, waiting: list[Node]) -> list[Node]:
+        """The waiting nodes of the first component that has all its operands."""
+        parts = defaultdict[Hashable, list[Node]](list)
+        for node in waiting:
+            if node in self._component_of:
+                parts[self._component_of[node]].append(node)
+        for part in parts.values():
+            if all(x in self.places for x in components.operands_of(part)):
+                if components.pays(part, self._fixed, self._exact):
+                    return part
+                for node in part:  # a guard needs only a cheap piece of it
+                    del self._component_of[node]
+        return []
+
+    def _remember(self, members: list[Node]) -> dict[Node, View]:
+        needed = [node for node in members if self._is_needed_outside(node, members)]
+        results = {node: self.allocate_for_loops(node.shape) for node in needed}
+        loop = Remembered(self, members, results, self._fixed, self._exact)
+        with self._unless_unchanged(members):
+            loop.write()
+        return results
+
+    def _is_needed_outside(self, node: Node, members: Collection[Node]) -> bool:
+        return node in self._roots or any(user not in members for user in self._users[node])
+
+    def _companions(self, waiting: list[Node]) -> dict[Node, bool]:
+        """The first node and all that can share its loop, and whether each is elementwise there."""
+        shape, members = self._extent(waiting[0]), dict[Node, bool]()
         for node in waiting:
             ready = all(members.get(x) or x in self.places for x in node.inputs)
-            fits = ready and self._extent(node) == shape
-            if fits and not (members and self._dependencies.keeps_apart([*members], node)):
-                members[node] = node.shape == shape  # whether each element is known at once
-            else:
-                others.append(node)
+            if not (ready and self._extent(node) == shape):
+                continue
+            if not members or not (
+                node in self._component_of or self._dependencies.keeps_apart([*members], node)
+            ):
+                members[node] = node.shape == shape
+        return members
+
+    def _fuse(self, members: dict[Node, bool]) -> dict[Node, View]:
+        shape = self._extent(next(iter(members)))
+        assert shape is not None
         loop, values, results = Loop(shape), dict[Node, str](), {}
         for node, elementwise in members.items():
             for x in node.inputs:
@@ -154,7 +236,7 @@ class Driver(Writer):
             operands = [values[x] for x in node.inputs]
             if elementwise:
                 values[node] = loop.compute(node, operands, node in self._exact)
-                if node in self._roots or any(user not in members for user in self._users[node]):
+                if self._is_needed_outside(node, members):
                     results[node] = self.allocate_for_loops(shape)
                     loop.write(results[node], values[node])
             else:
@@ -164,9 +246,7 @@ class Driver(Writer):
                 loop.reduce(node.op.name, results[node].reshaped(kept), *operands)
         with self._unless_unchanged([*members]):
             self.call(loop.compile(), loop.arguments)
-        for node, place in results.items():
-            self._settle(node, place)
-        return others
+        return results
 
     @contextmanager
     def _unless_unchanged(self, part: Sequence[Node]) -> Iterator[None]:
@@ -178,7 +258,8 @@ class Driver(Writer):
         first = len(self.lines)
         yield
         if counts and len(self.lines) > first:
-            stamp, now = self.element(self.allocate(()).offset), f"1.0 + {' + '.join(counts)}"
+            self.layout.stamps.append(offset := self.allocate(()).offset)
+            stamp, now = self.element(offset), f"1.0 + {' + '.join(counts)}"
             lines = [*self.lines[first:], f"{stamp} = {now}"]  # last, since a callback may fail
             self.lines[first:] = [f"if {stamp} != {now}:", *(f" {line}" for line in lines)]
 
@@ -233,6 +314,7 @@ class Driver(Writer):
         steps, layout, inputs = body.compiled
         work = self.layout.allocate((layout.end,), aligned=True)
         self.layout.constants += [(at.shifted(work.offset), x) for at, x in layout.constants]
+        self.layout.stamps += [work.offset + offset for offset in layout.stamps]
         num_fixed = body.num_consts + body.num_carry
         fixed = [place.shifted(work.offset) for place in inputs[:num_fixed]]
         for x, place in zip(node.inputs, fixed, strict=False):
@@ -247,15 +329,14 @@ def compile_graph(inputs: Sequence[Node], outputs: Sequence[Node]) -> Callable[.
     """A function of NumPy arrays, for a graph without symbols. Its last bits may be off."""
     driver = Driver(inputs, sum(y.size for y in outputs), outputs)
     places, executable = driver.deliver(outputs), driver.finish()
-    memory, prototype = executable.make_memory(), (ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)
-    function = ctypes.PYFUNCTYPE(*prototype)(executable.function.address)
+    memory = executable.make_memory((), (), NO_MEMO)
     given = [place.of(memory) for place in driver.inputs.values()]
     results = [(place.of(memory), y.dtype) for place, y in zip(places, outputs, strict=True)]
 
-    def run(*args: Any, alive: Executable = executable) -> list[Any]:
+    def run(*args: Any) -> list[Any]:
         for array, x in zip(given, args, strict=True):
             array[...] = x
-        function(memory.ctypes.data, 0)
+        executable.run(memory.ctypes.data, 0)
         return [array.astype(dtype) for array, dtype in results]
 
     return run

@@ -85,6 +85,10 @@ class Loop:
             element = total
         self._body.append(f"{element} = {step.format(element, value)}")
 
+    @property
+    def source(self) -> str:
+        return self._source()
+
     def compile(self) -> Linked:
         """A vectorised loop that meets an argument out of range runs again without vectors."""
         is_long = typical(math.prod(self._shape)) >= MIN_VECTORISED

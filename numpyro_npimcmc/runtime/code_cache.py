@@ -14,6 +14,7 @@ from cachetools import LRUCache
 from numpyro_npimcmc.alerts import CompilerWarning, emit
 from numpyro_npimcmc.codegen import cost, integers
 from numpyro_npimcmc.codegen.driver import Driver, Executable
+from numpyro_npimcmc.codegen.memo import Memo
 from numpyro_npimcmc.ir import ops
 from numpyro_npimcmc.ir.graph import Node, ancestors
 from numpyro_npimcmc.ir.sizes import LEAST, NotGeneric
@@ -39,10 +40,10 @@ class Compiled(NamedTuple):
     pattern: Pattern
     executable: Executable | None  # None if only the interpreter can run it
 
-    def make_memory(self, tape: Particulars) -> np.ndarray:
+    def make_memory(self, tape: Particulars, memo: Memo) -> np.ndarray:
         assert self.executable is not None
         arguments = self.pattern.sizes_of(tape), self.pattern.parameters_of(tape)
-        return self.executable.make_memory(*arguments)
+        return self.executable.make_memory(*arguments, memo)
 
 
 class Structure:
@@ -89,7 +90,10 @@ class Structure:
 
 
 class CodeCache:
+    """What the programs of one chain share."""
+
     def __init__(self) -> None:
+        self.memo = Memo()
         self._structures: LRUCache[Hashable, Structure] = LRUCache(MAX_STRUCTURES)
 
     def structure_of(self, task: Task, tape: Particulars) -> Structure:
@@ -100,6 +104,7 @@ class CodeCache:
         return structure
 
     def inherit(self, earlier: "CodeCache") -> None:
+        self.memo = earlier.memo  # which the inherited programs go on using
         self._structures.update(
             (k, each) for k, each in earlier._structures.items() if each.is_pure
         )
@@ -138,7 +143,8 @@ def _compile(task: Task, pattern: Pattern, num_sizes: int) -> Executable | None:
         roots += overflows.values()
     num_outputs = sum(node.size for node in tape.outputs) or 1  # there may be an outcome instead
     reported = [*guarded.values(), *tape.reported]
-    driver = Driver([*tape.inputs.values()], num_outputs, roots, reported, parameters, num_sizes)
+    inputs = [*tape.inputs.values()]
+    driver = Driver(inputs, num_outputs, roots, reported, parameters, num_sizes, has_memo=True)
     read = passed = 0
     for step in tape.steps:
         if isinstance(step, Read):

@@ -11,6 +11,7 @@ import numpy as np
 
 from numpyro_npimcmc._support.garbage import collection_paused
 from numpyro_npimcmc.codegen import cost
+from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.ir.ops import widened
 from numpyro_npimcmc.runtime.blocks import Code
 from numpyro_npimcmc.runtime.code_cache import CodeCache, Compiled, Task
@@ -19,6 +20,9 @@ from numpyro_npimcmc.tracing.tape import Call, Guard, Read, Step, Tape, outcome,
 
 CALLS_TO_SPECIALISE = 100_000
 """After so many, code for all sizes is compiled again for one, which unrolls its short arrays."""
+
+MAX_CALLS_UNCHECKED = 10_000
+"""The gaps between the checks of machine code's caches double, up to this."""
 
 
 class Program:
@@ -54,11 +58,14 @@ class Program:
         needed = Tape(tape.needed_for(self.outputs), tape.slots, tape.loads)
         self._task = Task(needed, (*self.outputs,), checks, all_held, frozenset(approximate))
         self._particulars = Particulars.of(needed, self.outputs)
-        self._structure = (cache or CodeCache()).structure_of(self._task, self._particulars)
+        cache = cache or CodeCache()
+        self._structure = cache.structure_of(self._task, self._particulars)
+        self._memo = cache.memo
         self._compiled: Compiled | None = None
         self._looked_at = 0  # how much of the structure's code has been found not to suit
         self.when_common: Callable[[], None] | None = None  # called once, after many calls
-        self._is_common = False
+        self._next_review = 0  # as a number of calls to machine code
+        self._may_specialise = False
         self._look_for_code()
 
     @functools.cached_property
@@ -82,15 +89,28 @@ class Program:
 
     def review(self) -> None:
         """The walker calls it when the machine code has run ``code.calls_to_review`` times."""
-        assert self._compiled is not None
-        if not self._is_common:
-            self._is_common = True
-            self._report_common()
-            if self._compiled.pattern.sizes_of(self._particulars):
-                self.code.calls_to_review = CALLS_TO_SPECIALISE
-        else:
+        calls = self._next_review
+        self._check_caches()
+        self._report_common()
+        if self._may_specialise and calls >= CALLS_TO_SPECIALISE + cost.CALLS_TO_REPAY_LLVM:
             with collection_paused():
                 self._adopt(self._structure.compile(self._task, self._particulars, alone=True))
+        if self._may_specialise or self._executable.has_caches:
+            self._review_after(min(calls, MAX_CALLS_UNCHECKED, CALLS_TO_SPECIALISE))
+
+    def _review_after(self, calls: int) -> None:
+        self.code.calls_to_review = calls
+        self._next_review += calls
+
+    def _check_caches(self) -> None:
+        executable, memory = self._executable, self.code.array
+        if executable.has_caches and not executable.caches_are_right(memory, sum(self._sizes)):
+            raise ModelError(
+                "A part of the model that was kept from an earlier evaluation came out differently "
+                "when it was computed again, so the draws may be wrong. If the model has a "
+                "callback, make its result depend on its arguments alone. Otherwise this is a bug "
+                "in numpyro_npimcmc: please report it, and use `jit=False` meanwhile."
+            )
 
     def _report_common(self) -> None:
         if self.when_common is not None:
@@ -113,9 +133,13 @@ class Program:
 
     def _adopt(self, compiled: Compiled) -> None:
         self._compiled = compiled
+        self._may_specialise = bool(compiled.pattern.sizes_of(self._particulars))
         if compiled.executable is not None:
-            self.code.adopt(compiled.executable.function, compiled.make_memory(self._particulars))
-            self.code.calls_to_review = 0 if self._is_common else cost.CALLS_TO_REPAY_LLVM
+            self._executable = compiled.executable
+            memory = compiled.make_memory(self._particulars, self._memo)
+            self.code.adopt(compiled.executable.function, memory)
+            if not self._next_review:
+                self._review_after(cost.CALLS_TO_REPAY_LLVM)
 
     @np.errstate(all="ignore")
     def run(self, known: int, read: Callable[[int], float]) -> tuple[int, Any]:

@@ -12,8 +12,13 @@ from numpyro import sample
 from numpyro_npimcmc.ir import ties
 from numpyro_npimcmc.tracing import translate
 from tests.checks import stock
-from tests.compiler.tiers import assert_serves_all_sizes, assert_tiers_agree, forget_operations
-from tests.programs import PRIORS, REDUCTIONS, TIES, UPDATES, execute
+from tests.compiler.tiers import (
+    assert_caches_change_nothing,
+    assert_serves_all_sizes,
+    assert_tiers_agree,
+    forget_operations,
+)
+from tests.programs import CURVES, PRIORS, REDUCTIONS, TIES, UPDATES, execute
 
 
 def one_of(options):
@@ -64,6 +69,14 @@ def test_the_tiers_agree_with_replay_across_paths(block, x64):
 def test_code_for_all_sizes_agrees_with_code_for_each(before, reduction, after):
     model = model_of([*before, ("long array", reduction), *after])
     assert_serves_all_sizes(model, list(map(stock, range(6))))
+
+
+@pytest.mark.slow
+@settings(max_examples=8)
+@given(st.lists(simple, max_size=1), one_of(CURVES), st.lists(simple, max_size=1))
+def test_kept_components_agree_with_replay_and_with_cold_caches(before, curve, after):
+    target = assert_tiers_agree(model_of([*before, ("components", curve), *after]))
+    assert_caches_change_nothing(target, stock(0), steps=6)
 
 
 @pytest.mark.parametrize(("tie", "x64"), [("share", True), ("titre", True), ("decimal", False)])

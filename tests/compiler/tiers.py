@@ -1,5 +1,7 @@
 """Compares every tier of the compiler with replay."""
 
+from contextlib import ExitStack
+
 import numpy as np
 import pytest
 
@@ -50,6 +52,37 @@ def assert_serves_all_sizes(model, points):
                 # Arithmetic on a size is rounded to 32 bits at other steps if JAX does it.
                 assert_close(target.evaluate(what, x)[1], results, 1e-6, f"{what}, {tier}")
     return target
+
+
+def assert_caches_change_nothing(target, x, steps=12):
+    """Moves one coordinate at a time, and takes back every other move, as a chain does.
+
+    At each point, machine code must give the very bits that it gives from cold caches.
+    """
+    rng = np.random.default_rng(0)
+    for what in ("weight", "gradient"):
+        for step in range(steps):
+            path, _ = in_machine_code(target, what, x)
+            moved = path.addresses[rng.integers(len(path.addresses))]
+            before, x[moved] = x[moved], x[moved] + rng.normal(0, 0.3)
+            for _ in range(2):
+                _, warm = in_machine_code(target, what, x)
+                with ExitStack() as stack:
+                    for program in programs_of(target, what):
+                        if program.code.address:
+                            layout = program._executable.layout
+                            stack.enter_context(layout.without_caches(program.code.array))
+                    _, cold = target.evaluate(what, x)
+                np.testing.assert_array_equal(warm, cold, f"{what}, step {step}")
+                if step % 2:
+                    x[moved] = before
+
+
+def in_machine_code(target, what, x):
+    for _ in range(2):  # the first may be a real run
+        target.evaluate(what, x)
+    promote(target, what)
+    return target.evaluate(what, x)
 
 
 def forget_operations(monkeypatch):
