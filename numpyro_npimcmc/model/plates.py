@@ -1,13 +1,14 @@
 """Splits the weight among the elements of a discrete site, where its operations allow that."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from cachetools import LRUCache
 
 from numpyro_npimcmc.codegen import cost
 from numpyro_npimcmc.codegen.driver import compile_graph
-from numpyro_npimcmc.ir.graph import ancestors
+from numpyro_npimcmc.ir.graph import Node, ancestors
 from numpyro_npimcmc.ir.separation import Inseparable, Separation
 from numpyro_npimcmc.runtime.flow import Recorded
 from numpyro_npimcmc.target import Coordinates, Path, Shares, Target
@@ -27,17 +28,32 @@ class Splits:
 
     def __init__(self, target: Target) -> None:
         self._target = target
-        self._known: LRUCache[tuple[bytes, str], tuple[Path, Shares | None]] = LRUCache(MAX_KEPT)
+        self._known: LRUCache[tuple[Any, ...], Shares | None] = LRUCache(MAX_KEPT)
 
     def find(self, path: Path, x: Coordinates, site: str) -> Shares | None:
         if not _is_from_graph(path):  # a real run gave it, but the graph may have it by now
             path, _ = self._target.weight(x)
             if not _is_from_graph(path):
                 return None
-        key = path.packed, site  # the entry keeps the blocks alive, and so their addresses
+        key = site, *[block.path for block in path.blocks]
         if key not in self._known:
-            self._known[key] = path, _split(path, site)
-        return self._known[key][1]
+            self._known[key] = _split(path, site)
+        return self._known[key]
+
+
+class _CompiledShares:
+    """A pickle of it holds its path and site, and compiles it again."""
+
+    def __init__(self, path: Path, site: str, inputs: list[Node], shares: Node) -> None:
+        self._source, self._function = (path, site), compile_graph(inputs, [shares])
+        ends = np.cumsum([x.size for x in inputs]).tolist()
+        self._spans = [(slice(e - x.size, e), x.shape) for x, e in zip(inputs, ends, strict=True)]
+
+    def __call__(self, vector: np.ndarray) -> np.ndarray:
+        return self._function(*(vector[span].reshape(shape) for span, shape in self._spans))[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _split, self._source
 
 
 def _is_from_graph(path: Path) -> bool:
@@ -57,9 +73,7 @@ def _split(path: Path, site: str) -> Shares | None:
         return None
     if any(map(separation.depends, guarded)) or not cost.suits_machine_code(ancestors([shares])):
         return None
-    function, ends = compile_graph(inputs, [shares]), np.cumsum([x.size for x in inputs]).tolist()
-    spans = [(slice(end - x.size, end), x.shape) for x, end in zip(inputs, ends, strict=True)]
-    return lambda vector: function(*(vector[span].reshape(shape) for span, shape in spans))[0]
+    return _CompiledShares(path, site, inputs, shares)
 
 
 def _whole_tape(pieces: Sequence[Piece]) -> tuple[Tape, list[int]]:

@@ -29,6 +29,11 @@ class Record(ctypes.Structure):
         for name, value in fields.items():
             setattr(self, name, value)
 
+    @classmethod
+    def fields(cls) -> list[Any]:
+        """The name and the C type of each field, the inherited ones included."""
+        return [field for base in cls.__mro__ for field in vars(base).get("_fields_", ())]
+
 
 def record(cls: type[R]) -> type[R]:
     """Lays out the fields, which start as zero or None. Those of other types than numbers and
@@ -116,7 +121,7 @@ class Vector(Record, Generic[T]):
         """Shares the memory of an array of such elements."""
         vector = cls()
         vector._use((cls.element * len(array)).from_buffer(array))
-        vector.size = len(array)
+        vector.size, vector.base = len(array), array
         return vector
 
     def append(self, item: T) -> None:

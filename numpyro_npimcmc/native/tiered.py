@@ -31,7 +31,7 @@ class Tiered(Record):
     @collection_paused()
     def __init__(self, function: Callable[..., Any], *parameters: Any) -> None:
         super().__init__()
-        self._signature = function, *parameters
+        self.function, self._signature = function, (function, *parameters)
         self._versions: list[Linked] = []  # the quick one may still be running when it is replaced
         if hasattr(function, "is_hot"):
             self.optimise()

@@ -1,5 +1,6 @@
 """The move that runs the jumps."""
 
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -106,8 +107,8 @@ class Jumps(Move):
 
     def _make_coordinate(self, address: Address) -> JumpCoordinate:
         coordinate = JumpCoordinate(
-            number=address.number,
-            site=hash(address.site),
+            number=len(self._sweep.coordinates),
+            site=zlib.crc32(address.site.encode()),
             row=numbering.first_row(address),
             birth=Birth(),
         )

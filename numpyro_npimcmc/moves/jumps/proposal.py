@@ -25,7 +25,7 @@ NO_ROW = -1
 @record
 class JumpCoordinate(Coordinate):
     # These depend on the address alone, never on the state.
-    number: int  # of its address
+    number: int  # how many coordinates its proposal had met before it
     site_group: int  # from `JumpProposal.number_of`
     site: int  # a hash of the site's name
     row: int  # its first index, or else the number in its name

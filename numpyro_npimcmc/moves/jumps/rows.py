@@ -42,7 +42,7 @@ class Axis(Record):
 
     continuous: int  # the numbers of the member's continuous and discrete site groups
     discrete: int
-    links: Records[Link | None]  # by the address's number
+    links: Records[Link | None]  # by the coordinate's number
     count: int  # of its rows, on the route that was last measured
     before: int  # of its rows in the start
 
