@@ -1,6 +1,7 @@
 """Nonparametric involutive MCMC for NumPyro models whose number of sites is random."""
 
 from numpyro_npimcmc.alerts import (
+    CheckpointWarning,
     CompilerWarning,
     DivergenceWarning,
     HealthWarning,
@@ -13,7 +14,7 @@ from numpyro_npimcmc.alerts import (
     TrajectoryCapWarning,
     VersionWarning,
 )
-from numpyro_npimcmc.errors import ModelError, MoveError, RunTooLong
+from numpyro_npimcmc.errors import CheckpointError, ModelError, MoveError, RunTooLong
 from numpyro_npimcmc.kernels.custom import NPiMCMC
 from numpyro_npimcmc.kernels.hamiltonian import NPDHMC, NPHMC
 from numpyro_npimcmc.kernels.metropolis import NPMH
@@ -25,6 +26,7 @@ from numpyro_npimcmc.moves.custom.mixture import Mixture
 from numpyro_npimcmc.moves.custom.moves import Directed, Involutive, Persistent
 from numpyro_npimcmc.moves.hamiltonian.move import Hamiltonian
 from numpyro_npimcmc.moves.jumps.move import Jumps
+from numpyro_npimcmc.posterior.checkpoint import read_checkpoint
 from numpyro_npimcmc.posterior.draws import get_draws
 from numpyro_npimcmc.posterior.evidence import log_evidence
 from numpyro_npimcmc.posterior.export import to_arviz
@@ -42,6 +44,8 @@ __all__ = [
     "NPHMC",
     "NPMH",
     "BadData",
+    "CheckpointError",
+    "CheckpointWarning",
     "CompilerWarning",
     "Directed",
     "DivergenceWarning",
@@ -75,6 +79,7 @@ __all__ = [
     "plot_site",
     "print_summary",
     "processes",
+    "read_checkpoint",
     "summary",
     "to_arviz",
 ]

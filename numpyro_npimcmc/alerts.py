@@ -26,6 +26,10 @@ class VersionWarning(SamplerWarning):
     """An untested version of JAX or NumPyro breaks something. The results stay exact."""
 
 
+class CheckpointWarning(SamplerWarning):
+    """A run could not be saved, or not be resumed bit for bit. The results stay exact."""
+
+
 class HealthWarning(SamplerWarning):
     """The base of the reasons to distrust a finished run."""
 

@@ -19,6 +19,10 @@ class MoveError(ValueError):
     """A user's move breaks one of its obligations."""
 
 
+class CheckpointError(ValueError):
+    """A checkpoint belongs to another run, is in use, or cannot be read or made."""
+
+
 def unrepeatable() -> ModelError:
     return ModelError(
         "The model gave different results on two runs with the same draws, so it is random by "

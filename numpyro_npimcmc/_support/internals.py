@@ -44,7 +44,7 @@ SIDES = {"left": ("le_to", "lt_to", "side=left"), "right": ("lt_to", "le_to", "s
 
 # NumPyro
 RUNS_A_CHAIN, COLLECTED_FIELDS = "_single_chain_mcmc", "collect_fields"
-BOUNDS = "_collection_params"
+BOUNDS, CHAIN_INPUTS = "_collection_params", "map_args"
 RESULTS = "_states", "_states_flat", "_last_state", "_warmup_state"
 VALIDATES, LOOPS_IN_PYTHON = "_validate_args", "_DISABLE_CONTROL_FLOW_PRIM"
 COND = "cond_wrapper"
@@ -117,6 +117,12 @@ def calling_mcmc() -> tuple[Any, tuple[str, ...]]:
     code = getattr(MCMC, RUNS_A_CHAIN).__code__
     variables = next((frame.f_locals for frame in stack.frames() if frame.f_code is code), {})
     return variables.get("self"), variables.get(COLLECTED_FIELDS, ())
+
+
+def chain_inputs() -> Any:
+    """The keys, the state and the initial values that the calling `MCMC` has for all its chains."""
+    runs = (frame for frame in stack.frames() if frame.f_code is MCMC.run.__code__)
+    return next((frame.f_locals.get(CHAIN_INPUTS) for frame in runs), None)
 
 
 def is_inside_a_run() -> bool:

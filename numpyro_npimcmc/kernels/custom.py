@@ -1,5 +1,6 @@
 """The kernel that runs a user's move."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -18,8 +19,8 @@ class NPiMCMC(Kernel):
         one, or a :class:`Mixture` or :class:`InSequence` of any of these.
     :param check: whether to test, at every transition, the round trip, projection commutation,
         slices and given Jacobians. It is slow, and does not change the draws.
-    :param temperatures: as for :class:`NPHMC`, and so are ``init_strategy``, ``max_dim`` and
-        ``jit``.
+    :param temperatures: as for :class:`NPHMC`, and so are ``init_strategy``, ``max_dim``,
+        ``jit`` and ``checkpoint``.
     """
 
     def __init__(
@@ -32,8 +33,11 @@ class NPiMCMC(Kernel):
         init_strategy: Callable[..., Any] = init_to_sample,
         max_dim: int | None = None,
         jit: bool = True,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
-        super().__init__(model, init_strategy, max_dim, jit, temperatures, move=move, check=check)
+        super().__init__(
+            model, init_strategy, max_dim, jit, temperatures, checkpoint, move=move, check=check
+        )
 
     def _make_move(self, move: Move, check: bool) -> Move:
         arguments.flag("check", check)

@@ -1,5 +1,6 @@
 """The Hamiltonian kernels."""
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -48,6 +49,8 @@ class NPHMC(Kernel):
         rejected, and it is an error if the chain then comes near it. None allows 10,000, or 20
         times the number at the start if that is more.
     :param jit: whether to compile. False reruns the model for each evaluation, for debugging.
+    :param checkpoint: a folder in which the run saves itself every few seconds. Running the same
+        script again resumes it, and gives the draws of an unbroken run.
 
     The remaining arguments follow NumPyro's ``NUTS`` as closely as they can. Its other keywords are
     either ignored, or refused with an error that says why.
@@ -78,6 +81,7 @@ class NPHMC(Kernel):
         init_strategy: Callable[..., Any] = init_to_sample,
         max_dim: int | None = None,
         jit: bool = True,
+        checkpoint: str | os.PathLike[str] | None = None,
         dense_mass: bool | Sequence[Sequence[str]] | None = None,
         max_tree_depth: int | tuple[int, int] | None = None,
         trajectory_length: float | None = None,
@@ -92,6 +96,7 @@ class NPHMC(Kernel):
             max_dim,
             jit,
             temperatures,
+            checkpoint,
             step_size=step_size,
             num_steps=num_steps,
             target_accept_prob=target_accept_prob,
@@ -132,6 +137,7 @@ class NPDHMC(Kernel):
         init_strategy: Callable[..., Any] = init_to_sample,
         max_dim: int | None = None,
         jit: bool = True,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
         super().__init__(
             model,
@@ -139,6 +145,7 @@ class NPDHMC(Kernel):
             max_dim,
             jit,
             temperatures,
+            checkpoint,
             step_size=step_size,
             num_steps=num_steps,
             target_accept_prob=target_accept_prob,

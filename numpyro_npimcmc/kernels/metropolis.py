@@ -1,5 +1,6 @@
 """The Metropolis-Hastings kernel."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -21,8 +22,8 @@ class NPMH(Kernel):
         turns the chain around. It is the paper's lifted sampler.
     :param eta: the paper's η, a function from x to a number. By default it is the first coordinate
         for a given ``proposal``, and otherwise the coordinate that is about to change.
-    :param temperatures: as for :class:`NPHMC`, and so are ``init_strategy``, ``max_dim`` and
-        ``jit``.
+    :param temperatures: as for :class:`NPHMC`, and so are ``init_strategy``, ``max_dim``,
+        ``jit`` and ``checkpoint``.
     """
 
     def __init__(
@@ -36,6 +37,7 @@ class NPMH(Kernel):
         init_strategy: Callable[..., Any] = init_to_sample,
         max_dim: int | None = None,
         jit: bool = True,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
         super().__init__(
             model,
@@ -43,6 +45,7 @@ class NPMH(Kernel):
             max_dim,
             jit,
             temperatures,
+            checkpoint,
             proposal=proposal,
             persistent=persistent,
             eta=eta,

@@ -3,7 +3,7 @@
 import math
 import threading
 from array import array
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from numpyro_npimcmc._support.limits import DEFAULT_MAX_DIM
@@ -44,6 +44,8 @@ class Archive:
         self.snapshots: dict[int, Snapshot] = {}
         self.latents: dict[int, Values] = {}  # what `state.z` shows, where it has been worked out
         self.failure: BaseException | None = None
+        # They save the chains that have a checkpoint, and are called once the loop has stopped.
+        self.on_stop: list[Callable[[], None]] = []
         self.has_ended = False  # set at the end of a chain's run, and cleared by the main thread
         self.host: Any = None  # the last run's `Host`, which turns snapshots into values
         self.findings: list[Any] = []  # of the last run's checks of health, for each chain

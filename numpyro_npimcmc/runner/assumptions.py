@@ -290,6 +290,13 @@ def _chains_are_mapped_inside_run() -> bool:
     return bool(_seen(mcmc.run, np.stack([_KEY, _KEY])))
 
 
+@_assume("numpyro", "a kernel cannot have a `checkpoint`")
+def _a_kernel_finds_the_keys_of_all_chains() -> bool:
+    mcmc = _mcmc(num_chains=2, chain_method=lambda _: _see(internals.chain_inputs()))
+    keys, *others = _seen(mcmc.run, np.stack([_KEY, _KEY]))
+    return len(keys) == 2 and others == [None, None]
+
+
 @_assume("numpyro", "a continued run would use the data of the run before it", True)
 def _a_continued_run_calls_init() -> bool:
     mcmc = _mcmc()

@@ -92,6 +92,10 @@ class Chain:
     def point(self) -> Point:
         return self._trace.point
 
+    @property
+    def rng(self) -> Generator:
+        return self._context.rng
+
     def advance(self, seed: int, keeps: Sequence[bool]) -> Batch:
         """Makes a transition for each of ``keeps``, which says whether its snapshot is wanted."""
         loop, trace, context = self._loop, self._trace, self._context

@@ -17,6 +17,7 @@ from numpyro_npimcmc.model.replay import Draw, ReplayTarget
 from numpyro_npimcmc.runner import health, interrupts, padding, threads
 from numpyro_npimcmc.runner.archive import Archive, Snapshot, Values
 from numpyro_npimcmc.runner.chain import Chain
+from numpyro_npimcmc.runner.checkpoint.saving import SavingChain
 from numpyro_npimcmc.runner.feed import Feed, Report, Schedule
 
 FAILED = -1  # the handle of a chain that has failed, and the only negative one
@@ -98,9 +99,12 @@ class Host:
         with self._running(archive):
             interrupts.divert(archive)
             snapshot, archive.host = archive.snapshots[handle], self
-            self.targets.append(target := self._target_for(snapshot))
+            target = self._target_for(snapshot)
             with threads.OneBlasThread():
                 chain = self._make_chain(snapshot, int.from_bytes(key, "little"), target)
+            self.targets.append(chain.target)
+            if isinstance(chain, SavingChain):
+                archive.on_stop.append(chain.close)
         return Feed(chain, archive, handle)
 
     def _fill(

@@ -57,7 +57,8 @@ class _Handler:
         release()
         while frame is not None and frame.f_code.co_name not in ("_advance", CALLBACK_WRAPPER):
             frame = frame.f_back
-        if frame is None or frame.f_code.co_name == "_advance":  # there it is safe to raise
+        is_safe = frame is None or frame.f_code.co_name == "_advance"
+        if is_safe and not self.archive.on_stop:  # a chain can be saved only between transitions
             raise KeyboardInterrupt
         self.archive.failure = KeyboardInterrupt()
 

@@ -1,6 +1,7 @@
 """The `MCMCKernel` that all our kernels are."""
 
 import functools
+import os
 import sys
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
@@ -21,6 +22,8 @@ from numpyro_npimcmc.moves.tempering import Tempering
 from numpyro_npimcmc.runner import assumptions, interrupts, storage
 from numpyro_npimcmc.runner.archive import Archive, Snapshot
 from numpyro_npimcmc.runner.chain import Chain
+from numpyro_npimcmc.runner.checkpoint.folder import Folder
+from numpyro_npimcmc.runner.checkpoint.saving import SavingChain
 from numpyro_npimcmc.runner.host import Host
 from numpyro_npimcmc.runner.state import INTEGERS, REALS, Draws, NPState, check_fields
 
@@ -37,6 +40,7 @@ class Kernel(MCMCKernel):
         max_dim: int | None,
         jit: bool,
         temperatures: int,
+        checkpoint: str | os.PathLike[str] | None = None,
         **options: Any,
     ) -> None:
         arguments.function("model", model)
@@ -51,6 +55,9 @@ class Kernel(MCMCKernel):
             "jit": jit,
             "temperatures": temperatures,
         }
+        self._folder = None if checkpoint is None else Folder(checkpoint, self, self._arguments)
+        if self._folder:
+            self._arguments["checkpoint"] = str(self._folder.path)
         self._move = self._make_move(**options)
         if temperatures > 1:
             self._move = Tempering(self._move, int(temperatures))
@@ -193,10 +200,16 @@ class Kernel(MCMCKernel):
         model = data.bind(self.model, args, kwargs)
         options = {name: self._arguments[name] for name in ("init_strategy", "max_dim", "jit")}
         parallel = _is_traced(key) and jax.local_device_count() > 1
+        make_chain: Any = functools.partial(
+            Chain, move=self._move, check=self._checks_moves, **options
+        )
+        if self._folder:
+            run = self._folder.run_for(internals.calling_mcmc()[0], internals.chain_inputs())
+            make_chain = functools.partial(SavingChain, run, self._move, make_chain)
         self._host = Host(
             self._host.latest_targets() if self._host else [],
             functools.partial(make_target, model, options["jit"], self._warn_once),
-            functools.partial(Chain, move=self._move, check=self._checks_moves, **options),
+            make_chain,
             parallel=parallel,
             jit=options["jit"],
             collected=collected,

@@ -230,6 +230,8 @@ def _wait(archive: Archive, handles: jax.Array) -> None:
     if archive.has_ended or archive.failure is not None:
         archive.has_ended = False
         interrupts.release()
+        while archive.on_stop:
+            archive.on_stop.pop()()
     if archive.failure is not None:
         failure, archive.failure = archive.failure, None
         archive.release()

@@ -56,7 +56,9 @@ def in_workers(n_jobs: int, progress: bool, run_chain: Any) -> Callable[[Any], A
         mcmc = copy.copy(run_chain.func.__self__)
         vars(mcmc).update(dict.fromkeys(internals.RESULTS))  # workers need no earlier draws
         run = functools.partial(getattr(mcmc, internals.RUNS_A_CHAIN), **run_chain.keywords)
-        count, model = mcmc.num_chains, _dumps((mcmc, run))
+        folder = mcmc.sampler._folder if isinstance(mcmc.sampler, Kernel) else None
+        stored = folder and folder.run_for(mcmc, inputs)
+        count, model = mcmc.num_chains, _dumps((mcmc, run, stored))
         options = progress, Settings.of_this_thread()
         jobs = [
             joblib.delayed(_work)(i, model, _dumps(_row(inputs, i)), *options) for i in range(count)
@@ -83,7 +85,9 @@ def _work(number: int, model: bytes, inputs: bytes, progress: bool, settings: Se
     """Runs one chain. Arrays travel as bytes, so that they are unpickled under the settings."""
     with settings.applied(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore", HealthWarning)  # the chains are judged together
-        (mcmc, run), done = cloudpickle.loads(model), threading.Event()
+        (mcmc, run, stored), done = cloudpickle.loads(model), threading.Event()
+        if stored:
+            mcmc.sampler._folder.assigned = stored
         if progress and isinstance(mcmc.sampler, Kernel):
             threading.Thread(target=_watch, args=(number, mcmc, done), daemon=True).start()
         try:
