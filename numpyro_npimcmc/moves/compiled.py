@@ -254,12 +254,16 @@ class CompiledProposal(Walker[C], Generic[C]):
         for i in range(count):
             self.slopes[i] = self.scale * self.results[i + 1]
 
-    @dispatched
-    def compute(self, what: int) -> Route[C]:
+    def spare_route(self) -> Route[C]:
         route = self.routes_in_turn[0]
         for other in self.routes_in_turn:
             if other is not self.start and other is not self.route:
                 route = other
+        return route
+
+    @dispatched
+    def compute(self, what: int) -> Route[C]:
+        route = self.spare_route()
         self.scale = self.power
         # A weight of NaN is left to the target, which counts it and looks for its cause.
         found = self.walk(what, route) and not (what < INTERVALS and math.isnan(self.results[0]))

@@ -14,6 +14,11 @@ WEIGHT, GRADIENT, INTERVALS, INTEGERS, VALUES = range(len(RESULTS))
 ALL_HELD = len(RESULTS)
 """Added to ``WEIGHT`` or ``GRADIENT``, for code that takes all discrete coordinates for held."""
 
+WEIGHT_REGISTER = 0
+"""Its offset. It is zero when a block begins, so the block stores the sum of its own terms there,
+and does not depend on the terms before it. The walker adds up those sums.
+"""
+
 _MULTIPLIER, _MODULUS = 0x9E3779B97F4A7C15, 2**64
 
 
@@ -80,6 +85,8 @@ class Block(Record):
     stores: Ints
     smooth_loads: int
     smooth_stores: int
+    num_loaded: int  # the doubles in its loads, without the constants, which come last
+    uses_registers: bool  # whether it loads or stores any besides the weight's and constants
     forks: Records["Fork"]  # for each guard
     onward: "Join | None"
     dead_end: bool  # whether only a real run can go on from here
@@ -132,6 +139,7 @@ class Fork(Record):
 @record
 class Join(Record):
     guess: Block | None  # the block to try first; if a guard fails, its fork leads to another
+    position: int  # where to look for it in a `Trail`; the last one to pass it wrote this
 
 
 @record
@@ -141,11 +149,13 @@ class BlockGraph(Record):
     cotangents: Floats  # one for each register; all zero between evaluations
     max_dim: int
     has_joins: bool
+    generation: int  # how often it has started afresh
     walks: int
     no_recheck_before: int  # a number of walks
 
     def __init__(self) -> None:
-        super().__init__(root=Join(), registers=Floats(), cotangents=Floats(), max_dim=2**62)
+        registers, cotangents = Floats([0.0]), Floats([0.0])  # the weight's
+        super().__init__(root=Join(), registers=registers, cotangents=cotangents, max_dim=2**62)
         self.blocks: list[Any] = []  # keeps them alive
         self.recordings = 0  # the number of real runs that have added blocks
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpyro_npimcmc._support.data import agree
 from numpyro_npimcmc.errors import RunTooLong
 from numpyro_npimcmc.native.records import Floats, Ints, Records
-from numpyro_npimcmc.runtime.blocks import Block, BlockGraph, Fork, Join
+from numpyro_npimcmc.runtime.blocks import WEIGHT_REGISTER, Block, BlockGraph, Fork, Join
 from numpyro_npimcmc.runtime.form import Form
 from numpyro_npimcmc.runtime.form_cache import FormCache
 from numpyro_npimcmc.runtime.overhead import Overhead
@@ -49,6 +49,8 @@ class Recorded(Block):
         self.code, self.dead_end = form.code, piece.dead_end
         self.smooth_loads = sum(len(r.parts) for r in piece.loads if r.smooth)
         self.smooth_stores = sum(len(r.parts) for r, _ in piece.stores if r.smooth)
+        self.num_loaded = sum(r.aval.size for r in piece.loads)
+        self.uses_registers = any(r.name != "weight" for r in (*piece.loads, *dict(piece.stores)))
         self.root: Join  # of the graph, until that starts afresh
         self.key: Hashable  # of the join at which it begins
         self.branchings: list[Branching] = []
@@ -134,8 +136,8 @@ class Flow(BlockGraph):
         for block in self.blocks:
             block.forks, block.branchings, block.onward = Records(), [], None
         self.root, self.blocks, self._slots = Join(), [], 0
-        self.has_joins = False
-        self.registers, self.cotangents = Floats(), Floats()
+        self.has_joins, self.generation = False, self.generation + 1
+        self.registers, self.cotangents = Floats([0.0]), Floats([0.0])  # the weight's
         self.joins: dict[Hashable, Join] = {None: self.root}
         self._offsets: dict[Register, int] = {}
         self._forms.clear()
@@ -245,7 +247,9 @@ class Flow(BlockGraph):
     def _spans(self, registers: Iterable[Register], constants: Iterable[np.ndarray] = ()) -> Ints:
         spans: list[int] = []
         for register in (part for whole in registers for part in whole.parts):
-            if register not in self._offsets:
+            if register.name == "weight":
+                self._offsets[register] = WEIGHT_REGISTER
+            elif register not in self._offsets:
                 self._offsets[register] = self._allocate(np.zeros(register.aval.size))
             spans += self._offsets[register], register.aval.size
         for values in constants:

@@ -35,6 +35,8 @@ class Route(Record, Generic[C]):
     num_sites: int
     layout: int  # equal for routes that read the same coordinates from the same lines
     discrete_layout: int  # equal for routes that read the same discrete coordinates
+    repeats: bool  # whether it reads a coordinate twice
+    weight: float  # the sum of the log weight's terms in the blocks before its last
     unchecked: bool  # whether any of its blocks has yet to be compared with a real run
     unweighed: bool  # whether any has yet to be compared at a point with a weight above zero
     overdue: bool  # whether any has been used so much that it is due for another comparison
@@ -55,6 +57,17 @@ class Route(Record, Generic[C]):
                 self._recent.clear()
             self._recent[packed] = Path.along(self.blocks.tolist(), packed)
         return self._recent[packed]
+
+    def add_layout(self, block: Block) -> None:
+        self.num_sites += block.num_sites
+        self.layout = self.layout * block.layout.shift + block.layout.value
+        discrete = block.discrete_layout
+        self.discrete_layout = self.discrete_layout * discrete.shift + discrete.value
+
+    def visit(self, coordinate: C) -> None:
+        if coordinate.visitor == self.number:
+            self.repeats = True
+        coordinate.visitor = self.number
 
     def mark(self) -> None:
         """Makes :meth:`reads` valid for this route, until another route is marked."""

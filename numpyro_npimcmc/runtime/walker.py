@@ -14,14 +14,17 @@ from numpyro_npimcmc.runtime.blocks import (
     ALL_HELD,
     GRADIENT,
     INTERVALS,
+    RESULTS,
     VALUES,
     WEIGHT,
+    WEIGHT_REGISTER,
     Block,
     BlockGraph,
     Code,
     Join,
 )
 from numpyro_npimcmc.runtime.route import C, Route
+from numpyro_npimcmc.runtime.trail import Trail
 from numpyro_npimcmc.target import Address, Origin
 
 WORK_BETWEEN_CHECKS = 1_000_000  # doubles that evaluations fill between two checks for Ctrl-C
@@ -55,11 +58,14 @@ class Walker(Dispatching, Generic[C]):
     level: int  # and at which depth of recursion
     status: int  # what the interpreter returned
     work: int  # since the last check for Ctrl-C
+    trails: Records[Trail | None]  # for each of `RESULTS`; None if its walks always run every block
+    follows_trails: bool
 
     # These run in Python.
 
     def __init__(self, make_coordinate: Callable[[Address], C]) -> None:
         super().__init__(table=Records(), assigned=Records(), gathered=Floats(), saved=Floats())
+        self.trails = Records([None] * len(RESULTS))
         self._make_coordinate = make_coordinate
         self.coordinates: dict[Address, C] = {}
 
@@ -150,23 +156,19 @@ class Walker(Dispatching, Generic[C]):
         self.routes += 1
         route.number, route.num_sites, route.layout, route.discrete_layout = self.routes, 0, 0, 0
         route.unchecked, route.unweighed, route.overdue = False, False, False
+        route.repeats, route.weight = False, 0.0
         route.blocks.clear()
         route.coordinates.clear()
 
-    def add(self, route: Route[C], block: Block) -> bool:
-        """Returns False if the route has then read a coordinate twice."""
+    def add(self, route: Route[C], block: Block) -> None:
         route.blocks.append(block)
-        route.num_sites += block.num_sites
-        route.layout = route.layout * block.layout.shift + block.layout.value
-        discrete = block.discrete_layout
-        route.discrete_layout = route.discrete_layout * discrete.shift + discrete.value
-        first, once = len(route.coordinates), True
+        route.add_layout(block)
+        first = len(route.coordinates)
         route.coordinates.resize(first + len(block.reads))
         for i in range(len(block.reads)):
             coordinate = self._look_up(block, i)
-            once = once & (coordinate.visitor != route.number)
-            coordinate.visitor, route.coordinates[first + i] = route.number, coordinate
-        return once
+            route.coordinates[first + i] = coordinate
+            route.visit(coordinate)
 
     @hot
     @dispatched
@@ -181,9 +183,13 @@ class Walker(Dispatching, Generic[C]):
         self.gathered.clear()
         self.saved.clear()
         self.graph.walks += 1
-        join, once = self.graph.root, True
-        while (block := self._cross(join, what)) is not None:
-            once = once & self.add(route, block)
+        join, trail = self.graph.root, self.trails[what] if self.follows_trails else None
+        while True:
+            if trail is not None:
+                join = trail.skip(join, route, self.gathered)  # type: ignore[arg-type]
+            if (block := self._cross(join, what)) is None:
+                return False
+            self.add(route, block)
             if block.recheck_after:
                 block.uses += 1
                 route.unchecked = route.unchecked | block.unchecked
@@ -196,19 +202,46 @@ class Walker(Dispatching, Generic[C]):
             if block.onward is None and len(route.blocks) == 1:
                 self.results = code.memory
                 return True
-            if not (once or what == VALUES):  # two sites share a name, which a real run reports
+            if route.repeats and what != VALUES:  # two sites share a name, which a real run reports
                 return False
-            if what != GRADIENT:
-                _append(self.gathered, code.memory, 0, code.num_results)
             if block.onward is None:
-                self.results = self.gathered
-                return what != GRADIENT or self._pull_back(route, code)
+                return self._finish(what, route, code)
             if what == GRADIENT:
                 size = code.first_coordinate + len(block.reads) - code.first_load
-                _append(self.saved, code.memory, code.first_load, size)
-            spans.store(block.stores, code.memory, code.num_results, self.graph.registers)
+                spans.append(self.saved, code.memory, code.first_load, size)
+            spans.append(self.gathered, code.memory, 0, code.num_results)
+            registers = self.graph.registers
+            spans.store(block.stores, code.memory, code.num_results, registers)
+            term, registers[WEIGHT_REGISTER] = registers[WEIGHT_REGISTER], 0.0
+            route.weight += term
+            if trail is not None:
+                trail.note(block, code, term)
             join = block.onward
-        return False
+
+    @dispatched
+    def _finish(self, what: int, route: Route[C], last: Code) -> bool:
+        """Puts together the results of several blocks."""
+        self.results = self.gathered
+        if what == GRADIENT:
+            return self._pull_back(route, last)
+        spans.append(self.gathered, last.memory, 0, last.num_results)
+        if what == WEIGHT:
+            self.gathered[0] += route.weight
+        if not self.follows_trails or (trail := self.trails[what]) is None:
+            return True
+        # Where a walk keeps to machine code, a full one may get lost though this one did not.
+        if not self.compiled_only and trail.is_due_for_check():
+            trail.expected.copy(self.gathered)
+            layout, self.follows_trails = route.layout, False
+            found = self.walk(what, route)
+            self.follows_trails = True
+            if not found:  # two tiers round a guard differently here, so a real run has to decide
+                return False
+            trail.confirm(route.layout == layout, self.gathered)
+        trail.finished = route.number
+        if trail.is_stale:
+            trail.keep(route)  # type: ignore[arg-type]
+        return True
 
     def needs_check(self, route: Route[C], has_weight: bool) -> bool:
         """Whether the results of a walk must be compared with a real run before they are used."""
@@ -288,7 +321,7 @@ class Walker(Dispatching, Generic[C]):
         """Differentiates the route's blocks in reverse. The last one has been already."""
         cotangents, end = self.graph.cotangents, len(route.coordinates) + 1
         self.gathered.resize(end)
-        self.gathered[0], whole = last.memory[0], True
+        self.gathered[0], whole = last.memory[0] + route.weight, True
         for i in range(len(route.blocks)):
             block = route.blocks[len(route.blocks) - 1 - i]
             code, count = self._code(block, GRADIENT), len(block.reads)
@@ -320,8 +353,3 @@ class Abandoned(BaseException):
 
 def _forward(block: Block, what: int) -> int:
     return WEIGHT if what == GRADIENT and block.onward is not None else what
-
-
-def _append(to: Floats, source: Floats, first: int, count: int) -> None:
-    to.resize(len(to) + count)
-    copy_floats(to, len(to) - count, source, first, count)

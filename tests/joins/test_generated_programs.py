@@ -15,6 +15,7 @@ from numpyro_npimcmc.tracing.joins import generators, hosted, loops, state
 from tests.checks import mostly_slow, seeds, stock, target_of
 from tests.joins import programs
 from tests.joins.test_models import assert_agrees_with_replay, assert_same_results
+from tests.joins.test_trails import assert_trails_agree
 
 
 def on_rare_branches(seed):
@@ -47,6 +48,7 @@ def assert_right(text, monkeypatch, has_traps=False):
     replay, results = target_of(model, jit=False), ("weight", "values")
     for seed in range(100, 106):
         assert_same_results(target, replay, functools.partial(on_rare_branches, seed), results)
+    assert_trails_agree(target, steps=12)
     if "sweep(f" in text:
         assert_shares_add_up(target, replay, 0)
     excused = {joining.UNSEEN_STATE} if has_traps else set()

@@ -241,9 +241,10 @@ class Search:
             sweep.weigh(WEIGHT)
             sweep.start_weight = sweep.log_weight
         sweep.edges_found = UNKNOWN
+        sweep._index_start()
         option, chance = self.move._options[jump.key], float(subject is None)
         if subject is not None:
-            chosen, sweep.start_rate = sweep.coordinate(jump.chosen), sweep._total_rate(sweep.start)
+            chosen = sweep.coordinate(jump.chosen)
             for sweep.rng in scripts():
                 sweep._choose()
                 if sweep.chosen is chosen and sweep.option is option:

@@ -85,7 +85,7 @@ def test_it_notices_a_choice_of_site_that_is_not_corrected(sabotage):
     advance = sweep.Sweep.advance
 
     def uncorrected(self) -> float:
-        return advance(self) + math.log(self._total_rate(self.route) / self.start_rate)
+        return advance(self) + math.log(self._proposed_rate() / self.start_rate)
 
     sabotage(sweep.Sweep, "advance", uncorrected)
     with pytest.raises(Biased):

@@ -12,6 +12,7 @@ from numpyro_npimcmc.moves.settings import LOCAL_REFIT, VARIANTS, Plan
 from numpyro_npimcmc.native.dispatch import Dispatching
 from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.records import Floats, Records, record
+from numpyro_npimcmc.runtime import spans
 from numpyro_npimcmc.runtime.blocks import INTEGERS, INTERVALS
 from numpyro_npimcmc.runtime.route import Coordinate
 from numpyro_npimcmc.target import HELD, Address, SiteGroup, held_value
@@ -38,6 +39,8 @@ class JumpCoordinate(Coordinate):
     direction: int  # the persistent direction: 1, -1, or 0 for none
     successor: "JumpCoordinate | None"  # the coordinate that takes over its value in the proposal
     scored: bool  # whether the log ratio already accounts for dropping it
+    position: int  # its index among the start's coordinates, if it is one of them
+    discrete_position: int  # and among the discrete ones
     born: int  # the last attempt that drew it
 
     walks: float  # the walks tried in this round of warm-up
@@ -55,6 +58,7 @@ class JumpProposal(HoldingProposal[JumpCoordinate]):
     noticed: bool
     rearranged: bool  # whether any coordinate is not its own successor
 
+    num_discrete: int  # of the start's coordinates
     edges: Floats  # of the intervals of the start's discrete coordinates, four for each
     edges_found: int  # `UNKNOWN`, `AT_START` or `AT_ZERO`
     set_aside: Floats  # the proposed values, during `visit_start`
@@ -197,15 +201,13 @@ class JumpProposal(HoldingProposal[JumpCoordinate]):
         if where == UNKNOWN or where != self.edges_found:
             self.compute(INTERVALS)
             self.edges.clear()
-            for coordinate in self.start.coordinates:
-                for _ in range(4 * coordinate.discrete):
-                    self.edges.append(self.results[len(self.edges)])
+            spans.append(self.edges, self.results, 0, 4 * self.num_discrete)
             self.edges_found = where
 
     def first_edge(self) -> int:
         """The index in ``edges`` of the chosen coordinate's first. Call it before any change."""
         self.find_edges(AT_START)
-        return 4 * self._position()
+        return 4 * self.chosen.discrete_position
 
     def move_to(self, x: float) -> None:
         """Sets the chosen coordinate, and finds out whether the model would notice."""
@@ -219,16 +221,7 @@ class JumpProposal(HoldingProposal[JumpCoordinate]):
         if abs(self.chosen.x) >= HELD:
             return held_value(self.chosen.x)
         self.compute(INTEGERS)
-        return self.results[self._position()]
-
-    def _position(self) -> int:
-        """The index of the chosen coordinate among the discrete ones."""
-        position = 0
-        for coordinate in self.route.coordinates:
-            if coordinate is self.chosen:
-                break
-            position += coordinate.discrete
-        return position
+        return self.results[self.chosen.discrete_position]
 
 
 Offer = tuple[SiteGroup | None, Any]
@@ -251,6 +244,9 @@ class Jump(Dispatching):
     explores_prior: ClassVar[bool] = (
         False  # whether it often proposes paths that the posterior never takes
     )
+
+    # Whether it changes no coordinate of the start but its subject. Such an attempt is cheaper.
+    is_local: ClassVar[bool] = False
 
     # Whether its progress is the squared change in the subject's value; if not, each acceptance
     # counts as one.
@@ -290,6 +286,6 @@ class Jump(Dispatching):
     def can_return(self, proposal: JumpProposal) -> bool:
         """Whether this kind can undo the proposal. It may add to ``log_ratio``.
 
-        The new route is marked, unless its coordinates are just those of the start.
+        The new route is marked, unless the kind is local or the coordinates are the start's.
         """
         return True

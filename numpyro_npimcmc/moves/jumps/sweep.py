@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 from numpyro_npimcmc.moves.compiled import CompiledProposal
 from numpyro_npimcmc.moves.core import Context, involutive_step
@@ -18,12 +19,13 @@ from numpyro_npimcmc.moves.ledger import count
 from numpyro_npimcmc.moves.settings import FULL_REFIT, LOCAL_REFIT
 from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.records import Floats, Record, Records, record
-from numpyro_npimcmc.runtime.blocks import WEIGHT
-from numpyro_npimcmc.runtime.route import Route
+from numpyro_npimcmc.runtime.blocks import INTEGERS, INTERVALS, WEIGHT
+from numpyro_npimcmc.runtime.trail import Trail
 from numpyro_npimcmc.target import Address
 
 # Proposals of each sort shown to warm-up in a transition; each costs fifty small evaluations.
 MAX_REPORTS = 3
+ATTEMPTS_TO_REPAY_TRAIL = 4  # laying one takes a walk of its own
 
 
 @record
@@ -43,6 +45,12 @@ class Option(Record):
     progress: float
     evaluations: float
     misses: float
+
+    is_local: bool  # whether it changes no coordinate of the start but its subject
+
+    def __init__(self, jump: Jump, variant: int, **fields: Any) -> None:
+        super().__init__(jump=jump, variant=variant, **fields)
+        self.is_local = jump.is_local and variant < LOCAL_REFIT
 
 
 @record
@@ -64,6 +72,12 @@ class Sweep(JumpProposal):
     option: Option
     has_subject: bool
     start_rate: float  # the total rate of the start's coordinates
+    rates_before: Floats  # the total of those before each of them, and at last of all
+    needs_reset: bool  # whether any differs from the start, besides the last ones in `assigned`
+    trail_is_current: bool  # whether that of the weight is the start's
+    # How many coordinates the start and the proposal are known to share, at either end.
+    same_before: int
+    same_after: int
     site_attempts: int  # attempts with a subject that the model noticed
     avoids_recording: (
         bool  # in warm-up: whether this transition refuses proposals that need a real run
@@ -75,6 +89,9 @@ class Sweep(JumpProposal):
     def __init__(self, context: Context, make: Callable[[Address], JumpCoordinate]) -> None:
         super().__init__(context, make)
         self.menus, self.attempts, self.refit = Records(), Floats(), Refit()
+        self.rates_before = Floats()
+        for what in (WEIGHT, INTERVALS, INTEGERS):
+            self.trails[what] = Trail()
         self.on_report: Callable[[Sweep, bool], None] | None = None
 
     @in_python
@@ -103,7 +120,10 @@ class Sweep(JumpProposal):
     @dispatched
     def _run_part(self, attempts: int) -> int:
         self.edges_found, self.refit.has_kept = UNKNOWN, False
-        self.start_rate, self.has_subject = self._total_rate(self.start), False
+        self._index_start()
+        self.has_subject = False
+        if self.graph.has_joins and attempts >= ATTEMPTS_TO_REPAY_TRAIL:
+            self._lay_trails()
         chance, known_paths_only = 0, self.known_paths_only | (self.watched & self.avoids_recording)
         for option in self.menus[self.holding].options:
             self.option = option
@@ -117,24 +137,67 @@ class Sweep(JumpProposal):
                 chance = max(chance, self._attempt())
                 self.mean_accept_prob += self.accept_prob * self.noticed
                 self.site_attempts += self.noticed
+        self.follows_trails = False
         return chance
+
+    @dispatched
+    def _lay_trails(self) -> None:
+        """Walks the start, so that the walks of proposals can skip what they share with it.
+
+        No trail outlasts its part of the transition, so a stored state needs none.
+        """
+        for trail in self.trails:
+            if trail is not None:
+                trail.forget(self.graph)
+        self.reset()
+        self.follows_trails, self.frozen = True, True
+        self.walk(WEIGHT, self.spare_route())
+        self.frozen = False
+        self.trail_is_current = not self.trails[WEIGHT].is_stale  # type: ignore[union-attr]
+
+    @dispatched
+    def _move_trails(self) -> None:
+        """Follows the acceptance of a proposal."""
+        weights = self.trails[WEIGHT]
+        assert weights is not None
+        if self.option.is_local and not self.noticed:
+            if self.trail_is_current:
+                weights.overlook(self.chosen.position, self.chosen.x)
+            return
+        for trail in self.trails:
+            if trail is not None and trail is not weights:
+                trail.is_stale = True
+        self.trail_is_current = weights.keep(self.route)  # type: ignore[arg-type]
 
     def _menu(self, coordinate: JumpCoordinate) -> Menu:
         return self.menus[2 * coordinate.site_group + self.holding]
 
-    def _total_rate(self, route: Route[JumpCoordinate]) -> float:
-        total = 0.0
-        for coordinate in route.coordinates:
-            total += coordinate.emphasis * self._menu(coordinate).total
-        return total
+    def _rate(self, coordinate: JumpCoordinate) -> float:
+        return coordinate.emphasis * self._menu(coordinate).total
+
+    @dispatched
+    def _index_start(self) -> None:
+        """Numbers the start's coordinates, and adds up their rates."""
+        total, discrete = 0.0, 0
+        self.rates_before.resize(len(self.start.coordinates) + 1)
+        for i, coordinate in enumerate(self.start.coordinates):
+            coordinate.position, coordinate.discrete_position = i, discrete
+            total += self._rate(coordinate)
+            self.rates_before[i + 1] = total
+            discrete += coordinate.discrete
+        self.start_rate, self.num_discrete, self.needs_reset = total, discrete, True
 
     def _choose(self) -> None:
-        ticket = self.rng.random() * self.start_rate
-        for coordinate in self.start.coordinates:
-            rate = coordinate.emphasis * self._menu(coordinate).total
-            if ticket >= 0 and rate:
-                self.chosen = coordinate
-            ticket -= rate
+        """Picks the subject by bisection, and then one of its options."""
+        ticket, low, high = self.rng.random() * self.start_rate, 0, len(self.start.coordinates)
+        while high - low > 1:
+            middle = (low + high) >> 1
+            # The second test keeps a ticket that was rounded up from a coordinate without a rate.
+            if ticket < self.rates_before[middle] or self.rates_before[middle] == self.start_rate:
+                high = middle
+            else:
+                low = middle
+        self.chosen = self.start.coordinates[low]
         menu = self._menu(self.chosen)
         ticket = self.rng.random() * menu.total
         for option in menu.options:
@@ -166,14 +229,31 @@ class Sweep(JumpProposal):
         return accepted
 
     def _begin(self) -> None:
-        self.reset()
-        for coordinate in self.start.coordinates:
-            coordinate.successor, coordinate.scored = coordinate, False
+        if self.needs_reset:
+            self.reset()
+            for coordinate in self.start.coordinates:
+                coordinate.successor, coordinate.scored = coordinate, False
+        else:
+            self._undo()
+        self.needs_reset = not self.option.is_local
+        if self.option.is_local:
+            self.assigned.append(self.chosen)
         self.attempt += 1
         self.variant, self.log_ratio, self.accept_prob = self.option.variant, 0.0, 0.0
         self.noticed, self.rearranged, self.is_directed = True, False, False
         self.refit.from_zero = self.refit.quadratic and self.variant == FULL_REFIT
         self.row = self.chosen.row if self.has_subject else NO_ROW
+
+    def _undo(self) -> None:
+        """Goes back to the start after a local attempt, which has listed all that it changed."""
+        start = self.start.coordinates
+        for i in range(len(start), len(self.assigned)):
+            it = self.assigned[i]
+            is_in_start = it.position < len(start) and start[it.position] is it
+            it.x, it.successor = it.old if is_in_start else math.nan, it
+        self.assigned.size = len(start)
+        self.route, self.log_weight = self.start, self.start_weight
+        self.anchor()
 
     def draw(self, coordinate: JumpCoordinate) -> float:
         x = self.option.jump.supply(self, coordinate)
@@ -189,8 +269,8 @@ class Sweep(JumpProposal):
             return -math.inf
         changed = self.rearranged or self.route.layout != self.start.layout
         if changed:
-            self.route.mark()
-            if self.has_subject and not self.route.reads(self.chosen):
+            self._compare_routes()
+            if self.has_subject and not (self.option.is_local or self.route.reads(self.chosen)):
                 return -math.inf
             if self.watched and self.changes_to_report and self.has_subject and not self.rearranged:
                 self.changes_to_report -= 1
@@ -202,10 +282,31 @@ class Sweep(JumpProposal):
         if changed:
             self._score_dropped()
             if self.has_subject:
-                self.log_ratio += math.log(self.start_rate / self._total_rate(self.route))
+                self.log_ratio += math.log(self.start_rate / self._proposed_rate())
         if self.has_eta and self.is_directed and not self._keeps_orientation():
             return -math.inf
         return self.log_ratio
+
+    def _compare_routes(self) -> None:
+        """Marks the new route. After a local and plain attempt, only the part of it that is new."""
+        old, new = self.start.coordinates, self.route.coordinates
+        most = min(len(old), len(new)) if self.option.is_local and not self.holding else 0
+        before, after = 0, 0
+        while before < most and old[before] is new[before]:
+            before += 1
+        while before + after < most and old[len(old) - 1 - after] is new[len(new) - 1 - after]:
+            after += 1
+        for i in range(before, len(new) - after):
+            new[i].reader = self.route.number
+        self.same_before, self.same_after = before, after
+
+    def _proposed_rate(self) -> float:
+        """The total rate of the new route's coordinates."""
+        after = self.start_rate - self.rates_before[len(self.start.coordinates) - self.same_after]
+        total = self.rates_before[self.same_before] + after
+        for i in range(self.same_before, len(self.route.coordinates) - self.same_after):
+            total += self._rate(self.route.coordinates[i])
+        return total
 
     @dispatched
     def _keeps_orientation(self) -> bool:
@@ -218,7 +319,8 @@ class Sweep(JumpProposal):
 
     def _score_dropped(self) -> None:
         """Adds the density with which the reverse move would draw the dropped coordinates."""
-        for coordinate in self.start.coordinates:
+        for i in range(self.same_before, len(self.start.coordinates) - self.same_after):
+            coordinate = self.start.coordinates[i]
             if not (coordinate.discrete or coordinate.scored) and self.drops(coordinate):
                 self.log_ratio += coordinate.birth.log_density(coordinate.old)
         if self.holding and self.variant < LOCAL_REFIT:
@@ -235,6 +337,11 @@ class Sweep(JumpProposal):
         if self.noticed or self.variant >= LOCAL_REFIT:
             self.edges_found = UNKNOWN
             self.refit.keep_fit()
-        if self.route.layout != self.start.layout:
-            self.start_rate = self._total_rate(self.route)
-        CompiledProposal.accept(self)
+        if self.follows_trails:
+            self._move_trails()
+        if self.option.is_local and self.route.layout == self.start.layout:
+            self.start, self.start_weight = self.route, self.log_weight
+            self.start_x[self.chosen.position], self.chosen.old = self.chosen.x, self.chosen.x
+        else:
+            CompiledProposal.accept(self)
+            self._index_start()

@@ -11,7 +11,7 @@ from numpyro_npimcmc.target import held_value
 
 @record
 class Redraw(Jump):
-    name, preference = "redraw", 0.5
+    name, preference, is_local = "redraw", 0.5, True
 
     def __init__(
         self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, variant: int

@@ -15,7 +15,7 @@ from numpyro_npimcmc.native.records import record
 class Splice(Step):
     """Its argument is the site group of labels that index the rows, or None."""
 
-    name = "splice"
+    name, is_local = "splice", False
     # A plain step's progress is partly false, as it often drops the row that it just added.
     preference = 3.0
 

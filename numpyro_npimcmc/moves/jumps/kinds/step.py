@@ -13,7 +13,7 @@ from numpyro_npimcmc.target import held, held_value
 
 @record
 class Step(Jump):
-    name = "step"
+    name, is_local = "step", True
 
     @classmethod
     def offers(cls, plan: Plan) -> Iterable[Offer]:

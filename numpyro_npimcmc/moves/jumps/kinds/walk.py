@@ -11,7 +11,7 @@ from numpyro_npimcmc.native.records import record
 
 @record
 class Walk(Jump):
-    name, preference = "walk", 0.5
+    name, preference, is_local = "walk", 0.5, True
 
     varies: bool  # whether each step's width gets a log-normal factor
 
