@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from types import NoneType
 from typing import Any, TypeVar
 
-from numpyro_npimcmc.native import primitives
+from numpyro_npimcmc.native import bridge, primitives
 from numpyro_npimcmc.native.primitives import Memory
 from numpyro_npimcmc.native.records import SCALARS, Vector, class_of, without_none
 
@@ -158,6 +158,16 @@ class Builder:
         )
         return self.call(result, f"@{name}", [self.convert(x, float) for x in args])
 
+    def call_method(self, name: str, owner: Value, numbers: Sequence[Value], codes: str) -> Value:
+        """Calls back to Python. The result is false if the method raised or returned False.
+
+        :param numbers: the arguments as integers, and ``codes`` says which are objects.
+        """
+        unused = [constant(0)] * (bridge.MAX_ARGUMENTS - 1 - len(numbers))
+        args = listed([self.string(f"(sO{codes})"), self.string(name), owner, *numbers, *unused])
+        function = self.compute(object, f"inttoptr i64 {bridge.call_back()[0]} to ptr")
+        return self.compute(bool, f"call i1 {function.text}({args})")
+
     # Places
 
     def variable(self, hint: Any) -> Value:
@@ -251,15 +261,8 @@ def _copy_floats(b: Builder, to: Value, i: Value, source: Value, j: Value, count
 
 
 def _call_python(b: Builder, function: Value, memory: Value) -> Value:
-    b.declarations.add("declare ptr @PyObject_CallFunction(ptr, ptr, ...)")
-    b.declarations.add("declare void @Py_DecRef(ptr)")
-    b.declarations.add('@one_integer = private constant [2 x i8] c"L\\00"')
-    callee = b.compute(object, f"inttoptr {function} to ptr")
     address = b.compute(int, f"ptrtoint {memory} to i64")
-    call = f"@PyObject_CallFunction({callee}, ptr @one_integer, {address})"
-    result = b.compute(object, f"call ptr (ptr, ptr, ...) {call}")
-    b.call(NoneType, "@Py_DecRef", [result])
-    return b.compare(ast.Eq, b.compute(int, f"ptrtoint {result} to i64"), constant(id(True)))
+    return b.call_method("__call__", function, [address], "L")
 
 
 def _double_at(b: Builder, address: Value, index: Value) -> Value:

@@ -3,7 +3,6 @@
 import ast
 import enum
 import functools
-import threading
 from collections.abc import Callable, Mapping
 from types import NoneType
 from typing import Any
@@ -16,7 +15,6 @@ from numpyro_npimcmc.native.lowering import ENTRY, Definition, Linked, Module, d
 from numpyro_npimcmc.native.primitives import Memory
 
 _ANNOTATIONS = {"float": float, "int": int, "bool": bool, "Memory": Memory, "None": NoneType}
-_lock = threading.Lock()
 
 
 class Polish(enum.Enum):
@@ -51,11 +49,9 @@ def compile_function(
 
 
 def compile_module(source: Module, polish: Polish) -> Linked:
-    with _lock:
-        machine = _machine(polish.level)
-        module = llvm.parse_assembly(source.text)
-        module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        module.verify()
+    with linker.lock:
+        machine = linker.shared_machine(polish.level)
+        module = linker.parse(source.text, machine)
         _optimise(module, machine, polish)
         address, engine = linker.link(module, machine, ENTRY)
     return Linked(address, source.parameters, source.result, (engine, source.linked))
@@ -77,8 +73,3 @@ def _optimise(module: Any, machine: Any, polish: Polish) -> None:
         passes.add_sroa_pass()
         passes.add_simplify_cfg_pass()
     passes.run(module, builder)
-
-
-@functools.cache
-def _machine(level: int) -> Any:
-    return linker.host_machine(level)

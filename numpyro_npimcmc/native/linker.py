@@ -6,7 +6,9 @@ gives all sections of an object one block, on every processor. Numba uses that m
 64-bit Arm. llvmlite's ORC interface has no such manager, and its JITLink does not exist on Windows.
 """
 
+import functools
 import itertools
+import threading
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -14,6 +16,7 @@ import llvmlite.binding as llvm
 OBJECTS_PER_ENGINE = 32
 """An engine is expensive to make, but frees code only as a whole, once none of it is in use."""
 
+lock = threading.Lock()  # for all work with LLVM
 _serial = itertools.count()
 _engines: list[Any] = []  # the one that is being filled
 
@@ -31,6 +34,22 @@ def host_machine(level: int) -> Any:
         codemodel="jitdefault",  # on Windows this also selects ELF, the one format that MCJIT reads
         jit=True,
     )
+
+
+shared_machine = functools.cache(host_machine)
+
+
+def parse(text: str, machine: Any) -> Any:
+    module = llvm.parse_assembly(text)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    return module
+
+
+def link_text(text: str, entry: str) -> tuple[int, Any]:
+    """Compiles LLVM's assembly language as it stands."""
+    with lock:
+        return link(parse(text, shared_machine(0)), shared_machine(0), entry)
 
 
 def link(module: Any, machine: Any, entry: str) -> tuple[int, Any]:

@@ -2,7 +2,7 @@
 
 After an exception in a method that stayed in Python, every caller returns at once, and Python then
 finds the exception pending. A function that can fail in this way tells its caller through a flag,
-whose address is its last argument.
+whose address is its last argument. A caller that cannot know whether it can fail passes one anyway.
 """
 
 import ast
@@ -18,6 +18,7 @@ from dataclasses import dataclass
 from types import NoneType
 from typing import Any, NamedTuple
 
+from numpyro_npimcmc.native.bridge import MAX_ARGUMENTS
 from numpyro_npimcmc.native.builder import (
     BUILT_INS,
     Builder,
@@ -36,11 +37,6 @@ MAX_INLINED = 150  # instructions. Up to here, inlining makes both the code and 
 
 _FAILED = Value("%failed", bool)
 _COUNTDOWN = Value("@countdown", int)  # a module puts the real address in its place
-_PYTHON_API = (
-    "declare ptr @PyObject_CallMethod(ptr, ptr, ptr, ...)",
-    "declare ptr @PyErr_Occurred()",
-    "declare void @Py_DecRef(ptr)",
-)
 
 _serial = itertools.count()  # makes the names of functions unique
 
@@ -217,7 +213,7 @@ class _Function:
             for i, hint in enumerate(self._parameters)
         ]
         b.jump(self._exit, self._fail)
-        if self.raises and not self._is_entry:
+        if self.raises:
             args.append(f"ptr {_FAILED.text}")
             b.store(_FAILED, constant(True))
         b.jump(self._exit, self._exit)
@@ -438,10 +434,7 @@ class _Function:
             for x, hint in zip(args, _parameter_hints(function), strict=True)
         ]
         if hasattr(function, "by_address"):
-            result = b.call_address(hints["return"], args[0], args[1:])
-            if not hasattr(function, "never_raises"):
-                self._leave_if_pending()
-            return result
+            return b.call_address(hints["return"], args[0], args[1:])
         if hasattr(function, "in_python"):
             return self._call_python(function.__name__, args)
         if index is not None:
@@ -455,10 +448,13 @@ class _Function:
         self._callees.append(callee)
         if not callee.raises:
             return b.call(callee.result, callee.name, args)
-        failed = b.variable(bool)
-        b.store(failed, constant(False))
-        result = b.call(callee.result, callee.name, [*args, Value(failed.text, object)])
-        self._fail_if(b.load(failed))
+        return self._with_flag(lambda flag: b.call(callee.result, callee.name, [*args, flag]))
+
+    def _with_flag(self, call: Callable[[Value], Value]) -> Value:
+        failed = self.b.variable(bool)
+        self.b.store(failed, constant(False))
+        result = call(Value(failed.text, object))
+        self._fail_if(self.b.load(failed))
         return result
 
     def _dispatch(self, index: int, hint: Any, args: Sequence[Value]) -> Value:
@@ -471,29 +467,19 @@ class _Function:
         b.jump(ready, compile_it)
         self._call_python("compile_method", [args[0], constant(index)])
         b.jump(ready, ready)
-        result = b.call_address(hint, b.load(b.field(b.load(entry), "address")), args)
-        self._leave_if_pending()
-        return result
-
-    def _leave_if_pending(self) -> None:
-        """Follows a call into another module, whose entry has no flag for failure."""
-        self.b.declarations.update(_PYTHON_API)
-        pending = self.b.call(object, "@PyErr_Occurred", [])
-        self._fail_if(self.b.compare(ast.IsNot, pending, constant(None)))
+        address = b.load(b.field(b.load(entry), "address"))
+        return self._with_flag(lambda flag: b.call_address(hint, address, [*args, flag]))
 
     def _call_python(self, method: str, args: Sequence[Value]) -> Value:
         b = self.b
-        b.declarations.update(_PYTHON_API)
-        owner, *objects = (
-            b.convert(x, float if x.type is float else int) if x.type in SCALARS else b.load(x)
-            for x in args
+        if len(args) > MAX_ARGUMENTS:
+            raise TypeError(f"`{method}` runs in Python, and has too many arguments for that")
+        owner, *numbers = (
+            b.convert(x, int) if x.type in SCALARS else b.load(Value(x.text, int)) for x in args
         )
-        codes = "".join({float: "d", int: "L"}.get(x.type, "O") for x in objects)
-        operands: list[Value | str] = [owner, b.string(method), b.string(f"({codes})"), *objects]
-        call = f"call ptr (ptr, ptr, ptr, ...) @PyObject_CallMethod({listed(operands)})"
-        result = b.compute(object, call)
-        b.call(NoneType, "@Py_DecRef", [result])
-        self._fail_if(b.compare(ast.Is, result, constant(None)))
+        codes = "".join("L" if x.type in SCALARS else "O" for x in args[1:])
+        self.raises = True
+        b.branch(b.call_method(method, owner, numbers, codes), self._fail)
         return constant(None)
 
     def _fail_if(self, condition: Value) -> None:

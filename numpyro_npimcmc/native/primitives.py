@@ -16,8 +16,8 @@ Memory = typing.NewType("Memory", list[float])
 
 
 def in_python(method: F) -> F:
-    """Marks a record's method that stays in Python. It takes numbers and records, returns nothing,
-    and may raise.
+    """Marks a record's method that stays in Python. It takes up to three integers and records,
+    returns nothing, and may raise.
     """
     method.in_python = True  # type: ignore[attr-defined]
     return method
@@ -44,7 +44,7 @@ def hot(method: F) -> F:
 def by_address(declaration: F) -> F:
     """Declares the signature of C functions. The first argument is the address of one.
 
-    As in Python's C interface, such a function may leave an exception pending.
+    Such a function may leave an exception pending. The next call back to Python then fails.
     """
     _, *parameters, result = (
         ctypes.c_double if hint is float else ctypes.c_int64
@@ -60,16 +60,10 @@ def by_address(declaration: F) -> F:
     return typing.cast(F, call)
 
 
-def never_raises(declaration: F) -> F:
-    """Marks a ``by_address`` declaration, so that its callers need not look for an exception."""
-    declaration.never_raises = True  # type: ignore[attr-defined]
-    return declaration
-
-
 def call_python(function: int, memory: Memory) -> bool:
     """Calls the Python object with this ``id`` on the address of the memory, in machine code only.
 
-    The result is whether it returned True. If it raised, the exception stays pending, and the
+    The result is false if it returned False or raised. The exception stays pending, and the
     caller must return at once. A callback made by ctypes would print the exception and go on.
     """
     raise NotImplementedError

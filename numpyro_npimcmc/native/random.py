@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_npimcmc.native.primitives import by_address, never_raises
+from numpyro_npimcmc.native.primitives import by_address
 from numpyro_npimcmc.native.records import Ints, Record, record
 
 _STATE_WORDS = 5  # three words, a counter, and NumPy's buffer for draws of 32 bits
 _MIXING_ROUNDS = 18
 
 
-@never_raises
 @by_address
 def _next_double(address: int, state: int) -> float:
     raise NotImplementedError

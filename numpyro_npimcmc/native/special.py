@@ -7,7 +7,7 @@ from collections.abc import Callable
 import scipy.special
 from scipy.special import cython_special
 
-from numpyro_npimcmc.native.primitives import by_address, never_raises
+from numpyro_npimcmc.native.primitives import by_address
 
 _SIGNATURE = "double (double, int __pyx_skip_dispatch)"
 
@@ -28,13 +28,11 @@ def signature_of(capsule: object) -> str:
     return _name_of(capsule).decode()
 
 
-@never_raises
 @by_address
 def _call_cython(address: int, x: float, skip_dispatch: int) -> float:
     raise NotImplementedError
 
 
-@never_raises
 @by_address
 def _call(address: int, x: float) -> float:
     raise NotImplementedError

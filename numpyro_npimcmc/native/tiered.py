@@ -7,10 +7,12 @@ win that time back. Both compute the same numbers, so the moment of the change a
 import ctypes
 import functools
 from collections.abc import Callable
+from types import NoneType
 from typing import Any
 
 from numpyro_npimcmc._support.garbage import collection_paused
 from numpyro_npimcmc.alerts import CompilerWarning, emit
+from numpyro_npimcmc.native import bridge
 from numpyro_npimcmc.native.jit import Polish, compile_function, compile_module
 from numpyro_npimcmc.native.lowering import Linked, Module, definition_of
 from numpyro_npimcmc.native.records import SCALARS, R, Record, record
@@ -19,6 +21,7 @@ STEPS_TO_REPAY_OPTIMISING = 6000
 """Calls and turns of loops, for each instruction that LLVM would have to optimise."""
 
 _NEVER = 2**62
+_UNREAD_FLAG = ctypes.byref(ctypes.c_bool())  # of failure, which Python learns of by the exception
 
 
 @record
@@ -45,16 +48,21 @@ class Tiered(Record):
 
     def _use(self, linked: Linked, countdown: int) -> None:
         self._versions.append(linked)
-        # This prototype keeps the interpreter's lock, which calls back to Python need.
-        prototype = ctypes.PYFUNCTYPE(SCALARS.get(linked.result), ctypes.c_void_p)
-        self._call = prototype(linked.address)
+        # This prototype keeps Python's lock, and raises an exception that is left pending.
+        prototype = ctypes.PYFUNCTYPE(SCALARS.get(linked.result), *[ctypes.c_void_p] * 2)
+        self._call, self._returns = prototype(linked.address), linked.result is not NoneType
         self.address, self.countdown = linked.address, countdown
 
     def call_on(self, owner: int) -> Any:
-        """Calls it from Python, if its one parameter is a record. That is given by its address."""
+        """Calls it from Python, if its one parameter is a record. That is given by its address.
+
+        One that returns nothing may run without Python's lock.
+        """
         if self.countdown <= 0:
             self.optimise()
-        return self._call(owner)
+        if self._returns or not bridge.unlocks():
+            return self._call(owner, _UNREAD_FLAG)
+        return bridge.call_unlocked(self.address, owner, _UNREAD_FLAG)
 
 
 compile_tiered = functools.cache(Tiered)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from numpyro_npimcmc.native.bridge import Unlocking
+from numpyro_npimcmc.runner import threads
 from numpyro_npimcmc.runner.archive import Archive
 from numpyro_npimcmc.runner.chain import Chain
 from numpyro_npimcmc.runner.loop import KEY_STEP
@@ -31,9 +33,16 @@ class Schedule(NamedTuple):
 
 
 class Feed:
-    """:param handle: of the snapshot from which the chain starts."""
+    """:param handle: of the snapshot from which the chain starts.
+    :param alone: whether no other chain runs at the same time.
+    """
 
-    def __init__(self, chain: Chain, archive: Archive, handle: int) -> None:
+    def __init__(self, chain: Chain, archive: Archive, handle: int, alone: bool) -> None:
+        # Judged once, since the number of BLAS's threads can change the last bits of its results.
+        self.is_quick = chain.point.path.cost < threads.QUICK
+        self._unlocking = Unlocking(
+            threads.CROSSINGS_ALONE if alone else threads.CROSSINGS_TOGETHER
+        )
         self.chain, self._archive, self.handle = chain, archive, handle
         self.pace = 1  # the length of a batch that would take about `BATCH_SECONDS`
         self.has_ended = False  # whether it has handed out all that its schedule holds
@@ -57,7 +66,8 @@ class Feed:
         done = self._made % length  # a traced run may be called again
         count, began = min(most, length - done), time.perf_counter()
         keeps = [kept is None or i in kept for i in range(done, done + count)]
-        batch = self.chain.advance(int.from_bytes(key, "little"), keeps)
+        with self._unlocking.if_it_pays():
+            batch = self.chain.advance(int.from_bytes(key, "little"), keeps)
         fitting = int(count * BATCH_SECONDS / (time.perf_counter() - began + 1e-9))
         self.pace = max(1, min(fitting, MAX_GROWTH * self.pace, MAX_BATCH))
         first = self._archive.add_rows(count, batch.snapshots)

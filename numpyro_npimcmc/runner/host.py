@@ -1,7 +1,6 @@
 """The host's side of the callback: one run of `MCMC`, with the model's arguments bound."""
 
 import functools
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -11,9 +10,9 @@ import numpy as np
 
 from numpyro_npimcmc._support import cancellation
 from numpyro_npimcmc._support.device import host_device
-from numpyro_npimcmc._support.garbage import RareFullCollections
 from numpyro_npimcmc._support.leniency import allowing_nan, checks_for_nan
 from numpyro_npimcmc.model.replay import Draw, ReplayTarget
+from numpyro_npimcmc.native import bridge
 from numpyro_npimcmc.runner import health, interrupts, padding, threads
 from numpyro_npimcmc.runner.archive import Archive, Snapshot, Values
 from numpyro_npimcmc.runner.chain import Chain
@@ -25,8 +24,6 @@ FAILED = -1  # the handle of a chain that has failed, and the only negative one
 Call = tuple[int, bytes]
 """A state's handle and key."""
 
-# NumPyro's handler stack is global, and parallel chains call back from several threads.
-_lock = threading.RLock()
 _AS_IT_IS = nullcontext()
 
 
@@ -49,7 +46,7 @@ class Host:
         self._schedule = (
             Schedule(collected[0] + 1, None if may_repeat else collected) if collected else None
         )
-        self._alarm = alarm
+        self._alarm, self._parallel = alarm, parallel
         self._earlier, self._make_target, self._make_chain = earlier, make_target, make_chain
         self.targets: list[ReplayTarget] = []
         self._eager: Callable[[], Any] = nullcontext
@@ -74,55 +71,50 @@ class Host:
                 if (last := self._last)[0] != (archive, calls):  # JAX may repeat a call
                     last = self._last = (archive, calls), self._advance(archive, calls, in_mcmc)
                 return last[1]
-        except interrupts.Pending:
-            pass
         except BaseException as error:
-            archive.failure = error
+            _stop(archive, error)
         return [Report(FAILED, 0, 0.0, np.frombuffer(key, np.uint32)) for _, key in calls]
 
     def _advance(self, archive: Archive, calls: list[Call], in_mcmc: bool) -> list[Report]:
-        feeds = [self._feed(archive, *call) for call in calls]
-        if empty := [
-            (feed, key) for feed, (_, key) in zip(feeds, calls, strict=True) if feed.is_empty
-        ]:
-            self._fill(archive, empty, self._schedule if in_mcmc else None)
+        feeds = [self._feed(archive, *call, len(calls) == 1) for call in calls]
+        schedule, most = self._schedule if in_mcmc else None, min(feed.pace for feed in feeds)
+        tasks = [
+            functools.partial(self._fill, archive, feed, key, schedule, most)
+            for feed, (_, key) in zip(feeds, calls, strict=True)
+            if feed.is_empty
+        ]
+        if tasks:
+            threads.side_by_side(tasks, functools.partial(_stop, archive))
         reports = [feed.take() for feed in feeds]
         for feed in feeds:
             self.feeds[archive, feed.handle] = feed
         archive.has_ended = feeds[0].has_ended
         return reports
 
-    def _feed(self, archive: Archive, handle: int, key: bytes) -> Feed:
+    def _feed(self, archive: Archive, handle: int, key: bytes, alone: bool) -> Feed:
         feed = self.feeds.pop((archive, handle), None)
         if feed is not None and feed.follows(key):
             return feed
-        with self._running(archive):
+        with self._running(archive, is_quick=True):
             interrupts.divert(archive)
             snapshot, archive.host = archive.snapshots[handle], self
-            target = self._target_for(snapshot)
-            with threads.OneBlasThread():
-                chain = self._make_chain(snapshot, int.from_bytes(key, "little"), target)
+            chain = self._make_chain(snapshot, int.from_bytes(key, "little"), self._target_for(snapshot))
             self.targets.append(chain.target)
             if isinstance(chain, SavingChain):
                 archive.on_stop.append(chain.close)
-        return Feed(chain, archive, handle)
+        return Feed(chain, archive, handle, alone and not self._parallel)
 
-    def _fill(
-        self, archive: Archive, feeds: list[tuple[Feed, bytes]], schedule: Schedule | None
-    ) -> None:
-        most = min(feed.pace for feed, _ in feeds)
-        is_quick = any(feed.chain.point.path.cost < threads.QUICK for feed, _ in feeds)
-        with threads.OneBlasThread() if is_quick else _AS_IT_IS:
-            for feed, key in feeds:
-                with self._running(archive):
-                    feed.fill(key, schedule, most)
+    def _fill(self, archive: Archive, feed: Feed, *arguments: Any) -> None:
+        with self._running(archive, feed.is_quick):
+            feed.fill(*arguments)
 
     @contextmanager
-    def _running(self, archive: Archive) -> Iterator[None]:
+    def _running(self, archive: Archive, is_quick: bool) -> Iterator[None]:
         """Makes this thread fit to run the model."""
         with (
-            _lock,
-            RareFullCollections(),
+            bridge.turn,
+            threads.rare_full_collections,
+            threads.one_blas_thread if is_quick else _AS_IT_IS,
             jax.default_device(host_device()),
             self._precision(),
             self._eager(),
@@ -158,13 +150,19 @@ class Host:
         return list(self.targets or self._earlier)
 
     def unpack(self, table: Sequence[Sequence[Snapshot]]) -> tuple[Values, list[str]]:
-        with _lock, jax.default_device(host_device()), self._precision(), allowing_nan():
+        with bridge.turn, jax.default_device(host_device()), self._precision(), allowing_nan():
             draws = (Draw(s.addresses, s.coordinates) for row in table for s in row)
             return padding.unpack(self.targets[-1], draws, (len(table), len(table[0])))
 
     def examine(self, draws: Sequence[Snapshot], values: Values) -> health.Findings | None:
-        with _lock, jax.default_device(host_device()), self._precision(), allowing_nan():
+        with bridge.turn, jax.default_device(host_device()), self._precision(), allowing_nan():
             return health.examine(draws, values, self.targets[-1])
+
+
+def _stop(archive: Archive, error: BaseException) -> None:
+    """Every chain of the run ends at its next check."""
+    if not isinstance(error, interrupts.Pending):
+        archive.failure = error
 
 
 def _uses_x64() -> bool:

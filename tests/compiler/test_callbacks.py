@@ -102,7 +102,7 @@ def test_the_slow_way_to_scipy_runs_no_python_code_in_which_ctrl_c_could_be_lost
 
 
 def test_no_other_module_makes_callbacks_with_ctypes():
-    """`tiered`, `primitives` and `driver` use prototypes only to call machine code."""
+    """The others use prototypes only to call machine code."""
     sources = (ROOT / "numpyro_npimcmc").rglob("*.py")
     users = {path.stem for path in sources if "FUNCTYPE" in path.read_text()}
-    assert users == {"driver", "primitives", "special", "tiered"}
+    assert users == {"bridge", "driver", "primitives", "special", "tiered"}

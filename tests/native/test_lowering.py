@@ -78,11 +78,11 @@ class Bench(Record):
         return self.count
 
     def _checked(self, x: float) -> int:
-        self._check(x, self.count, self.xs)
+        self._check(int(x), self.count, self.xs)
         return 1
 
     @in_python
-    def _check(self, x: float, count: int, xs: Floats) -> None:
+    def _check(self, x: int, count: int, xs: Floats) -> None:
         if x < 0:
             raise ValueError(f"{x} at {count} of {len(xs)}")
 
@@ -133,8 +133,8 @@ def make(xs=(), **fields):
 
 def bound(method, bench, polish):
     linked = jit.compile_function(method, Bench, polish=polish)
-    function = ctypes.PYFUNCTYPE(SCALARS.get(linked.result), ctypes.c_void_p)(linked.address)
-    return lambda: function(bench.pointer)
+    function = ctypes.PYFUNCTYPE(SCALARS.get(linked.result), *[ctypes.c_void_p] * 2)(linked.address)
+    return lambda: function(bench.pointer, ctypes.byref(ctypes.c_bool()))
 
 
 @pytest.mark.parametrize("polish", jit.Polish)
@@ -151,7 +151,7 @@ def test_it_agrees_with_python(method, polish, xs):
 def test_an_exception_stops_all_callers_and_leaves_the_code_usable(polish):
     bench = make([1.0, 2.0, -3.0, 4.0])
     run = bound(Bench.fails, bench, polish)
-    with pytest.raises(ValueError, match=r"-3\.0 at 2 of 4"):
+    with pytest.raises(ValueError, match=r"-3 at 2 of 4"):
         run()
     assert bench.count == 2
     bench.xs[2] = 3.0
