@@ -1,8 +1,10 @@
 """The target that runs the model once for each block, and from then on runs the recordings."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from array import array
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from cachetools import LRUCache
@@ -17,13 +19,17 @@ from numpyro_npimcmc.model.handler import Mode, Run
 from numpyro_npimcmc.model.oracle import Results
 from numpyro_npimcmc.model.plates import Splits
 from numpyro_npimcmc.model.replay import (
+    NO_OTHERS,
     Draw,
+    Packed,
     ReplayTarget,
     RunFactory,
     perform,
 )
 from numpyro_npimcmc.model.scribe import Scribe
+from numpyro_npimcmc.native.records import Records, records_at
 from numpyro_npimcmc.runtime.blocks import RESULTS, VALUES, WEIGHT
+from numpyro_npimcmc.runtime.bulk import BulkReader
 from numpyro_npimcmc.runtime.flow import Flow
 from numpyro_npimcmc.runtime.reader import Reader
 from numpyro_npimcmc.target import Coordinates, Path, Shortcut, zero_extended
@@ -31,6 +37,7 @@ from numpyro_npimcmc.tracing.blame import is_undefined
 from numpyro_npimcmc.tracing.joins.lessons import Lessons
 from numpyro_npimcmc.tracing.recorder import Recorder
 
+BYTES_PER_BATCH = 8_000_000  # of the draws whose values are computed together
 MAX_PATCHES = 3  # for one evaluation; each begins at the start of the model
 WALKS_PER_TURN_AHEAD = 50
 """A walk starts again whenever it lacks a turn's block. The more often that happens, the more turns
@@ -128,15 +135,33 @@ class CompiledTarget(ReplayTarget):
             path.near = key[-1]
         return path, [float(run.backend.peek(run.log_weight))]
 
-    def _values_of(self, draw: Draw, parts: dict[int, Path]) -> tuple[bytes, bytes]:
+    def values_of(self, draws: Iterable[Draw]) -> Iterator[Packed]:
+        for is_whole, alike in itertools.groupby(draws, lambda draw: draw.others is NO_OTHERS):
+            if is_whole:
+                while batch := _next_batch(alike):
+                    yield from self._values_in_bulk(batch)
+            else:
+                yield from super().values_of(alike)
+
+    def _values_in_bulk(self, draws: list[Draw]) -> Iterator[Packed]:
+        reader, last = BulkReader(self.flow, [draw[:2] for draw in draws]), None
+        while reader.walked < len(draws):
+            _alive, is_lost = self.flow.blocks, not reader.walk_on()  # the graph may start afresh
+            if reader.lengths:
+                yield _packed(reader.lengths.tolist(), reader.blocks, reader.all_values.tobytes())
+            if is_lost:
+                if (draw := draws[reader.walked]) != last:  # a rejection repeats a draw
+                    last, packed = draw, super()._values_of(draw)
+                reader.walked += 1
+                yield packed
+
+    def _values_of(self, draw: Draw) -> Packed:
         reader = self.reader
         reader.give(draw.addresses, draw.coordinates)
         if not reader.walk_given(VALUES, draw.others) or reader.needs_check(reader.route, False):
-            return super()._values_of(draw, parts)
+            return super()._values_of(draw)
         blocks = reader.route.blocks
-        if not all(map(parts.__contains__, blocks.pointers())):
-            parts.update({block.pointer: block.path for block in blocks.tolist()})
-        return blocks.tobytes(), reader.results.tobytes(reader.num_results)
+        return _packed([len(blocks)], blocks, reader.results.tobytes(reader.num_results))
 
     def is_undefined(self, x: Coordinates) -> bool:
         if self.make_backend is Eager:
@@ -184,3 +209,17 @@ class CompiledTarget(ReplayTarget):
                 needed -= {site_group}
         self.switch(self.mode._replace(untraced=self.mode.untraced | needed))
         return True
+
+
+def _next_batch(draws: Iterator[Draw]) -> list[Draw]:
+    batch, size = [], 0
+    for draw in draws:
+        batch.append(draw)
+        if (size := size + 200 + len(draw.coordinates)) > BYTES_PER_BATCH:
+            break
+    return batch
+
+
+def _packed(lengths: list[int], blocks: Records[Any], values: bytes) -> Packed:
+    distinct = records_at(array("q", set(blocks.pointers())).tobytes())
+    return Packed(lengths, blocks.tobytes(), values, {b.pointer: b.path for b in distinct})

@@ -28,14 +28,23 @@ from numpyro_npimcmc.target import Address, Coordinates, Path, Shortcut, Supply
 RunFactory = Callable[[Backend, Mode], Run]
 BackendFactory = Callable[[Coordinates, Meter], Backend]
 
-_NONE: Coordinates = {}
+NO_OTHERS: Coordinates = {}
 _NOWHERE = Path((), origins=())  # the path of a run that passed a limit
 
 
 class Draw(NamedTuple):
     addresses: Sequence[Address]
     coordinates: bytes  # doubles
-    others: Coordinates = _NONE  # any further coordinates that the model reads
+    others: Coordinates = NO_OTHERS  # any further coordinates that the model reads
+
+
+class Packed(NamedTuple):
+    """The values of the sites in some draws. Each draw's path consists of parts."""
+
+    lengths: list[int]  # for each draw, the number of its parts
+    keys: bytes  # of those parts, as 64-bit integers
+    values: bytes  # doubles
+    parts: dict[int, Path]  # by their keys
 
 
 class ReplayTarget:
@@ -103,24 +112,18 @@ class ReplayTarget:
             arrays.append(self._differentiate(x, path, float(run.log_weight)))
         return path, [element for array in arrays for element in np.ravel(array).tolist()]
 
-    def values_of(
-        self, draws: Iterable[Draw], parts: dict[int, Path]
-    ) -> Iterator[tuple[bytes, bytes]]:
-        """For each draw, the packed keys of the parts of its path, and its packed values.
-
-        :param parts: gains those parts.
-        """
+    def values_of(self, draws: Iterable[Draw]) -> Iterator[Packed]:
         last: Any = None
         for draw in draws:
-            if draw.others is not _NONE or draw != last:  # a rejection repeats a draw
-                last, results = draw, self._values_of(draw, parts)
-            yield results
+            if draw.others is not NO_OTHERS or draw != last:  # a rejection repeats a draw
+                last, packed = draw, self._values_of(draw)
+            yield packed
 
-    def _values_of(self, draw: Draw, parts: dict[int, Path]) -> tuple[bytes, bytes]:
+    def _values_of(self, draw: Draw) -> Packed:
         known = zip(draw.addresses, array("d", draw.coordinates), strict=True)
         path, values = self.evaluate("values", Supply(draw.others.__getitem__, known))
-        parts[id(path)] = path
-        return array("q", [id(path)]).tobytes(), array("d", values).tobytes()
+        keys = array("q", [id(path)]).tobytes()
+        return Packed([1], keys, array("d", values).tobytes(), {id(path): path})
 
     def _differentiate(self, x: Coordinates, path: Path, log_weight: float) -> Any:
         def function(vector: Any) -> Any:

@@ -21,7 +21,7 @@ from numpyro_npimcmc.native.random import Generator
 from numpyro_npimcmc.native.records import records_at
 from numpyro_npimcmc.runner.archive import Snapshot
 from numpyro_npimcmc.runner.loop import Loop
-from numpyro_npimcmc.runner.state import REALS
+from numpyro_npimcmc.runner.statistics import REALS
 from numpyro_npimcmc.target import Address, Supply
 
 AUDITS = 0.1, 0.4, 1.0  # The point is audited at the start, and after these shares of warm-up.

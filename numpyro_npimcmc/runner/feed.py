@@ -1,4 +1,4 @@
-"""Hands a chain's transitions to NumPyro one at a time, and has them made in batches."""
+"""Hands a chain's transitions to NumPyro a few at a time, and has them made in batches."""
 
 import time
 from collections.abc import Sequence
@@ -16,13 +16,17 @@ BATCH_SECONDS = 0.1  # the aim. The clock decides only a batch's length, which c
 MAX_BATCH, MAX_GROWTH = 4096, 4
 
 
-class Report(NamedTuple):
-    """The state after a transition."""
+class Rows(NamedTuple):
+    """The states after some transitions in a row."""
 
-    handle: int
+    first: int  # the handle of the first; the others count up from it
     integers: Any
     reals: Any
-    key: Any
+    keys: Any
+
+    def part(self, start: int, stop: int | None = None) -> "Rows":
+        rows = slice(start, stop)
+        return Rows(self.first + start, self.integers[rows], self.reals[rows], self.keys[rows])
 
 
 class Schedule(NamedTuple):
@@ -47,18 +51,17 @@ class Feed:
         self.pace = 1  # the length of a batch that would take about `BATCH_SECONDS`
         self.has_ended = False  # whether it has handed out all that its schedule holds
         self._made = 0
-        self._ahead: list[Report] = []  # the rest of the batch, last first
-        self._key = b""  # from which the next of those follows
+        self._batch, self._taken = Rows(handle, (), (), ()), 0
         self._passing: Sequence[int] = ()  # the handles that the batch leaves behind
         self._ends = False
 
     @property
     def is_empty(self) -> bool:
-        return not self._ahead
+        return self._taken == len(self._batch.keys)
 
     def follows(self, key: bytes) -> bool:
         """Whether it can go on with this key."""
-        return not self._ahead or key == self._key
+        return self.is_empty or key == self._batch.keys[self._taken - 1].tobytes()
 
     def fill(self, key: bytes, schedule: Schedule | None, most: int) -> None:
         """Without a schedule, any state may be the last, so a batch is one transition."""
@@ -74,16 +77,16 @@ class Feed:
         handles = range(first, first + count)
         self._passing = [self.handle] * bool(self._made) + [*handles[:-1]]
         self._made, self._ends = self._made + count, bool(schedule) and done + count == length
-        rows = zip(handles, batch.integers, batch.reals, _keys_after(key, count), strict=True)
-        self._ahead = [*map(Report._make, rows)][::-1]
+        self._batch, self._taken = Rows(first, *batch[:2], _keys_after(key, count)), 0
 
-    def take(self) -> Report:
-        report = self._ahead.pop()
-        self.handle, self._key = report.handle, report.key.tobytes()
-        self.has_ended = self._ends and not self._ahead
-        if not self._ahead:
+    def take(self, most: int) -> Rows:
+        rows = self._batch.part(self._taken, self._taken + most)
+        self._taken += len(rows.keys)
+        self.handle = self._batch.first + self._taken - 1
+        self.has_ended = self._ends and self.is_empty
+        if self.is_empty:
             self._archive.pass_by(self._passing)
-        return report
+        return rows
 
 
 def _keys_after(key: bytes, count: int) -> np.ndarray:

@@ -17,13 +17,15 @@ from numpyro_npimcmc.runner import health, interrupts, padding, threads
 from numpyro_npimcmc.runner.archive import Archive, Snapshot, Values
 from numpyro_npimcmc.runner.chain import Chain
 from numpyro_npimcmc.runner.checkpoint.saving import SavingChain
-from numpyro_npimcmc.runner.feed import Feed, Report, Schedule
+from numpyro_npimcmc.runner.feed import Feed, Rows, Schedule
+from numpyro_npimcmc.runner.statistics import INTEGERS, REALS
 
 FAILED = -1  # the handle of a chain that has failed, and the only negative one
 
 Call = tuple[int, bytes]
 """A state's handle and key."""
 
+_NO_STATISTICS = np.zeros((1, len(INTEGERS)), np.int32), np.zeros((1, len(REALS)))
 _AS_IT_IS = nullcontext()
 
 
@@ -44,7 +46,9 @@ class Host:
         :param may_repeat: whether the run is traced, and so may be called again.
         """
         self._schedule = (
-            Schedule(collected[0] + 1, None if may_repeat else collected) if collected else None
+            Schedule(max(collected[0] + 1, 1), None if may_repeat else collected)
+            if collected
+            else None
         )
         self._alarm, self._parallel = alarm, parallel
         self._earlier, self._make_target, self._make_chain = earlier, make_target, make_chain
@@ -58,24 +62,31 @@ class Host:
         # Without the compiler, JAX's search for NaN is a way to debug the model.
         self._checks = allowing_nan if jit and checks_for_nan() else nullcontext
         self.feeds: dict[tuple[Archive, int], Feed] = {}  # by their latest handle
-        self._last: tuple[Any, list[Report]] = None, []
+        self._last: tuple[Any, list[Rows]] = None, []
 
-    def transition(self, archive: Archive, calls: list[Call], in_mcmc: bool) -> list[Report]:
-        """One for each chain. It never raises, for an exception in a callback is undefined. The
-        archive carries it out.
+    def transitions(
+        self, archive: Archive, calls: list[Call], in_mcmc: bool, rows: int
+    ) -> list[Rows]:
+        """Up to so many for each chain. It never raises, for an exception in a callback is
+        undefined. The archive carries it out.
 
         :param in_mcmc: whether `MCMC` makes the calls, and so keeps to its schedule.
         """
         try:
             if archive.failure is None and calls[0][0] != FAILED:
                 if (last := self._last)[0] != (archive, calls):  # JAX may repeat a call
-                    last = self._last = (archive, calls), self._advance(archive, calls, in_mcmc)
+                    last = self._last = (
+                        (archive, calls),
+                        self._advance(archive, calls, in_mcmc, rows),
+                    )
                 return last[1]
         except BaseException as error:
             _stop(archive, error)
-        return [Report(FAILED, 0, 0.0, np.frombuffer(key, np.uint32)) for _, key in calls]
+        return [
+            Rows(FAILED, *_NO_STATISTICS, np.frombuffer(key, np.uint32)[None]) for _, key in calls
+        ]
 
-    def _advance(self, archive: Archive, calls: list[Call], in_mcmc: bool) -> list[Report]:
+    def _advance(self, archive: Archive, calls: list[Call], in_mcmc: bool, rows: int) -> list[Rows]:
         feeds = [self._feed(archive, *call, len(calls) == 1) for call in calls]
         schedule, most = self._schedule if in_mcmc else None, min(feed.pace for feed in feeds)
         tasks = [
@@ -85,7 +96,7 @@ class Host:
         ]
         if tasks:
             threads.side_by_side(tasks, functools.partial(_stop, archive))
-        reports = [feed.take() for feed in feeds]
+        reports = [feed.take(rows) for feed in feeds]
         for feed in feeds:
             self.feeds[archive, feed.handle] = feed
         archive.has_ended = feeds[0].has_ended
@@ -98,7 +109,9 @@ class Host:
         with self._running(archive, is_quick=True):
             interrupts.divert(archive)
             snapshot, archive.host = archive.snapshots[handle], self
-            chain = self._make_chain(snapshot, int.from_bytes(key, "little"), self._target_for(snapshot))
+            chain = self._make_chain(
+                snapshot, int.from_bytes(key, "little"), self._target_for(snapshot)
+            )
             self.targets.append(chain.target)
             if isinstance(chain, SavingChain):
                 archive.on_stop.append(chain.close)

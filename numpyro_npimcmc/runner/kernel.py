@@ -19,13 +19,14 @@ from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.model import make_target
 from numpyro_npimcmc.moves.core import Move
 from numpyro_npimcmc.moves.tempering import Tempering
-from numpyro_npimcmc.runner import assumptions, interrupts, storage
+from numpyro_npimcmc.runner import assumptions, interrupts, lookahead, storage
 from numpyro_npimcmc.runner.archive import Archive, Snapshot
 from numpyro_npimcmc.runner.chain import Chain
 from numpyro_npimcmc.runner.checkpoint.folder import Folder
 from numpyro_npimcmc.runner.checkpoint.saving import SavingChain
 from numpyro_npimcmc.runner.host import Host
-from numpyro_npimcmc.runner.state import INTEGERS, REALS, Draws, NPState, check_fields
+from numpyro_npimcmc.runner.state import Draws, NPState, check_fields
+from numpyro_npimcmc.runner.statistics import INTEGERS, REALS
 
 
 class Kernel(MCMCKernel):
@@ -139,7 +140,8 @@ class Kernel(MCMCKernel):
             handles = register(params)
         integers = np.zeros((*batch, len(INTEGERS)), np.int32)
         reals = np.zeros((*batch, len(REALS)), jnp.result_type(float))
-        return NPState(Draws(self._archive, jax.device_put(handles)), rng_key, integers, reals)
+        z = Draws(self._archive, jax.device_put(handles))
+        return NPState(z, rng_key, integers, reals, lookahead.empty(batch))
 
     def sample(
         self, state: NPState, model_args: tuple[Any, ...], model_kwargs: Mapping[str, Any] | None
@@ -148,38 +150,48 @@ class Kernel(MCMCKernel):
         if self._host is None:
             self._bind(state.rng_key, model_args, model_kwargs)
         archive, handles, key = state.z.archive, state.z.handles, _key_data(state.rng_key)
-        stay = handles, state.integers, state.reals, key
+        mcmc, _ = internals.calling_mcmc()
+        kept = internals.collected(mcmc)
+        looks_ahead = state.ahead is not None and kept and kept[0] >= lookahead.MIN_TRANSITIONS
+        stay = handles, state.integers, state.reals, key, *[state.ahead][: bool(looks_ahead)]
         shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in stay)
-        callback = functools.partial(
-            self._callback, archive, internals.calling_mcmc()[0] is not None
-        )
+        callback = functools.partial(self._callback, archive, mcmc is not None)
         call = buffer_callback(callback, shapes, vmap_method="broadcast_all")
-        if _is_traced(state):
-            # After a failure the handle is negative, and the rest of the loop falls through.
+        # After a failure the handle is negative, and the rest of the loop falls through.
+        if looks_ahead:
+            calls = jnp.all((handles >= 0) & ~lookahead.follows(state.ahead, handles))
+            results = jax.lax.cond(
+                calls, call, lambda *_: lookahead.pop(state.ahead, state.reals, key), handles, key
+            )
+        elif _is_traced(state):
             # NumPyro's loop has a test of this very form, so XLA compiles one kernel for both.
             results = jax.lax.cond(jnp.all(handles >= 0), call, lambda *_: stay, handles, key)
         else:
             results = call(handles, key)
-        handles, integers, reals, key = results
+        handles, integers, reals, key, ahead = (*results, state.ahead)[:5]
         if jax.dtypes.issubdtype(state.rng_key.dtype, jax.dtypes.prng_key):
             key = jax.random.wrap_key_data(key, impl=jax.random.key_impl(state.rng_key))
         # Outside `jit`, rebuilding the pytree raises any failure at once.
-        return NPState(
-            jax.tree.map(lambda leaf: leaf, Draws(archive, handles)), key, integers, reals
-        )
+        z = jax.tree.map(lambda leaf: leaf, Draws(archive, handles))
+        return NPState(z, key, integers, reals, ahead)
 
     def _callback(
         self, archive: Archive, in_mcmc: bool, context: Any, outputs: Any, *inputs: Any
     ) -> None:
         assert self._host is not None
-        self._transitions += 1
-        new_handles, integers, reals, new_keys, handles, keys = map(np.asarray, (*outputs, *inputs))
+        handles, keys, new_handles, integers, reals, new_keys, *ahead = map(
+            np.asarray, (*inputs, *outputs)
+        )
         chains = [*np.ndindex(handles.shape)] if handles.ndim else [()]
         calls = [(int(handles[chain]), keys[chain].tobytes()) for chain in chains]
-        for chain, report in zip(
-            chains, self._host.transition(archive, calls, in_mcmc), strict=True
-        ):
-            new_handles[chain], integers[chain], reals[chain], new_keys[chain] = report
+        made = self._host.transitions(archive, calls, in_mcmc, 1 + lookahead.ROWS * len(ahead))
+        self._transitions += len(made[0].keys)
+        for chain, rows in zip(chains, made, strict=True):
+            new_handles[chain], new_keys[chain] = rows.first, rows.keys[0]
+            integers[chain], reals[chain] = rows.integers[0], rows.reals[0]
+            for table in ahead:
+                rest = rows.part(1)
+                lookahead.write(table[chain], *rest._replace(reals=rest.reals.astype(reals.dtype)))
 
     def _bind(
         self,

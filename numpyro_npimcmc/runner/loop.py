@@ -31,7 +31,7 @@ class Loop(Record):
     overruns: int
 
     keeps: Ints  # for each transition of the batch, whether its point is wanted
-    integers: Floats  # for each transition, the fields that `state.INTEGERS` names
+    integers: Floats  # for each transition, the fields that `statistics.INTEGERS` names
     reals: Floats  # likewise
     # The wanted points, one after another.
     x: Floats

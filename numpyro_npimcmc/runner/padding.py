@@ -1,6 +1,5 @@
 """Turns draws into one array for each site, with NaN where a site or an element is absent."""
 
-import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -29,21 +28,21 @@ def unpack(
 
 def _evaluate(target: ReplayTarget, draws: Iterator[Draw]) -> Iterator[Piece]:
     """Works in batches, since the doubles take more room than the values that they become."""
-    done, parts = 0, dict[int, Any]()
+    done, chunks = 0, target.values_of(draws)
     while True:
-        ways, rows, size = list[bytes](), list[bytes](), 0
-        for way, row in target.values_of(itertools.islice(draws, ROWS_PER_BATCH), parts):
-            ways.append(way)
-            rows.append(row)
-            if (size := size + len(row)) > 8 * DOUBLES_PER_BATCH:
+        lengths, keys, values, parts = list[int](), bytearray(), bytearray(), dict[int, Any]()
+        for chunk in chunks:
+            lengths += chunk.lengths
+            keys += chunk.keys
+            values += chunk.values
+            parts |= chunk.parts
+            if len(lengths) > ROWS_PER_BATCH or len(values) > 8 * DOUBLES_PER_BATCH:
                 break
-        if not ways:
+        if not lengths:
             return
-        numbers = done + np.repeat(np.arange(len(ways)), [len(way) // 8 for way in ways])
-        keys, values = np.frombuffer(b"".join(ways), np.int64), np.frombuffer(b"".join(rows))
-        yield from _by_part(parts, keys, numbers, values)
-        done += len(ways)
-        parts.clear()
+        numbers = done + np.repeat(np.arange(len(lengths)), lengths)
+        yield from _by_part(parts, np.frombuffer(keys, np.int64), numbers, np.frombuffer(values))
+        done += len(lengths)
 
 
 def _by_part(parts: dict[int, Any], keys: Any, numbers: Any, values: Any) -> Iterator[Piece]:

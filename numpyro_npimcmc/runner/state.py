@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_npimcmc._support import internals
-from numpyro_npimcmc.runner import health, interrupts, padding, storage
+from numpyro_npimcmc.runner import health, interrupts, lookahead, padding, storage
 from numpyro_npimcmc.runner.archive import Archive, Snapshot, Values
-
-INTEGERS = ("i", "dimension", "diverging", "num_steps", "chance", "overruns")
-REALS = ("potential_energy", "accept_prob", "mean_accept_prob", "step_size", "energy")
+from numpyro_npimcmc.runner.statistics import INTEGERS, REALS
 
 _UNKNOWN = (
     "The sites of a dynamic model are not known while `MCMC` runs, so code under `jit` cannot read "
@@ -30,6 +28,7 @@ class _Arrays(NamedTuple):
     rng_key: Any
     integers: Any
     reals: Any
+    ahead: Any = None  # see `lookahead`
 
 
 class NPState(_Arrays):
@@ -92,7 +91,8 @@ def load_state(version: int, z: Any, rng_key: Any, statistics: dict[str, Any]) -
     if version < 3:
         statistics["energy"] = np.full_like(statistics["potential_energy"], np.nan)
     tables = (np.stack([statistics[name] for name in names], -1) for names in (INTEGERS, REALS))
-    return NPState(z, rng_key, *map(jnp.asarray, tables))
+    integers, reals = map(jnp.asarray, tables)
+    return NPState(z, rng_key, integers, reals, lookahead.empty(integers.shape[:-1]))
 
 
 @jax.tree_util.register_pytree_node_class

@@ -80,8 +80,13 @@ class Reader(Walker[Coordinate]):
         return self.answer
 
     def _go(self) -> bool:
+        return self.walk_span(0, len(self.numbers))
+
+    def walk_span(self, first: int, end: int) -> bool:
+        """Walks at the point that this part of ``numbers`` and ``values`` holds."""
         self.clear()
-        for i, number in enumerate(self.numbers):
+        for i in range(first, end):
+            number = self.numbers[i]
             if number < len(self.table) and (coordinate := self.table[number]) is not None:
                 self.assign(coordinate, self.values[i])
         if not self.walk(self.what, self.route):
