@@ -186,10 +186,15 @@ class Path:
         return tuple([address for address in self.addresses if address.discrete])
 
 
-Shares = Callable[[np.ndarray], np.ndarray]
-"""Maps a path's coordinates, with the discrete ones held, to one term of the log weight for each
-element of a site. No term depends on the site's other elements.
-"""
+class Shares(Protocol):
+    """Maps a path's coordinates, with the discrete ones held, to one term of the log weight for
+    each element of a site. No term depends on the site's other elements.
+    """
+
+    address: int  # of machine code that takes the memory, and returns 0 if it gave the terms
+    memory: np.ndarray  # the terms, followed by the coordinates
+
+    def __call__(self, x: np.ndarray) -> np.ndarray: ...
 
 
 class Shortcut(NamedTuple):

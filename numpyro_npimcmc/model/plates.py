@@ -7,7 +7,7 @@ import numpy as np
 from cachetools import LRUCache
 
 from numpyro_npimcmc.codegen import cost
-from numpyro_npimcmc.codegen.driver import compile_graph
+from numpyro_npimcmc.codegen.driver import NO_MEMO, Driver
 from numpyro_npimcmc.ir.graph import Node, ancestors
 from numpyro_npimcmc.ir.separation import Inseparable, Separation
 from numpyro_npimcmc.runtime.flow import Recorded
@@ -45,12 +45,18 @@ class _CompiledShares:
     """A pickle of it holds its path and site, and compiles it again."""
 
     def __init__(self, path: Path, site: str, inputs: list[Node], shares: Node) -> None:
-        self._source, self._function = (path, site), compile_graph(inputs, [shares])
-        ends = np.cumsum([x.size for x in inputs]).tolist()
-        self._spans = [(slice(e - x.size, e), x.shape) for x, e in zip(inputs, ends, strict=True)]
+        driver = Driver(inputs, shares.size, [shares])
+        driver.deliver([shares])
+        self._source, self._size, self._code = (path, site), shares.size, driver.finish()
+        self.address, self.memory = (
+            self._code.function.address,
+            self._code.make_memory((), (), NO_MEMO),
+        )
 
-    def __call__(self, vector: np.ndarray) -> np.ndarray:
-        return self._function(*(vector[span].reshape(shape) for span, shape in self._spans))[0]
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        self.memory[self._size : self._size + len(x)] = x
+        self._code.run(self.memory.ctypes.data, 0)
+        return self.memory[: self._size].copy()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _split, self._source

@@ -32,7 +32,7 @@ LOST = -1  # the status of a block that cannot be run
 
 
 @by_address
-def _run_code(address: int, memory: int, known: int) -> int:
+def run_code(address: int, memory: int, known: int) -> int:
     raise NotImplementedError
 
 
@@ -303,7 +303,7 @@ class Walker(Dispatching, Generic[C]):
         if code.calls_to_review == 0:
             self._review(block, self._index(what))
         while code.address:
-            status = _run_code(code.address, code.memory.start, known)
+            status = run_code(code.address, code.memory.start, known)
             if status > 0 and math.isnan(code.memory[0]):  # only Python can name an array's outcome
                 break
             if status >= 0:

@@ -63,7 +63,7 @@ def test_each_kind_of_operation_on_vectors_and_strided_views(name):
 
 
 def run(code, known):
-    return walker._run_code(code.address, code.memory.start, known)
+    return walker.run_code(code.address, code.memory.start, known)
 
 
 def in_a_loop(op, *columns):

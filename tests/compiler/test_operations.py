@@ -45,7 +45,7 @@ def in_tier(tier, function, args):
         code.array[: code.first_load] = math.pi
         code.array[code.first_load : code.first_coordinate] = flat(args)
         if tier == "machine code":
-            assert walker._run_code(code.address, code.memory.start, 0) == 0
+            assert walker.run_code(code.address, code.memory.start, 0) == 0
         else:
             assert program.run(0, None)[0] == 0
         return code.array[: code.num_results].copy()

@@ -1,7 +1,6 @@
 """The elements of a plate are updated together just where they are independent."""
 
-import functools
-import itertools
+import math
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +10,8 @@ from numpyro import deterministic, factor, handlers, plate, sample
 from scipy import special, stats
 
 from numpyro_npimcmc import NPHMC, CompilerWarning, ModelError
-from numpyro_npimcmc.model.plates import Splits
 from numpyro_npimcmc.moves import plates
+from numpyro_npimcmc.native.random import Random
 from numpyro_npimcmc.target import held
 from tests.checks import Biased, assert_mean, run, stock, target_of
 from tests.moves.invariance import assert_invariant
@@ -90,8 +89,11 @@ def test_it_keeps_the_posterior(seen):
     assert_invariant(coins, plates.Plates(), 2000, saved={"z": seen})
 
 
-def test_it_notices_elements_that_are_always_accepted(monkeypatch):
-    monkeypatch.setattr(plates, "accepts", lambda log_ratios, rng: np.isfinite(log_ratios))
+def test_it_notices_elements_that_are_always_accepted(sabotage):
+    def accepts(log_ratio: float, rng: Random) -> bool:
+        return math.isfinite(log_ratio)
+
+    sabotage(plates, "accepts", accepts)
     with pytest.raises(Biased):
         test_it_keeps_the_posterior((0.0, 2.0))
 
@@ -116,35 +118,41 @@ def test_a_plate_after_a_maximum():
     assert chain.target.scribe.lessons.active and chain._context.ledger.uses["plate"][1] > 2000
 
 
-FAULTS = {
-    "off by a little": lambda shares: 1.01 * shares,
-    "one element stale": lambda shares: np.r_[0.0, shares[1:]],
-    "rules values out": lambda shares: np.where(shares < -1.5, -np.inf, shares),
-}
+def off_by_a_little(i: int, share: float) -> float:
+    return 1.01 * share
 
 
-def break_the_shares(monkeypatch, fault, after=0):
-    find, calls = Splits.find, itertools.count()
+def one_element_stale(i: int, share: float) -> float:
+    return share if i else 0.0
 
-    @functools.cache
-    def broken(shares):
-        return lambda x: FAULTS[fault](shares(x)) if next(calls) >= after else shares(x)
 
-    monkeypatch.setattr(Splits, "find", lambda *args: broken(find(*args)))
+def rules_values_out(i: int, share: float) -> float:
+    return -math.inf if share < -1.5 else share
+
+
+def break_the_shares(sabotage, fault, in_warm_up=True):
+    compute = plates.PlateProposal._compute_shares
+
+    def broken(self, plate: plates.Plate) -> None:
+        compute(self, plate)
+        for i in range(plate.size if in_warm_up or not self.watched else 0):
+            plate.memory[i] = fault(i, plate.memory[i])
+
+    sabotage(plates.PlateProposal, "_compute_shares", broken)
 
 
 @pytest.mark.filterwarnings("ignore:invalid value")
-@pytest.mark.parametrize("fault", FAULTS)
-def test_wrong_shares_are_found_in_warm_up_and_no_longer_used(monkeypatch, fault):
-    break_the_shares(monkeypatch, fault)
+@pytest.mark.parametrize("fault", [off_by_a_little, one_element_stale, rules_values_out])
+def test_wrong_shares_are_found_in_warm_up_and_no_longer_used(sabotage, fault):
+    break_the_shares(sabotage, fault)
     with pytest.warns(CompilerWarning, match="'z' disagrees with the weight"):
         run(kernel := NPHMC(coins), num_warmup=10, num_samples=5)
     (chain,) = (feed.chain for feed in kernel._host.feeds.values())
     assert not chain._context.ledger.uses["plate"].any()
 
 
-def test_shares_that_go_wrong_after_warm_up_are_an_error(monkeypatch):
-    break_the_shares(monkeypatch, "off by a little", after=500)
+def test_shares_that_go_wrong_after_warm_up_are_an_error(sabotage):
+    break_the_shares(sabotage, off_by_a_little, in_warm_up=False)
     with pytest.raises(ModelError, match=r"'z' disagrees .* draws so far may be wrong"):
         run(NPHMC(coins), num_warmup=10, num_samples=200)
 
