@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from numpyro_npimcmc.native.records import Records
-from numpyro_npimcmc.runtime.blocks import ALL_HELD, GRADIENT, RESULTS, VALUES, Code
+from numpyro_npimcmc.runtime.blocks import ALL_HELD, GRADIENT, RESULTS, VALUES, WEIGHT, Code
 from numpyro_npimcmc.runtime.code_cache import CodeCache
 from numpyro_npimcmc.runtime.pattern import can_vary, is_same
 from numpyro_npimcmc.runtime.program import Program
@@ -56,13 +56,14 @@ class Form:
         elif what == GRADIENT and not piece.dead_end:
             program = self._differentiate(bool(all_held))
         else:
+            tape, weight = self.tape, {s for r, s in piece.stores if r.name == "weight"}
             stores = [(slot, register.aval.size) for register, slot in piece.stores]
+            if weight and what != WEIGHT:  # nothing will read it, so its terms need no code
+                tape = Tape(tape.steps, [*tape.slots, 0.0], tape.loads)
+                stores = [(len(tape.slots) - 1 if s in weight else s, size) for s, size in stores]
             results = piece.results.get(RESULTS[what], [])
-            approximate = {slot for register, slot in piece.stores if register.name == "weight"}
-            approximate.update(slot for slot, _ in results if what != VALUES)
-            program = Program(
-                self.tape, results, stores, True, bool(all_held), approximate, self._cache
-            )
+            approximate = weight | {slot for slot, _ in results if what != VALUES}
+            program = Program(tape, results, stores, True, bool(all_held), approximate, self._cache)
         program.when_common = self._call_once
         self.programs[index], self.code[index] = program, program.code
 
