@@ -81,7 +81,7 @@ class Block(Record):
     discrete_layout: Layout
 
     code: Records[Code | None]  # for each of `RESULTS`, and two for `ALL_HELD`
-    loads: Ints  # the offset and the size of each register, the smooth ones first
+    loads: Ints  # the offset and the size of each span of registers, the smooth ones first
     stores: Ints
     smooth_loads: int
     smooth_stores: int
@@ -154,8 +154,7 @@ class BlockGraph(Record):
     no_recheck_before: int  # a number of walks
 
     def __init__(self) -> None:
-        registers, cotangents = Floats([0.0]), Floats([0.0])  # the weight's
-        super().__init__(root=Join(), registers=registers, cotangents=cotangents, max_dim=2**62)
+        super().__init__(root=Join(), registers=Floats(), cotangents=Floats(), max_dim=2**62)
         self.blocks: list[Any] = []  # keeps them alive
         self.recordings = 0  # the number of real runs that have added blocks
 

@@ -2,21 +2,22 @@
 
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from numpyro_npimcmc._support.data import agree
 from numpyro_npimcmc.errors import RunTooLong
-from numpyro_npimcmc.native.records import Floats, Ints, Records
-from numpyro_npimcmc.runtime.blocks import WEIGHT_REGISTER, Block, BlockGraph, Fork, Join
+from numpyro_npimcmc.native.records import Floats, Records
+from numpyro_npimcmc.runtime.blocks import Block, BlockGraph, Fork, Join
 from numpyro_npimcmc.runtime.form import Form
 from numpyro_npimcmc.runtime.form_cache import FormCache
 from numpyro_npimcmc.runtime.overhead import Overhead
+from numpyro_npimcmc.runtime.places import Places
 from numpyro_npimcmc.runtime.templates import Candidate, Templates
 from numpyro_npimcmc.target import Address, Coordinates
-from numpyro_npimcmc.tracing.cuts import Key, Register
+from numpyro_npimcmc.tracing.cuts import Key
 from numpyro_npimcmc.tracing.piece import Piece, unpacked
 from numpyro_npimcmc.tracing.recording import Recording
 
@@ -47,8 +48,6 @@ class Recorded(Block):
         self.packed, self.outcomes = piece, piece.outcomes  # it takes lists as arrays
         self.structure, self.form = structure, form
         self.code, self.dead_end = form.code, piece.dead_end
-        self.smooth_loads = sum(len(r.parts) for r in piece.loads if r.smooth)
-        self.smooth_stores = sum(len(r.parts) for r, _ in piece.stores if r.smooth)
         self.num_loaded = sum(r.aval.size for r in piece.loads)
         self.uses_registers = any(r.name != "weight" for r in (*piece.loads, *dict(piece.stores)))
         self.root: Join  # of the graph, until that starts afresh
@@ -137,9 +136,9 @@ class Flow(BlockGraph):
             block.forks, block.branchings, block.onward = Records(), [], None
         self.root, self.blocks, self._slots = Join(), [], 0
         self.has_joins, self.generation = False, self.generation + 1
-        self.registers, self.cotangents = Floats([0.0]), Floats([0.0])  # the weight's
+        self._places = Places()
+        self.registers, self.cotangents = self._places.registers, self._places.cotangents
         self.joins: dict[Hashable, Join] = {None: self.root}
-        self._offsets: dict[Register, int] = {}
         self._forms.clear()
         self._templates = Templates()
 
@@ -230,8 +229,8 @@ class Flow(BlockGraph):
         join = self._join(key)
         block, twin = Recorded(piece, structure, form, self.overhead), join.guess
         constants = [np.ravel(piece.tape.slots[slot]) for slot in form.varying]
-        block.loads = self._spans(piece.loads, constants)
-        block.stores = self._spans(register for register, _ in piece.stores)
+        block.loads, block.smooth_loads = self._places.spans(piece.loads, constants)
+        block.stores, block.smooth_stores = self._places.spans([r for r, _ in piece.stores])
         block.onward = None if piece.onward is None else self._join(piece.onward)
         for depth, outcome in enumerate(block.outcomes):
             block.branchings.append(branching := twin.branchings[depth] if twin else Branching())
@@ -243,24 +242,6 @@ class Flow(BlockGraph):
         self.blocks.append(block)
         self._slots += len(piece.tape.slots) + len(piece.path.addresses) // 10 + 10
         return block
-
-    def _spans(self, registers: Iterable[Register], constants: Iterable[np.ndarray] = ()) -> Ints:
-        spans: list[int] = []
-        for register in (part for whole in registers for part in whole.parts):
-            if register.name == "weight":
-                self._offsets[register] = WEIGHT_REGISTER
-            elif register not in self._offsets:
-                self._offsets[register] = self._allocate(np.zeros(register.aval.size))
-            spans += self._offsets[register], register.aval.size
-        for values in constants:
-            spans += self._allocate(values), len(values)
-        return Ints(spans)
-
-    def _allocate(self, values: np.ndarray) -> int:
-        offset = len(self.registers)
-        self.registers.extend(values.tolist())
-        self.cotangents.extend([0.0] * len(values))
-        return offset
 
 
 def _find(join: Join, outcomes: list[Any]) -> Recorded | None:
