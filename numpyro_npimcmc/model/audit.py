@@ -13,7 +13,7 @@ from numpyro_npimcmc._support.special import normal_logpdf
 from numpyro_npimcmc._support.traceable import Static
 from numpyro_npimcmc.alerts import ModelWarning, Warn
 from numpyro_npimcmc.errors import ModelError
-from numpyro_npimcmc.model import noise, parts, sites
+from numpyro_npimcmc.model import discrete, noise, parts, sites
 from numpyro_npimcmc.model.eager import Eager
 from numpyro_npimcmc.model.handler import Run
 from numpyro_npimcmc.model.replay import ReplayTarget
@@ -30,7 +30,8 @@ def audit(target: ReplayTarget, x: Coordinates) -> None:
     x = zero_extended(x)
     run = target.execute(x, functools.partial(_Audit, target.warn))
     more = 0 if target.was_audited else min(SITES_TO_REPEAT // run.backend.meter.sites, 10)
-    noise.check_repeatable(functools.partial(target.execute, x), 1 + more, run)
+    repeat = functools.partial(target.execute, x, target.make_run_to_compare)
+    noise.check_repeatable(repeat, 1 + more, run)
     target.was_audited = True
 
 
@@ -39,7 +40,7 @@ class _Audit(Run):
 
     def __init__(self, warn: Warn, *args: Any) -> None:
         super().__init__(*args)
-        self._warn, self._checked = warn, dict[Any, int]()
+        self._warn, self._checked, self.is_only_compared = warn, dict[Any, int](), True
 
     def observe(self, name: str, wrapped: Any, value: Any, scale: Any) -> None:
         self._look_for_lost_mass(name, wrapped)
@@ -73,7 +74,7 @@ class _Audit(Run):
     @np.errstate(all="ignore")
     def _compare(self, name: str, fn: Any, value: Any, term: Any, log_prob: Any, call: Any) -> None:
         if fn.support.is_discrete:
-            low, high = np.moveaxis(self._peek(self.edges[-1])[..., 1:3], -1, 0)
+            low, high = np.moveaxis(self._peek(call(discrete.edges, fn, value))[..., 1:3], -1, 0)
             log_volume = -_log_mass(low, high)
         else:
             log_volume = self._log_slope(fn, self._peek(value), call)

@@ -87,6 +87,7 @@ class Run(Messenger):
         self.stopped = False  # whether it ended early, because its weight was zero
         self.overrun: RunTooLong | None = None  # why it stopped, if at a limit
         self.skims = False  # whether to skip the weight, in a part of the run that is not recorded
+        self.is_only_compared = False  # if so, it needs no origins, integers or edges
         self.may_join = not mode.sums_out  # False if a handler has state that joins would miss
         self.counts: set[str] = set()  # the site groups whose values are single integers
         self._names: set[str] = set()
@@ -232,8 +233,9 @@ class Run(Messenger):
         if self.skims:
             return value
         self.add_term(msg["name"], call(sites.weigh_discrete, fn, value, z, self._precision))
-        self.integers.append(discrete.to_integers(fn, value))
-        self.edges.append(call(discrete.edges, fn, value))
+        if not self.is_only_compared:
+            self.integers.append(discrete.to_integers(fn, value))
+            self.edges.append(call(discrete.edges, fn, value))
         return value
 
     def relabel(self, name: str, fn: Any, value: Any, call: Any) -> Any:
@@ -269,7 +271,8 @@ class Run(Messenger):
         self._addressed.add(name)
         addresses = site_addresses(name, shape, is_discrete)
         self.addresses += addresses
-        self.origins += [Origin(*stack.place_in_model(), *traits)] * len(addresses)
+        place = (0, 0) if self.skims or self.is_only_compared else stack.place_in_model()
+        self.origins += [Origin(*place, *traits)] * len(addresses)
         return self.backend.read(addresses, shape)
 
     def observe(self, name: str, wrapped: Any, value: Any, scale: Any) -> None:

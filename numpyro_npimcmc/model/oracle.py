@@ -6,13 +6,12 @@ Its run has no rewriting, no registers and no tape, so it shares none of their f
 import functools
 import math
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from numpyro_npimcmc._support.limits import Meter
-from numpyro_npimcmc.model import discrete
 from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.target import Coordinates, Site, zero_extended
 from numpyro_npimcmc.tracing.recorder import Recorder
@@ -75,9 +74,6 @@ class _Evaluator(Recorder):
     def __init__(self, x: Coordinates, meter: Meter) -> None:
         super().__init__(x, meter, folds=True)
 
-    def call(self, function: Callable[..., Any], *args: Any, opaque: bool = False) -> Any:
-        return None if function is discrete.edges else super().call(function, *args, opaque=opaque)
-
     def process_primitive(self, primitive: Any, args: Any, params: Any, /) -> Any:
         """With tracers for arguments the results are tracers too, and not slow device arrays."""
         return super().process_primitive(primitive, list(map(self.lift, args)), params)
@@ -116,7 +112,7 @@ class Oracle:
 
     def _run(self, x: Coordinates) -> Results | None:
         """None if the run passes a limit, which says nothing about what follows."""
-        run: Any = self._target.attempt(x, make_backend=_Evaluator)
+        run: Any = self._target.attempt(x, self._target.make_run_to_compare, _Evaluator)
         if run.overrun:
             return None
         log_weight, *values = flatten(

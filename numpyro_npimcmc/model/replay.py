@@ -172,6 +172,12 @@ class ReplayTarget:
             raise run.overrun
         return run
 
+    def make_run_to_compare(self, backend: Backend, mode: Mode) -> Run:
+        """A run that gives only the sites, their values and the weight, and so is quicker."""
+        run = self.make_run(backend, mode)
+        run.is_only_compared = True
+        return run
+
     def attempt(
         self,
         x: Coordinates,
