@@ -93,8 +93,7 @@ class Program:
         self._check_caches()
         self._report_common()
         if self._may_specialise and calls >= CALLS_TO_SPECIALISE + cost.CALLS_TO_REPAY_LLVM:
-            with collection_paused():
-                self._adopt(self._structure.compile(self._task, self._particulars, alone=True))
+            self.specialise()
         if self._may_specialise or self._executable.has_caches:
             self._review_after(min(calls, MAX_CALLS_UNCHECKED, CALLS_TO_SPECIALISE))
 
@@ -130,6 +129,11 @@ class Program:
         if self._compiled is None:
             self._adopt(self._structure.compile(self._task, self._particulars))
         return bool(self.code.address)
+
+    @collection_paused()
+    def specialise(self) -> None:
+        """Replaces the code for all sizes by code for its own."""
+        self._adopt(self._structure.compile(self._task, self._particulars, alone=True))
 
     def _adopt(self, compiled: Compiled) -> None:
         self._compiled = compiled

@@ -169,7 +169,7 @@ class GraphJournal(Journal):
         if program._compiled is None:
             program.use_machine_code()
         else:
-            program._adopt(program._structure.compile(program._task, program._particulars, True))
+            program.specialise()
 
     def replay(self, entries: Iterable[Entry], wanted: Collection[int]) -> None:
         self._wanted, self._is_busy = wanted, True
