@@ -215,8 +215,9 @@ class Kernel(MCMCKernel):
         make_chain: Any = functools.partial(
             Chain, move=self._move, check=self._checks_moves, **options
         )
-        if self._folder:
-            run = self._folder.run_for(internals.calling_mcmc()[0], internals.chain_inputs())
+        if self._folder and (
+            run := self._folder.run_for(internals.calling_mcmc()[0], internals.chain_inputs())
+        ):
             make_chain = functools.partial(SavingChain, run, self._move, make_chain)
         self._host = Host(
             self._host.latest_targets() if self._host else [],

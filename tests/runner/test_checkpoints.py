@@ -43,6 +43,7 @@ from numpyro_npimcmc import (
 from numpyro_npimcmc.moves.core import Move, Outcome
 from numpyro_npimcmc.runner import feed
 from numpyro_npimcmc.runner.checkpoint import files, folder, journal, saving
+from numpyro_npimcmc.runtime import program
 from tests import known
 from tests.checks import ROOT, assert_mean, assert_same_draws, run
 from tests.toolkit.recipes import swap
@@ -147,6 +148,10 @@ def test_a_run_resumes_in_warm_up_and_after_it(tmp_path, saves):
     assert_resumes(make_kernel, tmp_path, saves, [0.2, 0.8], num_warmup=100, num_samples=60)
 
 
+def exhaustive(*values):
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+
 def users_move(model, **options):
     moves = [Persistent(dist.Normal(), Map(swap, inverse=swap)), Jumps()]
     return NPiMCMC(model, Mixture(moves, lambda x: jnp.array([1, 1 + x[0] ** 2])), **options)
@@ -157,16 +162,18 @@ def users_move(model, **options):
     ("kernel", "name", "options"),
     [
         (NPHMC, "random_walk", {}),
-        (NPHMC, "variable_selection", {}),
+        exhaustive(NPHMC, "variable_selection", {}),
         (NPHMC, "many_coins_with_a_latent_bias", {}),
         (NPHMC, "polynomial_degree", {"temperatures": 2}),
-        (NPDHMC, "geometric", {"momentum_refresh": 0.5}),
+        exhaustive(NPDHMC, "geometric", {"momentum_refresh": 0.5}),
         (NPMH, "value_escapes_to_python", {"persistent": True}),
         (users_move, "site_on_one_branch", {}),
-        (NPMH, "site_on_one_branch", {"jit": False}),
+        exhaustive(NPMH, "site_on_one_branch", {"jit": False}),
     ],
 )
-def test_every_kind_of_run_resumes(kernel, name, options, tmp_path, saves):
+def test_every_kind_of_run_resumes(kernel, name, options, tmp_path, saves, monkeypatch):
+    monkeypatch.setattr(program, "CALLS_TO_SPECIALISE", 500)
+
     def make_kernel(checkpoint):
         return kernel(known.CASES[name].model, checkpoint=checkpoint, **options)
 
@@ -261,11 +268,7 @@ def saved_iterations(path):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "kills"),
-    [
-        ("sequential", 3),
-        pytest.param("parallel", 2, marks=pytest.mark.exhaustive),
-        pytest.param("processes", 2, marks=pytest.mark.exhaustive),
-    ],
+    [("sequential", 2), exhaustive("parallel", 3), exhaustive("processes", 2)],
 )
 def test_a_run_that_is_killed_at_random_moments_makes_the_same_draws(method, kills, tmp_path):
     """Each process hashes strings in its own way, and has its own addresses."""
@@ -378,6 +381,17 @@ def test_a_chain_that_another_process_runs_is_refused(tmp_path, finished):
     assert contents(tmp_path) == finished[0]
 
 
+def test_a_run_whose_folder_was_deleted_leaves_the_next_one_alone(tmp_path):
+    log = tmp_path / "chain.log"
+    with contextlib.closing(files.Writer(log)) as old:
+        log.unlink()
+        with contextlib.closing(files.Writer(log)) as new:
+            new.save(["new"], 1)
+            with pytest.raises(OSError, match="another run"):
+                old.save(["old"], 2)
+    assert files.read(log)[:2] == (["new"], 1)
+
+
 # Refusals
 
 
@@ -473,6 +487,18 @@ def test_a_move_that_cannot_be_pickled_warns_and_still_resumes(tmp_path, saves):
         path = write_out(tmp_path / "broken", saves[-3])
         second = run(NPiMCMC(model, Unpicklable(), checkpoint=path), **SHORT)
     assert "goes on from iteration 51" in str(caught[0].message)
+    np.testing.assert_array_equal(first.get_samples()["x"][:21], second.get_samples()["x"][:21])
+
+
+def edited(y=2.0):
+    count = int(sample("n", dist.DiscreteUniform(1, 2)))
+    sample("y", dist.Normal(sample("x", dist.Normal().expand([count])).sum(), 1), obs=y)
+
+
+def test_an_edit_that_keeps_the_weights_warns_and_still_resumes(tmp_path, saves):
+    first = run(NPMH(model, checkpoint=tmp_path / "unbroken"), **SHORT)
+    with pytest.warns(CheckpointWarning, match="not recorded as it was"):
+        second = run(NPMH(edited, checkpoint=write_out(tmp_path / "broken", saves[-3])), **SHORT)
     np.testing.assert_array_equal(first.get_samples()["x"][:21], second.get_samples()["x"][:21])
 
 

@@ -5,6 +5,7 @@ checksum of the log that goes with it, so whatever a broken save left behind is 
 before it is kept too, in case the disk loses a part of the last save.
 """
 
+import errno
 import io
 import os
 import pickle
@@ -88,6 +89,8 @@ class Writer:
         length, checksum = self._length + len(added), zlib.crc32(added, self._checksum)
         new, latest, previous = map(self._path.with_suffix, (".new", ".state", ".previous"))
         with self._in_use:
+            if not os.path.samestat(os.fstat(self._log.fileno()), self._path.stat()):
+                raise OSError(errno.ESTALE, "it was deleted, and now belongs to another run")
             self._log.truncate(self._length)
             write(self._log, added)
             with new.open("wb", buffering=0) as file:

@@ -91,8 +91,8 @@ class Folder:
         self._visited: set[Path] = set()
         self.assigned: Run | None = None  # in a worker, the run that its caller has found
 
-    def run_for(self, mcmc: Any, inputs: Any) -> Run:
-        """The stored run that a call of `MCMC` repeats, or else a new one.
+    def run_for(self, mcmc: Any, inputs: Any) -> Run | None:
+        """The stored run that a call of `MCMC` repeats, or else a new one. None if it is empty.
 
         A kernel may go on from one state several times, with different keys. Any other call that
         differs from a stored run of the same iterations is a mistake.
@@ -102,7 +102,7 @@ class Folder:
         if self.assigned is not None:
             return self.assigned
         wanted = self._describe(mcmc, inputs)
-        while True:
+        while wanted.length:
             stored = runs_in(self.path)
             rivals = [run for run in stored if run.iteration == wanted.iteration]
             for run in rivals:
@@ -119,6 +119,7 @@ class Folder:
                     )
             number = _number(stored[-1]) + 1 if stored else 0
             _create(wanted._replace(path=self.path / f"run-{number}"))
+        return None
 
     def _describe(self, mcmc: Any, inputs: Any) -> Run:
         if mcmc is None or inputs is None or internals.collected(mcmc) is None:

@@ -78,6 +78,9 @@ class Journal:
         """Plain data that differs between targets that have recorded or compiled other things."""
         return type(self.target).__name__
 
+    def counters(self) -> Any:
+        """Plain data that changes whenever the target is used."""
+
     def state(self) -> Any:
         return {name: getattr(self.target, name) for name in _TARGET_FIELDS}
 
@@ -90,6 +93,8 @@ class Journal:
 
 class GraphJournal(Journal):
     """For a target that has a graph of blocks."""
+
+    target: Any
 
     def __init__(self, target: Any) -> None:
         super().__init__(target)
@@ -196,17 +201,19 @@ class GraphJournal(Journal):
         ]
         return self._inserted, blocks, [len(each.compiled) for each in self._structures()]
 
-    def state(self) -> Any:
-        counters = [_numbers(each) for each in self._counting()]
+    def counters(self) -> Any:
         reviews = [program.code.calls_to_review for program in self._programs()]
+        return [_numbers(each) for each in self._counting()], reviews
+
+    def state(self) -> Any:
         guesses = [join.guess for join in self._flow.joins.values()]
         # A cached path keeps what was known of its gradient when it was made.
-        caches = self._reader.route._recent, self._splits._known, self.target._untaped  # type: ignore[attr-defined]
+        caches = self._reader.route._recent, self._splits._known, self.target._untaped
         pointed_to = self._flow.blocks, self.records()  # so that the image has their addresses
-        return super().state(), counters, reviews, guesses, caches, pointed_to
+        return super().state(), self.counters(), guesses, caches, pointed_to
 
     def restore(self, state: Any) -> None:
-        fields, counters, reviews, guesses, caches, _ = state
+        fields, (counters, reviews), guesses, caches, _ = state
         super().restore(fields)
         for each, numbers in zip(self._counting(), counters, strict=True):
             for name, number in numbers.items():
@@ -215,7 +222,7 @@ class GraphJournal(Journal):
             program.code.calls_to_review = calls
         for join, guess in zip(self._flow.joins.values(), guesses, strict=True):
             join.guess = guess
-        recent, self._splits._known, self.target._untaped = caches  # type: ignore[attr-defined]
+        recent, self._splits._known, self.target._untaped = caches
         self._reader.route._recent = {path.packed: path for path in recent.values()}
         self._kept.clear()
 

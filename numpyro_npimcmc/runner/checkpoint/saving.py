@@ -56,8 +56,7 @@ class SavingChain:
         target: ReplayTarget,
     ) -> None:
         self._run, self._log, self._move = run, run.log(run.seeds.index(seed)), move
-        self._journal = journal_for(target)
-        self._inherited = self._journal.outline()
+        self._adopt(target)
         self._done = 0  # the transitions that it has handed out
         self._rows: list[draws.Rows] = []  # since the last save
         self._records: list[Any] = []  # that have yet to reach the disk
@@ -101,12 +100,16 @@ class SavingChain:
                     "draws follow the right posterior. But they may differ from those of an "
                     f"unbroken run, for {_reason(error)}."
                 )
-            self._journal, self._first_record = journal_for(self._new_target()), self._num_records
-            self._inherited = self._journal.outline()
+            self._adopt(self._new_target())
+            self._first_record = self._num_records
             self._chain = make_chain(latest, seed, self.target)
         else:  # the chain's own ledger goes on counting
             ledger, snapshots = self._chain.snapshot.ledger, self._stored.snapshots
             snapshots[:] = [each._replace(ledger=ledger) for each in snapshots]
+
+    def _adopt(self, target: ReplayTarget) -> None:
+        self._journal = journal_for(target)
+        self._inherited = self._journal.outline(), self._journal.counters()
 
     def _new_target(self, max_dim: int | None = None) -> ReplayTarget:
         target = type(self.target)(self.target.model, self.target.warn)
@@ -115,14 +118,16 @@ class SavingChain:
         return target
 
     def _restore(self, records: Sequence[Any], state: dict[str, Any]) -> Chain:
-        exact, journal = state["exact"], self._journal
+        exact = state["exact"]
         if state["code"] != _code():
             raise _Inexact("it was saved by another version of this package or of its libraries")
         if exact is None:
             raise _Inexact("the state of its moves could not be saved")
+        if exact["inherited"] != self._inherited:  # perhaps the stored one took over nothing
+            self._adopt(self._new_target())
         if exact["inherited"] != self._inherited:
             raise _Inexact("it took over compiled code from other runs than this one does")
-        self._first_record = exact["first_record"]
+        journal, self._first_record = self._journal, exact["first_record"]
         entries = (
             entry
             for record in records[self._first_record :]
@@ -133,8 +138,8 @@ class SavingChain:
             raise _Inexact("the model is not recorded as it was, perhaps after an edit")
         with collection_paused():
             unpickler = image.Unpickler(exact["image"], self._given(Generator(0)), journal.blocks)
-            chain, counters = unpickler.loads()
-        journal.restore(counters)
+            chain, target_state = unpickler.loads()
+        journal.restore(target_state)
         return chain
 
     def _given(self, rng: Generator) -> list[Any]:
@@ -218,8 +223,7 @@ class SavingChain:
         except OSError as error:
             self._warn(
                 f"The checkpoint {self._log} could not be saved ({error.strerror}). The run goes "
-                "on, and the last save still stands. Make room on the disk, and the next save will "
-                "catch up."
+                "on, and the first save that succeeds will catch up."
             )
         now = time.monotonic()
         self._due = now + max(SECONDS_BETWEEN_SAVES, (now - began) / SHARE_OF_TIME)
