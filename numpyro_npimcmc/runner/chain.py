@@ -69,6 +69,7 @@ class Chain:
                 "Set `mcmc.post_warmup_state = None` to start afresh."
             )
         audit(target, point.x)
+        self.first_cost = point.path.cost  # of an evaluation at the start, also once resumed
         self._audits = {round(share * snapshot.num_warmup) for share in AUDITS}
         self._corrections = len(target.corrections)
         self._overruns = target.overruns = Overruns(target.warn)

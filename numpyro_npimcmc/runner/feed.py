@@ -43,7 +43,7 @@ class Feed:
 
     def __init__(self, chain: Chain, archive: Archive, handle: int, alone: bool) -> None:
         # Judged once, since the number of BLAS's threads can change the last bits of its results.
-        self.is_quick = chain.point.path.cost < threads.QUICK
+        self.is_quick = chain.first_cost < threads.QUICK
         self._unlocking = Unlocking(
             threads.CROSSINGS_ALONE if alone else threads.CROSSINGS_TOGETHER
         )

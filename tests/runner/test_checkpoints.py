@@ -195,6 +195,7 @@ def test_a_finished_run_is_read_back_without_a_transition(tmp_path, finished, mo
     assert not made and contents(tmp_path) == saved
 
 
+@pytest.mark.slow
 def test_warm_up_and_each_continuation_resume(tmp_path, saves, monkeypatch):
     def script(path, keys=(1, 2, 3)):
         mcmc, found = MCMC(NPMH(model, checkpoint=path), progress_bar=False, **SHORT), {}
@@ -364,7 +365,8 @@ def test_a_full_disk_warns_and_the_next_save_catches_up(tmp_path, saves, finishe
     np.testing.assert_array_equal(read_checkpoint(tmp_path, model)["x"], finished[1]["x"])
 
 
-@pytest.mark.parametrize("name", ["random_shape", "value_escapes_to_python"])
+@pytest.mark.parametrize("name", ["value_escapes_to_python", "site_on_one_branch"])
+@pytest.mark.filterwarnings("ignore::numpyro_npimcmc.SlowModelWarning")
 def test_saves_do_not_grow_with_the_run(name, tmp_path, saves):
     run(NPMH(known.CASES[name].model, checkpoint=tmp_path), num_warmup=10, num_samples=200)
     logs, states = ([len(s[Path(f"run-0/chain-0.{x}")]) for s in saves] for x in ("log", "state"))
@@ -507,6 +509,7 @@ def stored_run(path):
     return run(kernel, num_warmup=100, num_samples=2500)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", range(1, folder.FORMAT_VERSION + 1))
 def test_a_checkpoint_of_an_earlier_release_goes_on_to_the_right_posterior(
     version, tmp_path, saves
@@ -530,6 +533,7 @@ if __name__ == "__main__":
         return advance(chain, seed, keeps)
 
     feed.MAX_BATCH, saving.SECONDS_BETWEEN_SAVES, saving.SavingChain.advance = 10, np.inf, stop
-    saving._code, saving.SavingChain._exact_state = lambda: "an earlier release", lambda _: None
+    saving._hash_of_code = lambda: "an earlier release"
+    saving.SavingChain._exact_state = lambda _: None
     with contextlib.suppress(KeyboardInterrupt):
         stored_run(FORMATS / f"checkpoint-{folder.FORMAT_VERSION}")

@@ -14,7 +14,7 @@ from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.runner import storage
 from numpyro_npimcmc.runner.archive import Snapshot
 from numpyro_npimcmc.runner.checkpoint import files
-from numpyro_npimcmc.runner.state import INTEGERS, REALS
+from numpyro_npimcmc.runner.statistics import INTEGERS, REALS
 from numpyro_npimcmc.target import Coordinates, zero_extended
 
 TOLERANCE = 1e-5, 5e-7  # for a log weight, absolute and relative

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import sys
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import metadata
@@ -21,7 +22,6 @@ from numpyro_npimcmc.alerts import CheckpointWarning
 from numpyro_npimcmc.errors import CheckpointError
 from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.moves.core import Move
-from numpyro_npimcmc.moves.trace import Point
 from numpyro_npimcmc.native.random import Generator
 from numpyro_npimcmc.runner.archive import Snapshot
 from numpyro_npimcmc.runner.chain import Batch, Chain
@@ -56,13 +56,17 @@ class SavingChain:
         target: ReplayTarget,
     ) -> None:
         self._run, self._log, self._move = run, run.log(run.seeds.index(seed)), move
+        self._code = _hash_of_code()
         self._adopt(target)
         self._done = 0  # the transitions that it has handed out
         self._rows: list[draws.Rows] = []  # since the last save
         self._records: list[Any] = []  # that have yet to reach the disk
         self._is_whole = True  # whether the chain is between two transitions
-        if self._log in _writers:
-            _writers[self._log].close()
+        self._durations = deque(
+            [0.0], maxlen=2
+        )  # of saves; one that stalls must not delay the next
+        if (abandoned := _writers.get(self._log)) is not None:
+            abandoned.close()
         self._writer = _writers[self._log] = files.Writer(self._log)
         try:
             self._begin(self._writer.resume(), make_chain, start, seed)
@@ -76,8 +80,8 @@ class SavingChain:
         return self._journal.target
 
     @property
-    def point(self) -> Point:
-        return self._chain.point
+    def first_cost(self) -> float:
+        return self._chain.first_cost
 
     # Resuming
 
@@ -119,7 +123,7 @@ class SavingChain:
 
     def _restore(self, records: Sequence[Any], state: dict[str, Any]) -> Chain:
         exact = state["exact"]
-        if state["code"] != _code():
+        if state["code"] != self._code:
             raise _Inexact("it was saved by another version of this package or of its libraries")
         if exact is None:
             raise _Inexact("the state of its moves could not be saved")
@@ -216,7 +220,7 @@ class SavingChain:
             self._rows, journal.entries, self._num_records = [], [], self._num_records + 1
         if not self._records:
             return
-        state = draws.dump_state(latest, self.target.max_dim) | {"code": _code()}
+        state = draws.dump_state(latest, self.target.max_dim) | {"code": self._code}
         try:
             self._writer.save(self._records, state | {"exact": self._exact_state()})
             self._records = []
@@ -225,8 +229,9 @@ class SavingChain:
                 f"The checkpoint {self._log} could not be saved ({error.strerror}). The run goes "
                 "on, and the first save that succeeds will catch up."
             )
-        now = time.monotonic()
-        self._due = now + max(SECONDS_BETWEEN_SAVES, (now - began) / SHARE_OF_TIME)
+        self._durations.append(time.monotonic() - began)
+        pause = max(SECONDS_BETWEEN_SAVES, min(self._durations) / SHARE_OF_TIME)
+        self._due = time.monotonic() + pause
 
     def _exact_state(self) -> dict[str, Any] | None:
         pickler = image.Pickler(self._given(self._chain.rng))
@@ -279,8 +284,8 @@ def _patient() -> Iterator[None]:
 
 
 @functools.cache
-def _code() -> str:
-    """A hash of all the code on which the exact level depends."""
+def _hash_of_code() -> str:
+    """Of all the code on which the exact level depends."""
     versions = map(
         metadata.version, ["cloudpickle", "jax", "llvmlite", "numpy", "numpyro", "scipy"]
     )
