@@ -1,4 +1,4 @@
-"""How time and memory grow: python -m examples.benchmarks.scaling [sizes] [workers]
+"""How time and memory grow: python -m examples.benchmarks.scaling [sizes] [chains]
 
 Each run is a fresh process. Its time and memory count from after the imports. It needs Linux.
 """
@@ -16,7 +16,7 @@ import numpyro.distributions as dist
 from numpyro import sample
 from numpyro.infer import MCMC
 
-from examples import coal_mining
+from examples import galaxies
 from examples.benchmarks.peers.runs import peak_megabytes
 from numpyro_npimcmc import NPHMC, processes
 
@@ -57,17 +57,20 @@ def sizes() -> None:
         )
 
 
-def workers() -> None:
-    run = coal_mining.model, 350_000, coal_mining.load_days()
-    apart = fit(*run, num_chains=2, chain_method=processes(2, progress=False))[0]
-    together = fit(*run, num_chains=2, chain_method="sequential")[0]
-    print(
-        f"two chains: {together:.0f} s in sequence, {apart:.0f} s in workers, "
-        f"{together / apart:.2f} times sooner"
-    )
+def two_chains(method: Any) -> float:
+    options = {"num_chains": 2, "chain_method": method}
+    return fit(galaxies.model, 50_000, galaxies.load_velocities(), **options)[0]
+
+
+def chains() -> None:
+    in_sequence = apart(two_chains, "sequential")
+    print(f"two chains of the galaxies: {in_sequence:.0f} s in sequence")
+    for name, method in [("vectorized", "vectorized"), ("in workers", processes(2, False))]:
+        seconds = apart(two_chains, method)
+        print(f"{name}: {seconds:.0f} s, {in_sequence / seconds:.2f} times sooner")
 
 
 if __name__ == "__main__":
-    for part in (sizes, workers):
+    for part in (sizes, chains):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

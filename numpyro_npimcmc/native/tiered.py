@@ -69,7 +69,10 @@ compile_tiered = functools.cache(Tiered)
 
 
 def bind(method: Callable[[R], Any], owner: R) -> Callable[[], Any]:
-    """The method as machine code, or with a warning as it is, if this system cannot run that."""
+    """The method as machine code, or with a warning as it is, if this system cannot run that.
+
+    The caller must keep the owner alive.
+    """
     try:
         tiered = compile_tiered(method, type(owner))
     except (OSError, RuntimeError) as error:  # no source file, or no executable memory
