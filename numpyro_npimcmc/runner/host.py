@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from threading import Event
 from typing import Any
 
 import jax
@@ -74,14 +75,14 @@ class Host:
         """
         try:
             if archive.failure is None and calls[0][0] != FAILED:
-                if (last := self._last)[0] != (archive, calls):  # JAX may repeat a call
-                    last = self._last = (
-                        (archive, calls),
-                        self._advance(archive, calls, in_mcmc, rows),
-                    )
+                call, last = (archive, calls), self._last
+                if last[0] != call:  # JAX may repeat a call
+                    last = self._last = call, self._advance(archive, calls, in_mcmc, rows)
                 return last[1]
+        except interrupts.Pending:
+            pass
         except BaseException as error:
-            _stop(archive, error)
+            archive.failure = error
         return [
             Rows(FAILED, *_NO_STATISTICS, np.frombuffer(key, np.uint32)[None]) for _, key in calls
         ]
@@ -90,12 +91,12 @@ class Host:
         feeds = [self._feed(archive, *call, len(calls) == 1) for call in calls]
         schedule, most = self._schedule if in_mcmc else None, min(feed.pace for feed in feeds)
         tasks = [
-            functools.partial(self._fill, archive, feed, key, schedule, most)
+            functools.partial(self._fill, archive, feed, (key, schedule, most))
             for feed, (_, key) in zip(feeds, calls, strict=True)
             if feed.is_empty
         ]
         if tasks:
-            threads.side_by_side(tasks, functools.partial(_stop, archive))
+            threads.side_by_side(tasks)
         reports = [feed.take(rows) for feed in feeds]
         for feed in feeds:
             self.feeds[archive, feed.handle] = feed
@@ -106,7 +107,7 @@ class Host:
         feed = self.feeds.pop((archive, handle), None)
         if feed is not None and feed.follows(key):
             return feed
-        with self._running(archive, is_quick=True):
+        with self._running(archive, is_quick=True, given_up=Event()):
             interrupts.divert(archive)
             snapshot, archive.host = archive.snapshots[handle], self
             chain = self._make_chain(
@@ -117,12 +118,12 @@ class Host:
                 archive.on_stop.append(chain.close)
         return Feed(chain, archive, handle, alone and not self._parallel)
 
-    def _fill(self, archive: Archive, feed: Feed, *arguments: Any) -> None:
-        with self._running(archive, feed.is_quick):
-            feed.fill(*arguments)
+    def _fill(self, archive: Archive, feed: Feed, batch: tuple[Any, ...], given_up: Event) -> None:
+        with self._running(archive, feed.is_quick, given_up):
+            feed.fill(*batch)
 
     @contextmanager
-    def _running(self, archive: Archive, is_quick: bool) -> Iterator[None]:
+    def _running(self, archive: Archive, is_quick: bool, given_up: Event) -> Iterator[None]:
         """Makes this thread fit to run the model."""
         with (
             bridge.turn,
@@ -133,14 +134,16 @@ class Host:
             self._eager(),
             self._checks(),
         ):
-            cancellation.local.check = functools.partial(self._check, archive)
+            cancellation.local.check = functools.partial(self._check, archive, given_up)
             try:
-                self._check(archive)
+                self._check(archive, given_up)
                 yield
             finally:
                 cancellation.local.check = None
 
-    def _check(self, archive: Archive) -> None:
+    def _check(self, archive: Archive, given_up: Event) -> None:
+        if given_up.is_set():
+            raise interrupts.Pending
         if archive.failure is not None:
             raise archive.failure
         if self._alarm is not None:
@@ -170,12 +173,6 @@ class Host:
     def examine(self, draws: Sequence[Snapshot], values: Values) -> health.Findings | None:
         with bridge.turn, jax.default_device(host_device()), self._precision(), allowing_nan():
             return health.examine(draws, values, self.targets[-1])
-
-
-def _stop(archive: Archive, error: BaseException) -> None:
-    """Every chain of the run ends at its next check."""
-    if not isinstance(error, interrupts.Pending):
-        archive.failure = error
 
 
 def _uses_x64() -> bool:

@@ -17,7 +17,7 @@ from numpyro_npimcmc.runner.archive import Archive
 
 
 class Pending(KeyboardInterrupt):
-    """Stops a chain. The main thread raises the interrupt itself once it is free."""
+    """Stops a chain. Another thread has the cause, and raises that once it is free."""
 
 
 class Alarm:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from threading import Event
 from typing import Any
 
 import scipy.linalg  # noqa: F401 (its BLAS must be loaded to be found)
@@ -24,24 +25,22 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def side_by_side(
-    tasks: Sequence[Callable[[], None]], stop: Callable[[BaseException], None]
-) -> None:
+def side_by_side(tasks: Sequence[Callable[[Event], None]]) -> None:
     """Returns, or raises the first exception, once all tasks have ended.
 
-    :param stop: makes the other tasks end soon.
+    Each task gets an event, which tells it to give up because another has raised.
     """
+    given_up = Event()
     if min(len(tasks), cores()) == 1:
         for task in tasks:
-            task()
+            task(given_up)
         return
     with ThreadPoolExecutor(THREADS_PER_CORE * cores(), "chain") as pool:
         try:
-            for future in as_completed([*map(pool.submit, tasks)]):
+            for future in as_completed([pool.submit(task, given_up) for task in tasks]):
                 future.result()
-        except BaseException as error:
-            stop(error)
-            raise
+        finally:
+            given_up.set()
 
 
 class _Shared:

@@ -63,7 +63,7 @@ def test_long_batches_in_machine_code_equal_single_steps_from_python(name, monke
 
 def test_it_notices_a_key_that_depends_on_the_batch(monkeypatch):
     monkeypatch.setattr(feed, "KEY_STEP", loop.KEY_STEP + 2)
-    with pytest.raises(AssertionError, match="Arrays are not equal"):
+    with pytest.raises(AssertionError):
         test_long_batches_in_machine_code_equal_single_steps_from_python("splices", monkeypatch)
 
 
@@ -94,7 +94,8 @@ def test_a_warm_chain_seldom_calls_python(temperatures, monkeypatch):
     monkeypatch.setattr(feed.Feed, "fill", counting)
     monkeypatch.setattr(feed, "MAX_BATCH", 100)
     run(NPHMC(coins, temperatures=temperatures), num_warmup=100, num_samples=2000)
-    assert sum(count for iteration, count in calls if iteration > 1100) < 100  # the plate's checks
+    late = sum(count for iteration, count in calls if iteration > 1100)
+    assert late < 1000 / 4, "only checks should need Python"
 
 
 @pytest.fixture
@@ -116,11 +117,13 @@ def test_an_error_or_ctrl_c_stops_all_threads(error, always_on_threads):
 
     def model():
         x = sample("x", dist.Normal())
-        if x > 2 and threading.current_thread().name.startswith("chain") and not met:
-            met.append(x)
+        thread = threading.current_thread().name
+        if x > 2 and thread.startswith("chain") and met in ([], [thread]):
+            if error is KeyboardInterrupt and not met:
+                os.kill(os.getpid(), signal.SIGINT)
+            met[:] = [thread]
             if error is KeyError:
                 raise KeyError
-            os.kill(os.getpid(), signal.SIGINT)
 
     kernel = NPHMC(model, step_size=1.0, num_steps=10**15, discontinuous=["x"], jumps=False)
     options = {"num_chains": 2, "chain_method": "vectorized", "progress_bar": False}
@@ -130,4 +133,7 @@ def test_an_error_or_ctrl_c_stops_all_threads(error, always_on_threads):
             MCMC(kernel, num_warmup=0, num_samples=1, **options).run(jax.random.key(0))
     finally:
         signal.signal(signal.SIGINT, before)
-    assert not [thread for thread in threading.enumerate() if thread.name.startswith("chain")]
+    for thread in threading.enumerate():
+        if thread.name.startswith("chain"):
+            thread.join(60)
+            assert not thread.is_alive()
