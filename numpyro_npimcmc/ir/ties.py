@@ -26,6 +26,9 @@ _DISCONTINUOUS = _COMPARISONS | {
 }
 _ENDING_AT_ZERO = {"log", "pow", "rsqrt", "sqrt"}
 
+EXACT_AT_ZERO = {"erf", "exp", "expm1", "log1p", "sin", "tanh"}
+"""Every tier gives the same bits for these at zero."""
+
 
 def as_declared(graph: Graph, eqn: Any, args: Sequence[Node]) -> list[Node]:
     """Rounds the operands of a step function to 32 bits, if all of them are discrete.
@@ -92,7 +95,15 @@ def needing_every_bit(nodes: Iterable[Node], reported: Iterable[Node]) -> set[No
         # The only atom of a product with a diffuse value is zero.
         if not (node.made_by("mul") and any(x.is_diffuse for x in node.inputs)):
             pending += node.inputs
-    return found | quotients
+    return {node for node in found if not _is_exact_on_its_atom(node)} | quotients
+
+
+def _is_exact_on_its_atom(node: Node) -> bool:
+    """As ``exp(-distances / scale)`` is, whose only atom comes from a distance of zero."""
+    if node.op is None or node.op.name not in EXACT_AT_ZERO:
+        return False
+    (x,) = node.inputs
+    return x.smooth and x.atoms is Atoms.AT_ZERO
 
 
 def _sees_last_bit(node: Node) -> bool:

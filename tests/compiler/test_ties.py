@@ -8,8 +8,9 @@ import pytest
 from jax import lax
 from numpyro import deterministic, factor, sample
 
+from numpyro_npimcmc.codegen.driver import compile_graph
 from numpyro_npimcmc.ir import ops, ties
-from numpyro_npimcmc.ir.graph import ancestors
+from numpyro_npimcmc.ir.graph import Atoms, Graph, Node, ancestors
 from numpyro_npimcmc.target import Supply
 from numpyro_npimcmc.tracing import translate
 from numpyro_npimcmc.tracing.flat import FlatTape
@@ -92,6 +93,16 @@ def test_a_value_between_the_bounds_keeps_its_64_bits():
         deterministic("y", clipped(sample("x", dist.Normal())) * 10)
 
     assert target_of(model).evaluate("values", Supply(lambda _: 0.123))[1][-1] == 0.123 * 10
+
+
+@pytest.mark.parametrize("name", sorted(ties.EXACT_AT_ZERO))
+def test_a_vector_form_is_exact_at_zero(name):
+    x = Node((50,), ops.FLOAT, smooth=True, atoms=Atoms.AT_ZERO)
+    y, zeros = Graph().each(name, x), np.zeros(50)
+    assert y not in ties.needing_every_bit([x, y], [y])
+    np.testing.assert_array_equal(compile_graph([x], [y])(zeros)[0], y.op.numpy(zeros))
+    x.atoms = Atoms.ANYWHERE
+    assert y in ties.needing_every_bit([x, y], [y])
 
 
 def test_a_likelihood_without_ties_pays_for_none():
