@@ -76,8 +76,10 @@ def arg_extreme_of_columns(
     for i in range(1, length):
         for column in range(count):
             new, old = sign * x[i * count + column], best[column]
-            wins = (old < new) | ((new != new) & (old == old))
-            result[column], best[column] = select(wins, i, result[column]), select(wins, new, old)
+            wins = (not new <= old) & (old == old)
+            # As a sum this is no masked store, which is slow on some processors.
+            result[column] += select(wins, i - result[column], 0.0)
+            best[column] = select(wins, new, old)
 
 
 def argsort(

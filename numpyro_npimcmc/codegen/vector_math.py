@@ -67,8 +67,8 @@ def _exp(x: float) -> float:
     even = multiply_add(_horner(s, 1 / 479001600, 1 / 3628800, 1 / 40320, 1 / 720, 1 / 24), s, 0.5)
     odd = _horner(s, 1 / 39916800, 1 / 362880, 1 / 5040, 1 / 120, 1 / 6)
     series = multiply_add(multiply_add(odd, r, even), s, r) + 1.0
-    bits = to_bits(shifted)
-    half = (bits >> 1) & 2047  # in two factors, 2**n reaches both subnormals and infinity
+    bits = to_bits(shifted) & 4095
+    half = bits >> 1  # in two factors, 2**n reaches both subnormals and infinity
     return select(vanishes, 0.0, series * from_bits(half << 52) * from_bits((bits - half) << 52))
 
 
