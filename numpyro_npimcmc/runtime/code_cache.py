@@ -53,6 +53,7 @@ class Structure:
         self._key, self.is_pure = key, is_pure
         self._examples: list[Particulars] = []  # each showed something new that can differ
         self._widest: Pattern | None = None
+        self._needs_sizes = False  # whether it has an instruction that cannot take symbols
         self.compiled: list[Compiled] = []
         self.calls = 0  # in the interpreter, since it was last compiled
 
@@ -65,6 +66,9 @@ class Structure:
 
     def compile(self, task: Task, tape: Particulars, alone: bool = False) -> Compiled:
         """:param alone: whether the code is for this task only, with all its sizes known."""
+        if self._needs_sizes and not alone:
+            self.calls = 0
+            return self.compile(task, tape, alone=True)
         pattern = Pattern([tape] if alone else [tape, *self._examples])
         key = (
             (self._key, pattern.key) if self.is_pure and _bytes(tape) <= MAX_SHARED_BYTES else None
@@ -75,9 +79,9 @@ class Structure:
             try:
                 compiled = Compiled(pattern, _compile(task, pattern, len(pattern.sizes_of(tape))))
             except Exception as error:
-                if type(error) is NotGeneric and not alone:  # an instruction needs its sizes
-                    self.calls = 0
-                    return self.compile(task, tape, alone=True)
+                if type(error) is NotGeneric and not alone:
+                    self._needs_sizes = True
+                    return self.compile(task, tape)
                 emit(CompilerWarning(f"The compiler made no machine code. {error!r}"))
                 compiled = Compiled(pattern, None)
             if key and compiled.executable:

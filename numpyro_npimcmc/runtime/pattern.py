@@ -19,6 +19,7 @@ from numpyro_npimcmc.ir.sizes import SHORT, symbol
 from numpyro_npimcmc.tracing.flat import Particulars
 
 LONG = 128  # the typical value of a size that is worth vector instructions
+MAX_COPIED = 1000  # elements; up to here, the quickest comparison is that of two copies as bytes
 
 
 class Pattern:
@@ -106,8 +107,14 @@ def is_same(a: Any, b: Any) -> bool:
     if a is b or type(a) is not type(b):
         return a is b
     if isinstance(a, np.ndarray | np.generic):
-        return a.dtype == b.dtype and a.shape == b.shape and a.tobytes() == b.tobytes()
+        return a.dtype == b.dtype and a.shape == b.shape and _have_same_bits(a, b)
     return isinstance(a, int | float | complex) and repr(a) == repr(b)
+
+
+def _have_same_bits(a: Any, b: Any) -> bool:
+    if a.size > MAX_COPIED and a.dtype in PLAIN:
+        return np.array_equal(a.view(f"u{a.itemsize}"), b.view(f"u{a.itemsize}"))
+    return bool(a.tobytes() == b.tobytes())
 
 
 def can_vary(value: Any) -> bool:

@@ -43,7 +43,9 @@ def _condensed(value: Any) -> Any:
     if not (isinstance(value, np.ndarray | np.generic) and value.size and value.dtype in PLAIN):
         return value
     first = value.flat[0]
-    return first.item() if value.flat[-1] == first and (value == first).all() else value
+    # Data nearly always differ within a small sample, which saves a scan of them all.
+    may_repeat = value.flat[-1] == first and (value.flat[:: value.size // 64 + 1] == first).all()
+    return first.item() if may_repeat and (value == first).all() else value
 
 
 class FlatTape:
