@@ -27,6 +27,11 @@ def grid(graph: Graph, shape: Shape, steps: Iterable[tuple[int, Dim]]) -> Node:
     return total
 
 
+def flip(graph: Graph, x: Node, axes: Sequence[int]) -> Node:
+    bounds = tuple((None, None, -1 if axis in axes else 1) for axis in range(len(x.shape)))
+    return graph.apply(ops.window(bounds), [x], x.shape) if axes else x
+
+
 def cut(graph: Graph, x: Node, axis: int, start: Dim, stop: Dim) -> Node:
     starts = [start if i == axis else 0 for i in range(len(x.shape))]
     return window(graph, x, starts, (*x.shape[:axis], stop - start, *x.shape[axis + 1 :]))
