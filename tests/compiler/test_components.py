@@ -11,6 +11,9 @@ from scipy.special import ndtri
 
 from numpyro_npimcmc import NPHMC, ModelError
 from numpyro_npimcmc.codegen import layout, memo, routines
+from numpyro_npimcmc.codegen.driver import Driver
+from numpyro_npimcmc.ir.graph import Graph, Node
+from numpyro_npimcmc.ir.ops import FLOAT
 from numpyro_npimcmc.native.primitives import Memory
 from numpyro_npimcmc.target import address
 from tests.checks import stock, target_of
@@ -114,6 +117,23 @@ def test_only_a_new_component_is_computed(model, what):
     assert written_for(0.1, 0.2, 0.3) == 0, "its rejection"
     assert written_for(0.6, 0.1, 0.2, 0.3) == three / 3, "a birth in front"
     assert written_for(0.2, 0.3) == 0, "a death"
+
+
+def test_an_array_from_an_earlier_block_is_part_of_the_key():
+    graph, kept = Graph(), memo.Memo()
+    angles, scale = (Node(shape, FLOAT, smooth=True) for shape in [TIMES.shape, ()])
+    y = graph.each("sin", graph.each("mul", angles, scale))
+    driver = Driver([angles, scale], y.size, [y], reported=[y], has_memo=True)
+    (output,), executable = driver.deliver([y]), driver.finish()
+    memory, written = executable.make_memory((), (), kept), []
+    other = np.where(np.arange(400) == 399, 0.5, TIMES)
+    for args in [(TIMES, 2.0), (other, 2.0), (TIMES, 3.0), (TIMES, 2.0), (other, 2.0)]:
+        for place, value in zip(driver.inputs.values(), args, strict=True):
+            place.of(memory)[...] = value
+        executable.run(memory.ctypes.data, 0)
+        np.testing.assert_allclose(output.of(memory), np.sin(args[0] * args[1]), 1e-15)
+        written.append(kept._header[memo._WRITTEN])
+    assert written[0] < written[1] < written[2] == written[3] == written[4]
 
 
 def test_an_entry_that_was_overwritten_is_computed_again(monkeypatch):

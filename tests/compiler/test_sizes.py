@@ -25,6 +25,7 @@ from tests.compiler.tiers import (
     assert_close,
     assert_serves_all_sizes,
     forget_operations,
+    in_machine_code,
     programs_of,
     promote,
 )
@@ -204,6 +205,24 @@ def test_a_size_that_is_used_much_gets_code_of_its_own(monkeypatch):
         assert target.weight(x)[1] == pytest.approx(expected, 1e-12)
         addresses.append(programs_of(target, "weight")[0].code.address)
     assert 0 != addresses[0] != addresses[-1]
+
+
+def test_code_for_all_sizes_is_tried_only_once(monkeypatch):
+    forget_operations(monkeypatch)
+    compile_it, attempts = code_cache._compile, []
+
+    def needs_sizes(task, pattern, num_sizes):
+        if num_sizes:
+            attempts.append(pattern)
+            raise sizes.NotGeneric
+        return compile_it(task, pattern, num_sizes)
+
+    monkeypatch.setattr(code_cache, "_compile", needs_sizes)
+    target = target_of(steps)
+    for k in (7, 10, 8, 9):
+        in_machine_code(target, "weight", at(k))
+        assert programs_of(target, "weight")[0].code.address
+    assert len(attempts) == 1
 
 
 def test_randomness_at_one_size_is_found_though_that_size_is_never_compiled():
