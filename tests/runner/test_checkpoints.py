@@ -236,22 +236,25 @@ def test_several_chains_resume(method, tmp_path, saves):
 # Kills and interrupts
 
 SCRIPT = """
-import sys, jax, numpy as np, numpyro
+import os, sys, jax, numpy as np, numpyro
 numpyro.set_host_device_count(2)
 from numpyro.infer import MCMC
 import numpyro_npimcmc as npi
 from numpyro_npimcmc.runner.checkpoint import saving
+from numpyro_npimcmc.runner import feed
 from tests import known
 
 def model():
-    saving.SECONDS_BETWEEN_SAVES, saving.SHARE_OF_TIME = 0, 0.5  # in a worker too
+    # These reach a worker too. Most of the time then goes into saving, and so do most kills.
+    saving.SECONDS_BETWEEN_SAVES, saving.SHARE_OF_TIME, feed.MAX_BATCH = 0, np.inf, 25
+    os.fsync = id  # which only a loss of power would need
     known.random_shape()
 
 path, method = sys.argv[1:]
 mcmc = MCMC(
     npi.NPHMC(model, checkpoint=path),
     num_warmup=300,
-    num_samples=3000,
+    num_samples=1500,
     num_chains=1 if method == "sequential" else 2,
     chain_method=npi.processes(2) if method == "processes" else method,
     progress_bar=False,
@@ -275,7 +278,7 @@ def test_a_run_that_is_killed_at_random_moments_makes_the_same_draws(method, kil
     """Each process hashes strings in its own way, and has its own addresses."""
     (script := tmp_path / "script.py").write_text(SCRIPT)
     rng, path, chains = random.Random(0), tmp_path / "run", 1 + (method != "sequential")
-    moments = [rng.randrange(1, 200), *sorted(rng.sample(range(200, 2000), kills - 1)), None]
+    moments = [rng.randrange(1, 100), *sorted(rng.sample(range(300, 600), kills - 1)), None]
     for seed, moment in enumerate(moments):
         environment = os.environ | {"PYTHONHASHSEED": str(seed), "PYTHONPATH": str(ROOT)}
         command = [sys.executable, script, path, method]
@@ -284,7 +287,7 @@ def test_a_run_that_is_killed_at_random_moments_makes_the_same_draws(method, kil
         ) as process:
             try:
                 while moment and process.poll() is None and saved_iterations(path) < moment:
-                    time.sleep(0.02)
+                    time.sleep(0.1)
                 time.sleep(rng.uniform(0, 0.05)) if moment else process.wait()
             finally:
                 with contextlib.suppress(ProcessLookupError):
@@ -292,7 +295,7 @@ def test_a_run_that_is_killed_at_random_moments_makes_the_same_draws(method, kil
             errors = process.stderr.read()
         assert process.returncode == (-signal.SIGKILL if moment else 0), errors
         assert "CheckpointWarning" not in errors
-    options = {"num_warmup": 300, "num_samples": 3000, "extra_fields": ("energy",)}
+    options = {"num_warmup": 300, "num_samples": 1500, "extra_fields": ("energy",)}
     unbroken = run(
         NPHMC(known.random_shape), num_chains=chains, chain_method="sequential", **options
     )
