@@ -62,9 +62,8 @@ class SavingChain:
         self._rows: list[draws.Rows] = []  # since the last save
         self._records: list[Any] = []  # that have yet to reach the disk
         self._is_whole = True  # whether the chain is between two transitions
-        self._durations = deque(
-            [0.0], maxlen=2
-        )  # of saves; one that stalls must not delay the next
+        # The seconds that the last two saves took. One that stalls must not delay the next.
+        self._durations = deque([0.0], maxlen=2)
         if (abandoned := _writers.get(self._log)) is not None:
             abandoned.close()
         self._writer = _writers[self._log] = files.Writer(self._log)
@@ -88,7 +87,8 @@ class SavingChain:
     def _begin(
         self, found: files.Contents, make_chain: MakeChain, start: Snapshot, seed: int
     ) -> None:
-        self._num_records, self._num_stored, self._first_record = len(found.records), 0, 0
+        self._num_records, self._num_stored = len(found.records), 0  # the latter in transitions
+        self._first_record = 0  # at which the journal of the present target begins
         if (saved := draws.load(found)) is None:
             self._chain = make_chain(start, seed, self.target)
             return
