@@ -16,7 +16,7 @@ from numpyro_npimcmc.adaptation.mixing import Mixing
 from numpyro_npimcmc.adaptation.probing import PROBING_ENDS
 from numpyro_npimcmc.adaptation.results import HARD, Key, Result, Results
 from numpyro_npimcmc.adaptation.statistics import clip
-from numpyro_npimcmc.moves.jumps.kinds import KINDS, Refresh, Walk
+from numpyro_npimcmc.moves.jumps.kinds import KINDS, Refresh, Renewal, Walk
 from numpyro_npimcmc.moves.jumps.proposal import Jump
 from numpyro_npimcmc.moves.settings import LOCAL_REFIT, PLAIN, Choice, Plan
 from numpyro_npimcmc.target import Path, SiteGroup
@@ -116,6 +116,11 @@ class Budget:
             if edits_structure:
                 pool.priority = max(other.priority for other in pools)
         self._fit_to_budget(pools)
+        if not self._on_trial:
+            needed = 1 - renewal_rate(pools)
+            for pool in pools:
+                if pool.kind is not Renewal:
+                    pool.attempts = max(needed * pool.attempts, min(pool.attempts, FEW_ATTEMPTS))
         return pools
 
     def _amortise(self, pools: list[Pool]) -> None:
@@ -227,6 +232,14 @@ class Budget:
             fair_share = budget * pool.priority / sum(other.priority for other in waiting[i:])
             pool.attempts = min(pool.attempts, fair_share / pool.cost)
             budget -= pool.attempts * pool.cost
+
+
+def renewal_rate(pools: list[Pool]) -> float:
+    """The acceptance rate of renewals, if every transition tries one.
+
+    An accepted renewal is an independent draw, so other moves matter only as far as they fail.
+    """
+    return sum(pool.progress for pool in pools if pool.kind is Renewal and pool.attempts >= 1)
 
 
 def _beats_simpler_variants(choice: Choice, results: Mapping[Choice, Result]) -> bool:

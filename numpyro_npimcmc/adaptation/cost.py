@@ -3,7 +3,10 @@
 from numpyro_npimcmc.moves.core import Context
 from numpyro_npimcmc.target import Path
 
-TRANSITION = 75.0  # microseconds for the way from NumPyro to the moves and back
+TRANSITION = 30.0
+"""Microseconds to keep a draw, hand it to NumPyro and compute its values. That takes about 10, or
+over 100 with a progress bar, which must not change the draws.
+"""
 RECORDING = 5000.0  # microseconds to record a new path
 JUMPS = 1000.0  # microseconds for all jumps of a transition, unless evaluations are slow
 GRADIENT = 2.0  # evaluations that one gradient counts as

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-from numpyro_npimcmc.adaptation.budget import FEW_ATTEMPTS, Budget, Pool, RoundSummary
+from numpyro_npimcmc.adaptation.budget import FEW_ATTEMPTS, Budget, Pool, RoundSummary, renewal_rate
 from numpyro_npimcmc.adaptation.cost import OtherMoves
 from numpyro_npimcmc.adaptation.fitting import fit_births
 from numpyro_npimcmc.adaptation.mixing import Mixing
@@ -121,6 +121,7 @@ class Planner:
         rates, attempts = defaultdict[Any, dict[Choice, float]](dict), [0.0, 0.0]
         refreshed = self._context.refreshed
         refreshed.clear()
+        self._context.renewal_rate = renewal_rate(pools)
         for pool in pools:
             for choice, share in pool.shares.items():
                 rates[pool.subject][choice] = coarse(share * pool.attempts / pool.size)

@@ -42,6 +42,7 @@ SAFE_STEP = 0.7
 """A step size that stays stable at several times the usual curvature, as in a hierarchy's tails
 or along a direction that the model ignores. On a small model the extra steps cost next to nothing.
 """
+CHEAP_STEP = 7.5  # microseconds; a model counts as small if its steps take less
 MIN_LENGTH, MAX_LENGTH = 1.3, 1000  # the range of the mean number of steps
 LENGTHS_WITH_SWEEPS = 2.2, 10.0  # that range if there are discontinuous coordinates
 LENGTH_WITH_ROWS = 15.0
@@ -230,7 +231,7 @@ class Tuner:
         window = max(self.context.iteration // 3, 4 * len(point.x) + 8)
         step_cost = 3 * cost.of_evaluation(point.path) + 1
         dense_metrics, stable = self._secants.fit(window, self.context.shuffled, step_cost)
-        is_small = self._alternates or (not dense_metrics and 10 * step_cost < cost.TRANSITION)
+        is_small = self._alternates or (not dense_metrics and step_cost < CHEAP_STEP)
         wants_long_steps = (self._options.accept_prob or 1.0) < USUAL_ACCEPT_PROB
         is_redundant = any(origin.redundant for origin in point.path.origins)
         if (is_small or is_redundant) and not wants_long_steps:
@@ -259,6 +260,7 @@ class Tuner:
     def _note_costs(self, trajectory: Trajectory, point: Point) -> None:
         """Updates ``overhead``, the cost of the rest of a transition in steps."""
         between = self.others.take() / cost.GRADIENT + cost.spare_evaluations(point.path)
+        between *= 1 - self.context.renewal_rate
         step = trajectory.evaluations / max(trajectory.num_steps, 1)
         self._costs = [COST_FADE * self._costs[0] + between, COST_FADE * self._costs[1] + step]
         trajectory.overhead = 0.0 if self._alternates else self._costs[0] / max(self._costs[1], 1.0)
