@@ -10,7 +10,7 @@ import math
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.native.dispatch import Dispatching
 from numpyro_npimcmc.native.primitives import copy_floats, dispatched, hot, in_python, to_bits
-from numpyro_npimcmc.native.records import Floats, Ints, Record, Records, record
+from numpyro_npimcmc.native.records import Borrowed, Floats, Ints, Record, Records, record
 from numpyro_npimcmc.runtime import spans
 from numpyro_npimcmc.runtime.blocks import WEIGHT_REGISTER, Block, BlockGraph, Code, Join
 from numpyro_npimcmc.runtime.route import Coordinate, Route
@@ -22,8 +22,6 @@ MAX_GAP = 256
 one walk up to this.
 """
 TOLERANCE = 1e-7  # relative; a block may get new code between two walks, which rounds differently
-
-RUN = -1  # in place of the position in the trail, for a block that was not skipped
 
 
 @record
@@ -48,29 +46,24 @@ class Log(Record):
         self.saved.clear()
         self.x_starts.size, self.saved_starts.size = 1, 1
 
-    def close(self, code: Code, term: float) -> None:
-        """Ends a block, whose numbers have been added to ``x`` and ``saved``."""
+    def add(self, code: Code, term: float, memory: Floats, first: int, size: int) -> None:
+        """Ends a block whose coordinates have been added to ``x``, and saves a part of a memory."""
+        fits = len(self.saved) + size <= MAX_SAVED
+        spans.append(self.saved, memory, first, size * fits)
         self.codes.append(code)
-        self.terms.append(term)
+        self.terms.append(term if fits else math.nan)
         self.x_starts.append(len(self.x))
         self.saved_starts.append(len(self.saved))
-
-    def take(self, other: "Log", i: int) -> None:
-        """Adds a block of another log."""
-        first, size = other.saved_starts[i], other.saved_starts[i + 1] - other.saved_starts[i]
-        fits = len(self.saved) + size <= MAX_SAVED
-        spans.append(self.saved, other.saved, first, size * fits)
-        spans.append(self.x, other.x, other.x_starts[i], other.x_starts[i + 1] - other.x_starts[i])
-        self.close(other.codes[i], other.terms[i] if fits else math.nan)
 
 
 @record
 class Trail(Dispatching):
     """What one walk computed in each block but its last. It serves one list of results.
 
-    Each later walk logs only the blocks that it runs. If it is kept, the two logs are merged.
+    Each later walk notes only the blocks that it runs. If it is kept, those are merged in.
     """
 
+    what: int  # the list of results
     graph: BlockGraph
     generation: int  # the graph's, when the trail was begun
     is_stale: bool  # whether the next walk is to be kept in its place
@@ -82,8 +75,10 @@ class Trail(Dispatching):
 
     # These describe the latest walk.
     finished: int  # the number of its route, if it has come to its end
-    sources: Ints  # for each of its blocks, the position in the trail, or `RUN`
-    fresh: Log  # of the blocks that it has run
+    results: Borrowed  # which it has gathered so far
+    fresh: Floats  # for each block that it has run: the term, the coordinates, and what is saved
+    sources: Ints  # for each block, its position in the trail, or -1 minus its index in `fresh`
+    has_skipped: bool
     passed: int  # the position in the trail up to which it has come
     changed: int  # no coordinate from that position up to this index has another value
 
@@ -91,10 +86,10 @@ class Trail(Dispatching):
     gap: int
     expected: Floats  # the results that are being checked
 
-    def __init__(self) -> None:
-        super().__init__(joins=Records(), blocks=Records(), coordinates=Records(), sources=Ints())
-        self.log, self.spare, self.fresh = self._logs = Log(), Log(), Log()
-        self.expected = Floats()
+    def __init__(self, what: int) -> None:
+        super().__init__(what=what, joins=Records(), blocks=Records(), coordinates=Records())
+        self.log, self.spare = self._logs = Log(), Log()
+        self.fresh, self.sources, self.expected = Floats(), Ints(), Floats()
 
     @in_python
     def _refuse(self) -> None:
@@ -108,26 +103,38 @@ class Trail(Dispatching):
         self.graph, self.generation, self.is_stale, self.finished = graph, graph.generation, True, 0
         self.blocks.clear()
 
+    def begin(self, results: Floats) -> None:
+        """Begins a walk, which gathers its results in the given vector."""
+        self.finished, self.passed, self.changed, self.has_skipped = 0, 0, 0, False
+        self.results = results
+        self.sources.clear()
+        self.fresh.clear()
+
     @hot
     @dispatched
-    def skip(self, join: Join, route: Route[Coordinate], results: Floats) -> Join:
-        """Does what the blocks from a join on would do, for as long as their inputs are the same.
+    def go_on(self, block: Block | None, term: float, join: Join, route: Route[Coordinate]) -> Join:
+        """Notes the run that a block has just had, if any, and skips all that it can from a join.
 
         Returns the join at which a block has to run.
         """
-        if not len(route.blocks):
-            self._begin()
-        first, log = join.position, self.log
+        if block is not None:
+            self._note(block, term)
+        first = join.position
         is_valid = self.generation == self.graph.generation
         if not (is_valid and self.passed <= first < len(self.blocks) and self.joins[first] is join):
             return join
+        return self.joins[self._skip(first, route)]
+
+    def _skip(self, first: int, route: Route[Coordinate]) -> int:
+        """Does what the blocks from a position on would do, while their inputs are the same."""
+        log = self.log
         start = log.x_starts[first]
         room = self.graph.max_dim - len(route.coordinates)
         limit = min(self._first_change(start), start + room)
         end, weight, is_untouched = first, route.weight, not len(route.blocks)
         while end < len(self.blocks) and log.x_starts[end + 1] <= limit:
             term, has_saved = log.terms[end], log.saved_starts[end] < log.saved_starts[end + 1]
-            if math.isnan(term) or (has_saved and not self._replay(end, is_untouched, results)):
+            if math.isnan(term) or (has_saved and not self._replay(end, is_untouched)):
                 break
             weight += term
             route.add_layout(self.blocks[end])
@@ -135,12 +142,8 @@ class Trail(Dispatching):
         route.weight, self.passed = weight, end
         if end > first:
             self._extend(route, first, end)
-        return self.joins[end]
-
-    def _begin(self) -> None:
-        self.finished, self.passed, self.changed = 0, 0, 0
-        self.sources.clear()
-        self.fresh.clear()
+            self.has_skipped = True
+        return end
 
     def _first_change(self, start: int) -> int:
         """The index of the first coordinate from there on that has another value."""
@@ -150,7 +153,7 @@ class Trail(Dispatching):
         self.changed = i
         return i
 
-    def _replay(self, position: int, is_untouched: bool, results: Floats) -> bool:
+    def _replay(self, position: int, is_untouched: bool) -> bool:
         """Repeats a block's outputs. Returns False if one of its loads has another value.
 
         :param is_untouched: whether no block has run in this walk, so that none can have.
@@ -160,7 +163,7 @@ class Trail(Dispatching):
         loads, end = first + code.first_load, log.saved_starts[position + 1]
         if not (is_untouched or spans.are_same(block.loads, registers, log.saved, loads, end)):
             return False
-        spans.append(results, log.saved, first, code.num_results)
+        spans.append(self.results, log.saved, first, code.num_results)
         spans.store(block.stores, log.saved, first + code.num_results, registers)
         registers[WEIGHT_REGISTER] = 0.0
         return True
@@ -176,21 +179,20 @@ class Trail(Dispatching):
         for i in range(start, stop):
             route.visit(self.coordinates[i])
 
-    @hot
-    @dispatched
-    def note(self, block: Block, code: Code, term: float) -> None:
-        """Logs the run that a block has just had.
-
-        One in the interpreter is never skipped, since it has to be counted to get machine code.
-        """
-        log, size = self.fresh, 0
-        if block.uses_registers or code.num_results:
-            size = code.first_load + block.num_loaded
-        fits = code.address != 0 and len(log.saved) + size <= MAX_SAVED
-        spans.append(log.saved, code.memory, 0, size * fits)
-        spans.append(log.x, code.memory, code.first_coordinate, len(block.reads))
-        log.close(code, term if fits else math.nan)
-        self.sources.append(RUN)
+    def _note(self, block: Block, term: float) -> None:
+        """A block in the interpreter is never skipped: it must be counted, to get machine code."""
+        code = block.code[self.what]
+        assert code is not None
+        fresh, size, count = self.fresh, _saved_size(block, code), len(block.reads)
+        first = len(fresh)
+        fits = code.address != 0 and first + size <= MAX_SAVED
+        fresh.resize(first + 1 + count + size * fits)
+        fresh[first] = term if fits else math.nan
+        for i in range(count):
+            fresh[first + 1 + i] = code.memory[code.first_coordinate + i]
+        if fits and size:
+            copy_floats(fresh, first + 1 + count, code.memory, 0, size)
+        self.sources.append(-1 - first)
 
     @dispatched
     def keep(self, route: Route[Coordinate]) -> bool:
@@ -201,21 +203,35 @@ class Trail(Dispatching):
         is_valid = self.finished == route.number and self.generation == self.graph.generation
         if not is_valid or route.unchecked or route.unweighed:
             return False
-        log, run, join = self.spare, 0, self.graph.root
+        log, join = self.spare, self.graph.root
         log.clear()
         self.joins.resize(len(route.blocks))
         for position, source in enumerate(self.sources):
-            log.take(self.fresh if source == RUN else self.log, run if source == RUN else source)
-            run += source == RUN
+            block = route.blocks[position]
+            self._add_to(log, block, source)
             self.joins[position], join.position = join, position
-            join = route.blocks[position].onward  # type: ignore[assignment]
+            join = block.onward  # type: ignore[assignment]
         self.joins[len(self.sources)] = join
-        self.blocks.resize(len(self.sources))
-        copy_floats(self.blocks, 0, route.blocks, 0, len(self.blocks))
-        self.coordinates.resize(len(log.x))
-        copy_floats(self.coordinates, 0, route.coordinates, 0, len(log.x))
+        self.blocks.clear()
+        spans.append(self.blocks, route.blocks, 0, len(self.sources))
+        self.coordinates.clear()
+        spans.append(self.coordinates, route.coordinates, 0, len(log.x))
         self.log, self.spare, self.finished, self.is_stale = log, self.log, 0, False
         return True
+
+    def _add_to(self, log: Log, block: Block, source: int) -> None:
+        """Copies a block of the latest walk, from where its entry in ``sources`` points."""
+        old, count, code = self.log, len(block.reads), block.code[self.what]
+        assert code is not None
+        if source >= 0:
+            x, first_x, term = old.x, old.x_starts[source], old.terms[source]
+            saved, first = old.saved, old.saved_starts[source]
+        else:
+            x, first_x, term = self.fresh, -source, self.fresh[-1 - source]
+            saved, first = self.fresh, first_x + count
+        for i in range(first_x, first_x + count):
+            log.x.append(x[i])
+        log.add(code, term, saved, first, 0 if math.isnan(term) else _saved_size(block, code))
 
     def overlook(self, index: int, x: float) -> None:
         """Gives the coordinate at an index another value, at which no output would differ."""
@@ -224,7 +240,7 @@ class Trail(Dispatching):
 
     def is_due_for_check(self) -> bool:
         """Counts the latest walk, if it has skipped any block."""
-        self.walks_to_check -= len(self.fresh.terms) < len(self.sources)
+        self.walks_to_check -= self.has_skipped
         if self.walks_to_check >= 0:
             return False
         self.gap = min(self.gap + 1, MAX_GAP)
@@ -240,3 +256,8 @@ class Trail(Dispatching):
             agrees = agrees & (is_same or abs(x - y) < TOLERANCE * (1 + abs(x)))
         if not agrees:
             self._refuse()
+
+
+def _saved_size(block: Block, code: Code) -> int:
+    """How much of the code's memory it takes to skip a block: its results, stores and loads."""
+    return code.first_load + block.num_loaded if block.uses_registers or code.num_results else 0

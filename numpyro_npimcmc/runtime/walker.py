@@ -59,7 +59,7 @@ class Walker(Dispatching, Generic[C]):
     status: int  # what the interpreter returned
     work: int  # since the last check for Ctrl-C
     trails: Records[Trail | None]  # for each of `RESULTS`; None if its walks always run every block
-    follows_trails: bool
+    follows_trails: bool  # never together with `all_held`
 
     # These run in Python.
 
@@ -184,9 +184,10 @@ class Walker(Dispatching, Generic[C]):
         self.saved.clear()
         self.graph.walks += 1
         join, trail = self.graph.root, self.trails[what] if self.follows_trails else None
+        if trail is not None:
+            trail.begin(self.gathered)
+            join = trail.go_on(None, 0.0, join, route)  # type: ignore[arg-type]
         while True:
-            if trail is not None:
-                join = trail.skip(join, route, self.gathered)  # type: ignore[arg-type]
             if (block := self._cross(join, what)) is None:
                 return False
             self.add(route, block)
@@ -214,9 +215,9 @@ class Walker(Dispatching, Generic[C]):
             spans.store(block.stores, code.memory, code.num_results, registers)
             term, registers[WEIGHT_REGISTER] = registers[WEIGHT_REGISTER], 0.0
             route.weight += term
-            if trail is not None:
-                trail.note(block, code, term)
             join = block.onward
+            if trail is not None:
+                join = trail.go_on(block, term, join, route)  # type: ignore[arg-type]
 
     @dispatched
     def _finish(self, what: int, route: Route[C], last: Code) -> bool:

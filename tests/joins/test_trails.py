@@ -8,12 +8,14 @@ import pytest
 
 from numpyro_npimcmc import NPHMC
 from numpyro_npimcmc.errors import ModelError
+from numpyro_npimcmc.moves.jumps import sweep
+from numpyro_npimcmc.moves.jumps.kinds import KINDS
 from numpyro_npimcmc.native.records import Floats, Ints
 from numpyro_npimcmc.runtime import spans, trail
 from numpyro_npimcmc.runtime.blocks import INTEGERS, INTERVALS, RESULTS, WEIGHT
 from numpyro_npimcmc.runtime.reader import Reader
 from numpyro_npimcmc.target import Supply
-from tests.checks import run, stock, target_of
+from tests.checks import assert_same_draws, mostly_slow, run, stock, target_of
 from tests.compiler.tiers import promote
 
 SIZE = 12
@@ -39,7 +41,7 @@ def follower_of(target):
     reader = Reader(target.flow)
     reader.follows_trails = True
     for what in (WEIGHT, INTERVALS, INTEGERS):
-        reader.trails[what] = trail.Trail()
+        reader.trails[what] = trail.Trail(what)
         reader.trails[what].forget(target.flow)
     return reader
 
@@ -70,7 +72,7 @@ def assert_trails_agree(target, steps=40, kinds=(WEIGHT,)):
             results, its_trail = reader.evaluate(what, x), reader.trails[what]
             assert repr(results) == repr(expected), "the trail's results"
             assert summary_of(reader.route) == summary_of(target.reader.route)
-            skipped += len(its_trail.sources) - len(its_trail.fresh.terms)
+            skipped += sum(source >= 0 for source in its_trail.sources)
             if is_accepted:
                 its_trail.keep(reader.route)
         if is_accepted:
@@ -102,7 +104,7 @@ def test_only_the_blocks_that_depend_on_a_change_are_run(target):
     x.update({address: 0.7 for address in x if address.site == "beta_5"})
     reader.evaluate(WEIGHT, x)
     pairs = zip(reader.route.blocks, reader.trails[WEIGHT].sources, strict=False)
-    ran = [block.path.sites[0].name for block, source in pairs if source == trail.RUN]
+    ran = [block.path.sites[0].name for block, source in pairs if source < 0]
     assert ran == ["use_5", "use_9"]
 
 
@@ -139,3 +141,24 @@ def test_a_run_notices_a_block_that_should_not_have_been_skipped(fault, sabotage
     sabotage(*fault)
     with pytest.raises(ModelError, match="different results for the same inputs"):
         run(NPHMC(selection), num_warmup=300, num_samples=300)
+
+
+def counts_in_a_loop():
+    """Its jumps hold values and change the path, and they choose among sites at unequal rates."""
+    rate, total = numpyro.sample("rate", dist.Gamma(4.0, 2.0)), 0.0
+    for j in range(6):
+        if numpyro.sample(f"use_{j}", dist.Bernoulli(0.5)):
+            total = total + numpyro.sample(f"count_{j}", dist.Poisson(rate))
+    numpyro.sample("y", dist.Normal(total, 0.5), obs=7.0)
+
+
+@pytest.mark.parametrize("model", mostly_slow([selection, counts_in_a_loop]))
+def test_the_shortcuts_of_attempts_change_no_draw(model, sabotage):
+    def draws():
+        return run(NPHMC(model), num_warmup=200, num_samples=200).get_samples()
+
+    with_shortcuts = draws()
+    sabotage(sweep, "ATTEMPTS_TO_REPAY_TRAIL", 2**62)
+    for kind in KINDS.values():
+        sabotage(kind, "is_local", False)
+    assert_same_draws(with_shortcuts, draws())

@@ -91,7 +91,7 @@ class Sweep(JumpProposal):
         self.menus, self.attempts, self.refit = Records(), Floats(), Refit()
         self.rates_before = Floats()
         for what in (WEIGHT, INTERVALS, INTEGERS):
-            self.trails[what] = Trail()
+            self.trails[what] = Trail(what)
         self.on_report: Callable[[Sweep, bool], None] | None = None
 
     @in_python
@@ -121,7 +121,7 @@ class Sweep(JumpProposal):
     def _run_part(self, attempts: int) -> int:
         self.edges_found, self.refit.has_kept = UNKNOWN, False
         self._index_start()
-        self.has_subject = False
+        self.has_subject, self.follows_trails = False, False
         if self.graph.has_joins and attempts >= ATTEMPTS_TO_REPAY_TRAIL:
             self._lay_trails()
         chance, known_paths_only = 0, self.known_paths_only | (self.watched & self.avoids_recording)
