@@ -67,15 +67,19 @@ class Executable:
     def caches_are_right(self, memory: np.ndarray, num_outputs: int) -> bool:
         """Whether a call on the inputs that are in the memory gives what a full evaluation does."""
 
-        def outcome() -> np.ndarray:
-            status = self.run(memory.ctypes.data, ALL_KNOWN)
-            return np.append(memory[: 1 if status else num_outputs], status)
+        address = memory.ctypes.data
+
+        def outcome() -> list[float]:
+            status = self.run(address, ALL_KNOWN)
+            return [status, *memory[: 1 if status else num_outputs].tolist()]
 
         cached = outcome()
         with self.layout.without_caches(memory):
             full = outcome()
         # Our own code repeats every bit, but a library that it calls need not.
-        return np.allclose(cached, full, rtol=1e-9, atol=1e-12, equal_nan=True)
+        return cached == full or (
+            cached[0] == full[0] and np.allclose(cached, full, 1e-9, 1e-12, equal_nan=True)
+        )
 
 
 class Driver(Writer):
