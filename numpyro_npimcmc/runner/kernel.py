@@ -28,6 +28,8 @@ from numpyro_npimcmc.runner.host import Host
 from numpyro_npimcmc.runner.state import Draws, NPState, check_fields
 from numpyro_npimcmc.runner.statistics import INTEGERS, REALS
 
+_DIAGNOSTICS = "{num_steps} steps, dimension {dimension}. acc. prob={mean_accept_prob:.2f}"
+
 
 class Kernel(MCMCKernel):
     """A subclass passes all its arguments up by name, and builds a move from its own."""
@@ -88,9 +90,8 @@ class Kernel(MCMCKernel):
         return Draws.collected
 
     def get_diagnostics_str(self, state: NPState) -> str:
-        state = state._replace(integers=np.asarray(state.integers), reals=np.asarray(state.reals))
-        sizes = f"{state.num_steps} steps, dimension {state.dimension}"
-        return f"{sizes}. acc. prob={state.mean_accept_prob:.2f}"
+        values = np.asarray(state.integers).T.tolist() + np.asarray(state.reals).T.tolist()
+        return _DIAGNOSTICS.format_map(dict(zip(INTEGERS + REALS, values, strict=True)))
 
     def init(
         self,
