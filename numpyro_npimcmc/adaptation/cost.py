@@ -1,6 +1,5 @@
 """Estimates of what moves cost. Nothing is timed, so that draws are reproducible."""
 
-from numpyro_npimcmc.moves.core import Context
 from numpyro_npimcmc.target import Path
 
 TRANSITION = 30.0
@@ -28,20 +27,3 @@ def spare_evaluations(path: Path, recording_rate: float = 0.0) -> float:
     :param novelty: the share of evaluations that need a new recording.
     """
     return TRANSITION / (of_evaluation(path) + recording_rate * RECORDING)
-
-
-class OtherMoves:
-    """Counts the evaluations that other moves make between a move's turns."""
-
-    def __init__(self, context: Context) -> None:
-        self._effort, self._total, self._left_at = context.effort, 0, context.effort.evaluations
-
-    def arrive(self) -> None:
-        self._total += self._effort.evaluations - self._left_at
-
-    def leave(self) -> None:
-        self._left_at = self._effort.evaluations
-
-    def take(self) -> int:
-        total, self._total = self._total, 0
-        return total

@@ -5,6 +5,7 @@ from typing import Any
 
 from numpyro_npimcmc.adaptation.fitting import fit_components, fit_normals
 from numpyro_npimcmc.adaptation.statistics import Moments
+from numpyro_npimcmc.adaptation.watches import SURVEY_EVERY
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.jumps import numbering
 from numpyro_npimcmc.moves.jumps.kinds.splice import Splice
@@ -53,8 +54,8 @@ class Growth:
                 self._typical[site_group].append(numbering.component(point.x, members, where))
 
     def conclude(self, plan: Plan) -> Plan:
-        def thin(pool: deque[Any], size: int) -> list[Any]:
-            recent = list(pool)[-(self._context.iteration // 2 + 1) :]
+        def thin(pool: deque[Any], size: int, spacing: int = 1) -> list[Any]:
+            recent = list(pool)[-(self._context.iteration // (2 * spacing) + 1) :]
             return recent[:: len(recent) // size + 1]
 
         members: dict[SiteGroup, tuple[Member, ...]] = {
@@ -66,7 +67,7 @@ class Growth:
                 self._transient[site_group].clear()
         self._members = members
         samples = {
-            site_group: thin(self._typical[site_group], TYPICAL_KERNELS)
+            site_group: thin(self._typical[site_group], TYPICAL_KERNELS, SURVEY_EVERY)
             + thin(self._transient[site_group], TRANSIENT_KERNELS)
             for site_group in members
         }

@@ -8,10 +8,10 @@ import math
 from collections.abc import Mapping
 
 from numpyro_npimcmc.adaptation.statistics import Moments, Sums, coarse
-from numpyro_npimcmc.moves.core import Point
+from numpyro_npimcmc.moves.jumps.proposal import JumpCoordinate
 from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.moves.site_groups import SiteGroups
-from numpyro_npimcmc.target import Address, Coordinates, SiteGroup
+from numpyro_npimcmc.target import Address, SiteGroup
 
 CLEARLY_BETTER = 0.7  # the fraction of its group's unmixed share below which a rate is lowered
 MIN_EMPHASIS = 0.1  # the least factor on a coordinate's rate of jumps, relative to its group's
@@ -31,7 +31,6 @@ class Mixing:
         self._drift: Sums[Address] = Sums(2)
         self._presence: Sums[Address] = Sums(1)  # the states of this round that had the coordinate
         self._not_coins: set[SiteGroup] = set()
-        self._last: Coordinates = {}
 
         # Figures for each site group, as of the last round.
         self.counts: dict[SiteGroup, float] = {}  # the mean number of its coordinates in a state
@@ -42,18 +41,16 @@ class Mixing:
         # Its coordinates, each weighted by how poorly the other moves mix it.
         self.unmixed_counts: dict[SiteGroup, float] = {}
 
-    def arrive(self, point: Point) -> None:
-        last, drift = self._last, self._drift
-        for address, x in point.x.items():
-            if not address.discrete and address in last:
-                drift.add(address, 1, (x - last[address]) ** 2)
-
-    def leave(self, point: Point, values: Mapping[Address, float]) -> None:
-        self._last = {**point.x, **values}
-        for address, value in self._last.items():
-            self._presence[address][0] += 1
-            self.values.observe(address, value)
-        self.has_later_discrete |= bool(values) and point.path.discrete != point.path.addresses[:1]
+    def collect(self, coordinates: Mapping[Address, JumpCoordinate]) -> None:
+        """Moves a round's sums out of the coordinates."""
+        for address, it in coordinates.items():
+            if it.visits:
+                self._presence.add(address, it.visits)
+                self.values.add(address, it.visits, it.total, it.squares)
+                it.visits = it.total = it.squares = 0.0
+            if it.drifts:
+                self._drift.add(address, it.drifts, it.squared_drift)
+                it.drifts = it.squared_drift = 0.0
 
     def crossing(self, site_group: SiteGroup, plan: Plan) -> float:
         """The squared distance between two independent values of a discrete site.

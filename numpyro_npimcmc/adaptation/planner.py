@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from numpyro_npimcmc.adaptation.budget import FEW_ATTEMPTS, Budget, Pool, RoundSummary, renewal_rate
-from numpyro_npimcmc.adaptation.cost import OtherMoves
 from numpyro_npimcmc.adaptation.fitting import fit_births
 from numpyro_npimcmc.adaptation.mixing import Mixing
 from numpyro_npimcmc.adaptation.offers import Offers
@@ -13,18 +12,19 @@ from numpyro_npimcmc.adaptation.probing import values_at
 from numpyro_npimcmc.adaptation.results import Key, Results
 from numpyro_npimcmc.adaptation.statistics import Rounds, Sums, Widths, coarse
 from numpyro_npimcmc.adaptation.survey import Survey
-from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.adaptation.watches import SweepWatch
 from numpyro_npimcmc.moves.jumps.kinds import KINDS, Redraw, Refresh, Splice, Walk
 from numpyro_npimcmc.moves.jumps.sequence import SequenceEdit
-from numpyro_npimcmc.moves.jumps.sweep import MAX_REPORTS, Option, Sweep
+from numpyro_npimcmc.moves.jumps.sweep import Option, Sweep
+from numpyro_npimcmc.moves.point_log import path_finder
 from numpyro_npimcmc.moves.settings import FULL_REFIT, LOCAL_REFIT, PLAIN, Choice, Plan
 
-SITES_OF_A_PATH = 10  # abandoned runs of this many sites in all cost as much as one recording
 BURN_IN = 0.08  # the share of warm-up before which no site is judged slow
-FIRST_LOOKS = 0.2  # the share of warm-up in which more changes of path are reported
-SETTLED, RECORDING_TURNS = 0.3, 3
-"""A recursion never runs out of new paths, and few of them recur. So once the share ``SETTLED`` of
-warm-up is over, only one transition in ``RECORDING_TURNS`` may record new ones.
+FIRST_LOOKS = 0.2  # the share of warm-up in which more than one proposal of each sort is reported
+MAX_REPORTS = 3  # of proposals of each sort in a transition; each costs fifty small evaluations
+SETTLED = 0.3
+"""A recursion never runs out of new paths, and few of them recur. So once this share of warm-up is
+over, only some transitions may record new ones.
 """
 REFRESHING = 0.3  # the acceptance rate above which redraws count as mixing a site on their own
 WALK_REJECTION_RATE = 0.5  # that the width of a walk is tuned to
@@ -34,17 +34,18 @@ MAX_WALK = 3.0  # that width's limit, in the prior's standard deviations
 class Planner:
     """:param alone: whether there are no trajectories to move the continuous coordinates."""
 
-    def __init__(self, context: Context, plan: Plan, alone: bool) -> None:
+    def __init__(self, sweep: Sweep, plan: Plan, alone: bool) -> None:
+        context = sweep.context
         self.plan, self._context, self._alone = plan, context, alone
         self.survey, self._mixing = Survey(context, plan), Mixing(context.site_group)
         self._offers, self._results = Offers(context, self._mixing, alone), Results()
-        self._rounds, self._others = Rounds(context), OtherMoves(context)
+        self.rounds, self.watch = Rounds(context), SweepWatch(context, sweep=sweep)
         self._walks = Widths(context, WALK_REJECTION_RATE, MAX_WALK)
         # All evaluations, and those that needed a new recording.
         self._evaluations: Sums[None] = Sums(2)
-        self._recordings = 0
+        self._instruct_watch()
 
-    def watch(self, option: Option, key: Key) -> None:
+    def instruct(self, option: Option, key: Key) -> None:
         """Sets what warm-up wants from a jump during the next round."""
         subject, (name, argument, variant) = key
         kind, result = KINDS[name], self._results.of(key)
@@ -59,39 +60,30 @@ class Planner:
                 variant < LOCAL_REFIT or 2 * result.optimistic >= fullest.optimistic
             )
 
-    def arrive(self, point: Point, sweep: Sweep) -> None:
-        """Takes in what the other moves have done since the last turn."""
-        self._others.arrive()
-        self._recordings = self._context.graph.recordings
-        self._mixing.arrive(point)
-        is_settled = bool(self.plan.recursions) and self._rounds.elapsed > SETTLED
-        sweep.avoids_recording = is_settled and self._context.iteration % RECORDING_TURNS > 0
-        is_early = self._rounds.elapsed < FIRST_LOOKS
-        sweep.changes_to_report = MAX_REPORTS if is_early else int(self.survey.is_open)
+    def _instruct_watch(self) -> None:
+        watch, elapsed = self.watch, self.rounds.elapsed
+        watch.spares_recordings = bool(self.plan.recursions) and elapsed > SETTLED
+        watch.acceptances_to_report = MAX_REPORTS if elapsed < FIRST_LOOKS else 1
+        watch.changes_to_report = watch.acceptances_to_report * self.survey.is_open
 
-    def learn(self, point: Point, sweep: Sweep, options: Mapping[Key, Option]) -> bool:
-        """Takes in the end of a transition. Returns whether the plan has changed."""
-        recorded = max(
-            self._context.graph.recordings - self._recordings, sweep.wasted / SITES_OF_A_PATH
-        )
-        if not sweep.avoids_recording:
-            self._evaluations.add(None, sweep.evaluations, recorded)
-        sweep.wasted, values = 0, values_at(self._context, point)
-        self._others.leave()
-        self._mixing.leave(point, values)
-        self.survey.observe_state(point, values, self.plan)
-        if not self._rounds.ends():
-            return False
+    def learn(self, options: Mapping[Key, Option]) -> None:
+        """Takes in the round that ends with this transition, and changes the plan."""
+        watch, sweep, path_of = self.watch, self.watch.sweep, path_finder()
+        self.rounds.end()
+        watch.log.add(self._context.trace)
+        *surveyed, point = [entry.point(path_of(entry.blocks)) for entry in watch.log.take()]
+        for each in surveyed:
+            self.survey.observe_state(each, self.plan)
         self._collect(sweep, options)
-        others = self._others.take() / self._rounds.length
+        values, others = values_at(self._context, point), watch.others / self.rounds.length
         evaluations, recorded = self._evaluations[None]
-        plan = self._mixing.conclude(self.plan, self._rounds.length, others)._replace(
+        plan = self._mixing.conclude(self.plan, self.rounds.length, others)._replace(
             free_growth=sweep.suggest_growth(),
             patterns=self._context.site_group.patterns,
-            widths=self._walks.retune(self.plan.widths, self._rounds),
+            widths=self._walks.retune(self.plan.widths, self.rounds),
             births=fit_births(self._mixing.values, self._context.site_group),
         )
-        if self._rounds.elapsed > BURN_IN:
+        if self.rounds.elapsed > BURN_IN:
             self._offers.find_slow(self._results, plan)
         plan = self.survey.conclude(plan, point, values, self._offers.could_refit(plan))
         recording_rate = recorded / evaluations if evaluations else 0.0
@@ -100,16 +92,20 @@ class Planner:
             others,
             recording_rate,
             self._context.graph.has_joins,
-            self._rounds.elapsed,
+            self.rounds.elapsed,
             self._context.swept,
         )
         budget = Budget(plan, self._results, self._mixing, summary, self._alone)
         self._adopt(plan, budget.share_out(self._offers.under(plan)))
         for sums in (self._results, self._evaluations, self._mixing):
-            sums.fade(self._rounds.fade)
-        return True
+            sums.fade(self.rounds.fade)
+        watch.clear()
+        self._instruct_watch()
 
     def _collect(self, sweep: Sweep, options: Mapping[Key, Option]) -> None:
+        self._mixing.collect(sweep.coordinates)
+        self._mixing.has_later_discrete = self.watch.has_later_discrete
+        self._evaluations.add(None, self.watch.evaluations, self.watch.recordings)
         for key, option in options.items():
             self._results.observe(key, option)
         for address, coordinate in sweep.coordinates.items():

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from numpyro_npimcmc.adaptation import cost
-from numpyro_npimcmc.moves.core import Move, Outcome, Point
-from numpyro_npimcmc.moves.stage import Stage
+from numpyro_npimcmc.moves.core import Move, Point, StagedMove
+from numpyro_npimcmc.moves.stage import NEVER, Stage
 from numpyro_npimcmc.moves.tempering import Tempered
 
 SEARCHES = 0.25, 0.5  # when the searches for a higher mode happen, as shares of warm-up
+HEIGHTS = 20  # the transitions before a search, by which the chain is judged
 MIN_WARMUP = 100  # a shorter warm-up has no search
 COOLING = np.geomspace(1e-3, 1, 14).tolist()  # a replica's inverse temperature in each transition
 RESTING = 6  # further transitions once it is cold; it is judged by the second half of them
@@ -25,7 +26,7 @@ EFFORT, CHEAP = 0.25, 100_000.0
 MARGIN = 2.0
 
 
-class Restarts(Move):
+class Restarts(StagedMove):
     """Now and then, heats replicas of the chain and cools them again, with the moves as they are.
 
     The chain goes on from a replica that ends at a far higher density. Replicas keep to the paths
@@ -41,24 +42,26 @@ class Restarts(Move):
         shortcut = context.target.shortcut
         searches = shortcut and shortcut.power == 1 and context.num_warmup >= MIN_WARMUP
         self._searches = [round(share * context.num_warmup) for share in SEARCHES if searches]
-        self._heights: deque[float] = deque(maxlen=20)
+        self._heights: deque[float] = deque(maxlen=HEIGHTS)
+        self._learning = context.learning(self._learn, self._next_due(context.iteration))
 
     def save(self) -> Any:
         return self.move.save()
 
     def stage(self) -> Stage:
-        return self._in_python if self._is_searching else self.move.stage()
+        stage = self.move.stage()
+        return stage if self._learning.due == NEVER else self._learning.around(stage)
 
-    @property
-    def _is_searching(self) -> bool:
-        return bool(self._searches) and self.context.iteration <= self._searches[-1]
+    def _learn(self) -> int:
+        trace, done = self.context.trace, self.context.iteration + 1
+        self._heights.append(_height(trace.point))
+        if done in self._searches and len(self._heights) > 1:
+            trace.point = self._search(trace.point)
+        return self._next_due(done)
 
-    def step(self, point: Point) -> Outcome:
-        if self._is_searching:
-            self._heights.append(_height(point))
-            if self.context.iteration in self._searches and len(self._heights) > 1:
-                point = self._search(point)
-        return self.move.step(point)
+    def _next_due(self, done: int) -> int:
+        starts = (max(search - HEIGHTS, done) + 1 for search in self._searches if search > done)
+        return min(starts, default=NEVER)
 
     def _search(self, point: Point) -> Point:
         target = Tempered(self.context.target, 1.0)

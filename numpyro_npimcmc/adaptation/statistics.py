@@ -25,19 +25,24 @@ class Rounds:
         self.length = 0
         self.fade = 1.0
 
-    def ends(self) -> bool:
-        """Whether a round ends with this iteration. If so, updates its ``length`` and ``fade``."""
-        done, total = self._context.iteration + 1, self._context.num_warmup
-        length = done - self._began
-        if length < min(1 + done // 10, MAX_ROUND) and done < total:
-            return False
-        self._began, self.length, self.fade = done, length, math.exp(-length / (MEMORY * done))
-        return True
+    @property
+    def next_end(self) -> int:
+        """The number of iterations after which the present round ends."""
+        done = self._began + 1
+        while done - self._began < min(1 + done // 10, MAX_ROUND):
+            done += 1
+        return min(done, self._context.num_warmup)
+
+    def end(self) -> None:
+        """Ends the round with the present iteration, and updates ``length`` and ``fade``."""
+        done = self._context.iteration + 1
+        self.length, self._began = done - self._began, done
+        self.fade = math.exp(-self.length / (MEMORY * done))
 
     @property
     def elapsed(self) -> float:
         """The share of warm-up that is over."""
-        return (self._context.iteration + 1) / self._context.num_warmup
+        return (self._context.iteration + 1) / max(self._context.num_warmup, 1)
 
     @property
     def gain(self) -> float:

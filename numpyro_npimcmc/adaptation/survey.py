@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from numpyro_npimcmc.adaptation.growth import Growth
 from numpyro_npimcmc.adaptation.indexing import Indexing
 from numpyro_npimcmc.adaptation.linearity import Linearity
-from numpyro_npimcmc.adaptation.probing import PROBING_ENDS
+from numpyro_npimcmc.adaptation.probing import PROBING_ENDS, values_at
 from numpyro_npimcmc.adaptation.repetition import Repetition
+from numpyro_npimcmc.adaptation.watches import SURVEY_EVERY
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.jumps import numbering
 from numpyro_npimcmc.moves.jumps.kinds.splice import Splice
@@ -30,12 +31,11 @@ class Survey:
         """Whether enough of warm-up is left to tune a jump that a new finding would allow."""
         return self._context.iteration < PROBING_ENDS * self._context.num_warmup
 
-    def observe_state(self, point: Point, values: Mapping[Address, float], plan: Plan) -> None:
+    def observe_state(self, point: Point, plan: Plan) -> None:
         self.growth.observe_state(point)
-        if self._context.iteration % 4 == 0:
-            self._indexing.observe_clusters(
-                values, plan, fade=1 - 16 / (self._context.iteration + 20)
-            )
+        if plan.labels:
+            fade = 1 - 4 * SURVEY_EVERY / (self._context.iteration + 20)
+            self._indexing.observe_clusters(values_at(self._context, point), plan, fade)
 
     def observe_proposal(self, sweep: Sweep, accepted: bool) -> None:
         """Takes in an accepted proposal, or else one in which a single change altered the path."""

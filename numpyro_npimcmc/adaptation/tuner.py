@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +12,13 @@ from numpyro_npimcmc.adaptation.discontinuities import Discontinuities
 from numpyro_npimcmc.adaptation.metric import Secants
 from numpyro_npimcmc.adaptation.probing import PROBING_ENDS, held_at
 from numpyro_npimcmc.adaptation.statistics import Rounds, Sums, Widths, clip, coarse
-from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.adaptation.watches import TrajectoryWatch
+from numpyro_npimcmc.moves.core import Point
 from numpyro_npimcmc.moves.hamiltonian.metric import PhaseCoordinate
 from numpyro_npimcmc.moves.hamiltonian.trajectory import Trajectory
+from numpyro_npimcmc.moves.point_log import Entry, path_finder
 from numpyro_npimcmc.moves.settings import Settings
-from numpyro_npimcmc.target import Address, SiteGroup
+from numpyro_npimcmc.target import Address, Path, SiteGroup
 
 TARGET_BOUNCE_RATE = 0.45  # the share of a discontinuous coordinate's steps that should be refused
 TRAVEL_RATIO, TRAVEL_RATIO_WITH_ROWS, TRAVEL_RATIO_WITH_SWEEPS = 1.15, 1.4, 1.6
@@ -24,10 +26,6 @@ TRAVEL_RATIO, TRAVEL_RATIO_WITH_ROWS, TRAVEL_RATIO_WITH_SWEEPS = 1.15, 1.4, 1.6
 
 The ratio is 2 in free flight and 1 in diffusion. The second target applies where jumps move rows,
 and the third where there are discontinuous coordinates.
-"""
-DIVERGENCE_PENALTY = 8.0
-"""Subtracted from the acceptance probability of a divergent trajectory. Curvature often grows with
-the dimension, which the mean acceptance would hide.
 """
 USUAL_ACCEPT_PROB = 0.8  # a user who asks for less gets long steps, without the safeguards below
 WELL_ACCEPTED = 0.85  # the acceptance rate above which a dense metric's length may fall quickly
@@ -74,10 +72,10 @@ class TuningOptions(NamedTuple):
 class Tuner:
     """Gathers statistics over a round of trajectories, and then changes the settings."""
 
-    def __init__(self, context: Context, settings: Settings, options: TuningOptions) -> None:
+    def __init__(self, trajectory: Trajectory, settings: Settings, options: TuningOptions) -> None:
+        context = trajectory.context
         self.context, self.settings, self._options = context, settings, options
-        self._rounds, self.others = Rounds(context), cost.OtherMoves(context)
-        self._acceptance = [0.0, 0]  # this round's sum and count
+        self.rounds, self.watch = Rounds(context), TrajectoryWatch(context, trajectory)
         self._log_scales: Sums[Address] = Sums(2)  # weighted sum, weight
         self._strides = Widths(context, TARGET_BOUNCE_RATE, MAX_STRIDE)
         # For each coordinate: the sum of its travel, and that sum's weight.
@@ -89,7 +87,6 @@ class Tuner:
         shortcut = context.target.shortcut  # a tempered gradient is wrong for held values
         is_cold = shortcut is not None and shortcut.power == 1
         self._may_hold = options.with_jumps and options.probes and is_cold
-        self._has_discrete, self._sweeps = settings.has_discrete, False
         self._max_step = STEP_SIZE_CAPS[1]
         # Discounted sums of the evaluations between trajectories, and per step.
         self._costs = [0.0, 0.0]
@@ -102,38 +99,46 @@ class Tuner:
             discontinuous=self._discontinuities.found, has_discrete=bool(point.path.discrete)
         )
 
-    def learn(self, trajectory: Trajectory, before: Point, point: Point) -> bool:
-        """Takes in one transition. Returns whether the settings have changed."""
-        iteration, probing = self.context.iteration, self._rounds.elapsed < PROBING_ENDS
-        if trajectory.smooth:
-            self._acceptance[0] += (
-                trajectory.accept_prob - DIVERGENCE_PENALTY * trajectory.diverging
-            )
-            self._acceptance[1] += 1
-        self._has_discrete |= bool(point.path.discrete)
-        self._sweeps |= bool(trajectory.discontinuous)
-        if self._secants is not None and trajectory.secant and not trajectory.discontinuous:
-            secant = np.frombuffer(trajectory.secant.tobytes())
-            self._secants.observe(before.path, secant, trajectory.changed_path)
-        self._note_costs(trajectory, point)
-        looks = iteration % 4 == 0 and 2 * self._rounds.elapsed < PROBING_ENDS
+    def learn(self) -> None:
+        """Takes in the round that ends with this transition, and changes the settings."""
+        self.rounds.end()
+        self.watch.log.add(self.context.trace)
+        *starts, last = self.watch.log.take()
+        path_of, probing = path_finder(), self.rounds.elapsed < PROBING_ENDS
+        point = last.point(path_of(last.blocks))
+        self._note_secants(starts, path_of)
+        self._note_costs(point)
+        probed = [entry for entry in starts if probing and entry.iteration % 2 == 0]
+        if not any(
+            self._examine(each.point(path_of(each.blocks)), each.iteration) for each in probed
+        ):
+            if probing:
+                self.context.site_group.observe(point.path)
+            self._retune(self.watch.trajectory, point)
+            self._log_scales.fade(self.rounds.fade)
+            self._reach.fade(self.rounds.fade**2)
+            self._discontinuities.evidence.fade(self.rounds.fade**0.3 if probing else 1.0)
+        self.watch.clear()
+
+    def _note_secants(self, starts: list[Entry], path_of: Callable[[bytes], Path]) -> None:
+        watch, first = self.watch, 0
+        secants = np.frombuffer(watch.secants.tobytes())
+        sizes, changes = watch.secant_sizes.tolist(), watch.changed_path.tolist()
+        for start, size, changed in zip(starts, sizes, changes, strict=True):
+            if size and self._secants is not None:
+                secant = secants[first : (first := first + size)]
+                self._secants.observe(path_of(start.blocks), secant, bool(changed))
+
+    def _examine(self, point: Point, iteration: int) -> bool:
+        """Probes the weight near a point. Returns True if tuning has had to start again."""
+        looks = iteration % 4 == 0 and 2 * self.rounds.elapsed < PROBING_ENDS
         if looks and not self.settings.holds and self._should_hold(point):
             self._discontinuities = Discontinuities(self.context)
             self.settings = Settings(holds=True)
             self.begin(point)
             return True
-        if probing and iteration % 2 == 0:
-            self._probe(point, most=2)
-        if not self._rounds.ends():
-            return False
-        if probing:
-            self.context.site_group.observe(point.path)
-        self._retune(trajectory, point)
-        self._log_scales.fade(self._rounds.fade)
-        self._reach.fade(self._rounds.fade**2)
-        self._discontinuities.evidence.fade(self._rounds.fade**0.3 if probing else 1.0)
-        self._acceptance, self._sweeps = [0.0, 0], False
-        return True
+        self._probe(point, most=2)
+        return False
 
     def _retune(self, trajectory: Trajectory, point: Point) -> None:
         old, length = self.settings, self._length(trajectory.coordinates, trajectory.overhead)
@@ -145,9 +150,9 @@ class Tuner:
             step_size=self._step_size(trajectory.overhead),
             length=length,
             scales=self._scales() if self._options.scales else {},
-            strides=self._strides.retune(old.strides, self._rounds),
+            strides=self._strides.retune(old.strides, self.rounds),
             discontinuous=self._discontinuities.found,
-            has_discrete=self._has_discrete,
+            has_discrete=old.has_discrete or any(a.discrete for a in trajectory.coordinates),
             free_growth=trajectory.suggest_growth(),
             dense_metrics=dense_metrics,
             patterns=self.context.site_group.patterns,
@@ -217,16 +222,16 @@ class Tuner:
         logs: dict[Any, float] = {
             site_group: total / n for site_group, (total, n) in site_groups.items()
         }
-        lean = SITE_GROUP_WEIGHT * self._rounds.elapsed
+        lean = SITE_GROUP_WEIGHT * self.rounds.elapsed
         for address, (total, n) in self._log_scales.items():
             share = lean / (n + lean) if n < 3 * lean else 0.0
             logs[address] = share * logs[self.context.site_group(address)] + (1 - share) * total / n
         return {**self.settings.scales, **{key: coarse(math.exp(log)) for key, log in logs.items()}}
 
     def _dense_metrics(self, point: Point) -> tuple[Any, ...]:
-        if self._secants is None or self._sweeps:
+        if self._secants is None or self.watch.has_swept:
             return ()
-        if self._rounds.elapsed > METRIC_ENDS:
+        if self.rounds.elapsed > METRIC_ENDS:
             return self.settings.dense_metrics
         window = max(self.context.iteration // 3, 4 * len(point.x) + 8)
         step_cost = 3 * cost.of_evaluation(point.path) + 1
@@ -240,7 +245,11 @@ class Tuner:
         return dense_metrics
 
     def _step_size(self, overhead: float) -> float:
-        (total, count), target = self._acceptance, self._options.accept_prob
+        total, count, target = (
+            self.watch.acceptance,
+            self.watch.smooth_turns,
+            self._options.accept_prob,
+        )
         if target is None or not count:
             return self.settings.step_size
         if (
@@ -251,20 +260,23 @@ class Tuner:
             share = max(self.settings.length / (self.settings.length + overhead), MIN_SHARE_OF_COST)
             target = max(target, 1 - (1 - USUAL_ACCEPT_PROB) * share)
         error = total / count - target
-        if error > 0 and self._rounds.elapsed < METRIC_ENDS:  # near 1, acceptance hardly responds
+        if error > 0 and self.rounds.elapsed < METRIC_ENDS:  # near 1, acceptance hardly responds
             error *= 1 + 3 * (error / (1 - target)) ** 4
-        gain = self._rounds.gain * 0.25 / clip(1 - target, 0.05, 0.25)
+        gain = self.rounds.gain * 0.25 / clip(1 - target, 0.05, 0.25)
         step_size = self.settings.step_size * math.exp(max(gain * error, -1))
         return coarse(clip(step_size, 1e-3, self._max_step))
 
-    def _note_costs(self, trajectory: Trajectory, point: Point) -> None:
+    def _note_costs(self, point: Point) -> None:
         """Updates ``overhead``, the cost of the rest of a transition in steps."""
-        between = self.others.take() / cost.GRADIENT + cost.spare_evaluations(point.path)
+        watch, fade = self.watch, COST_FADE**self.watch.turns
+        between = watch.others / cost.GRADIENT + watch.turns * cost.spare_evaluations(point.path)
         between *= 1 - self.context.renewal_rate
-        step = trajectory.evaluations / max(trajectory.num_steps, 1)
-        self._costs = [COST_FADE * self._costs[0] + between, COST_FADE * self._costs[1] + step]
-        trajectory.overhead = 0.0 if self._alternates else self._costs[0] / max(self._costs[1], 1.0)
-        self.others.leave()
+        self._costs = [
+            fade * self._costs[0] + between,
+            fade * self._costs[1] + watch.evaluations_per_step,
+        ]
+        overhead = self._costs[0] / max(self._costs[1], 1.0)
+        watch.trajectory.overhead = 0.0 if self._alternates else overhead
 
     def _length(self, coordinates: Mapping[Address, PhaseCoordinate], overhead: float) -> float:
         """Lengthens trajectories while their second half still adds more distance than it costs.
@@ -281,13 +293,17 @@ class Tuner:
                 self._reach.add(address, it.whole_travel, it.travels)
                 it.half_travel = it.whole_travel = it.travels = 0.0
         smooth = TRAVEL_RATIO_WITH_ROWS if self.context.shuffled else TRAVEL_RATIO
-        target = TRAVEL_RATIO_WITH_SWEEPS if self._sweeps else smooth
-        error = clip(end / halfway, 0.5, 2.0 if self._sweeps else 3.0) - target if halfway else 0.0
-        total, count = self._acceptance
+        target = TRAVEL_RATIO_WITH_SWEEPS if self.watch.has_swept else smooth
+        error = (
+            clip(end / halfway, 0.5, 2.0 if self.watch.has_swept else 3.0) - target
+            if halfway
+            else 0.0
+        )
+        total, count = self.watch.acceptance, self.watch.smooth_turns
         if error < 0 and self.settings.dense_metrics and total > WELL_ACCEPTED * count:
             error = max(3 * error, -1.0)  # the length may date from a worse metric
-        length = self.settings.length * math.exp(0.6 * self._rounds.gain * error)
-        least, most = LENGTHS_WITH_SWEEPS if self._sweeps else (MIN_LENGTH, math.inf)
-        if self.context.shuffled and not self._sweeps:
+        length = self.settings.length * math.exp(0.6 * self.rounds.gain * error)
+        least, most = LENGTHS_WITH_SWEEPS if self.watch.has_swept else (MIN_LENGTH, math.inf)
+        if self.context.shuffled and not self.watch.has_swept:
             least = clip(overhead, least, LENGTH_WITH_ROWS)
         return coarse(min(clip(length, least, most), self._options.max_length))

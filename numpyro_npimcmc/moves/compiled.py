@@ -12,7 +12,7 @@ from typing import Any, Generic, cast
 from numpyro_npimcmc._support import stack
 from numpyro_npimcmc.moves.core import Context, Effort
 from numpyro_npimcmc.moves.stage import Stage
-from numpyro_npimcmc.moves.trace import Outcome, Point, Trace, pointers_to_blocks
+from numpyro_npimcmc.moves.trace import Trace, pointers_to_blocks
 from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.random import Random
 from numpyro_npimcmc.native.records import Floats, Records, record
@@ -88,7 +88,6 @@ class CompiledProposal(Walker[C], Generic[C]):
         self.start = self.route = self.routes_in_turn[0]
         self.rng, self.context, self.free_growth = context.rng.compiled, context, FREE_GROWTH
         self.trace, self.effort, self.version = context.trace, context.effort, -1
-        self._go = context.bind(type(self).apply, self)
 
     def is_full(self) -> bool:
         """Whether it is time to :meth:`forget` the coordinates that it has met."""
@@ -102,12 +101,6 @@ class CompiledProposal(Walker[C], Generic[C]):
         self.watched = context.warming_up
         self.known_paths_only = self.compiled_only = context.known_paths_only
         return cast(Stage, self)
-
-    def step(self, point: Point) -> Outcome:
-        self.as_stage()
-        self.trace.point = point
-        self._go()
-        return self.trace.outcome
 
     def forget(self) -> None:
         super().forget()
@@ -141,6 +134,7 @@ class CompiledProposal(Walker[C], Generic[C]):
 
     # These are compiled.
 
+    @dispatched
     def apply(self) -> None:
         """Makes the whole move: :meth:`arrive`, its proposals, :meth:`leave`, and its report."""
         raise NotImplementedError

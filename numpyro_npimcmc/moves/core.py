@@ -16,7 +16,7 @@ from typing import Any, Protocol, Self
 
 from numpyro_npimcmc.moves.ledger import Ledger
 from numpyro_npimcmc.moves.site_groups import SiteGroups
-from numpyro_npimcmc.moves.stage import InPython, Stage, Stages
+from numpyro_npimcmc.moves.stage import InPython, Learning, Stage, Stages
 from numpyro_npimcmc.moves.trace import Outcome, Point, Trace
 from numpyro_npimcmc.native import tiered
 from numpyro_npimcmc.native.random import Generator
@@ -78,6 +78,17 @@ class Context:
     def bind(self, method: Callable[[R], Any], owner: R) -> Callable[[], Any]:
         """A record's method, as machine code unless that is turned off."""
         return tiered.bind(method, owner) if self.jit else functools.partial(method, owner)
+
+    def run(self, stage: Any, point: Point) -> Outcome:
+        """Applies a stage once, from Python."""
+        if "bound" not in vars(stage):
+            stage.bound = self.bind(type(stage).apply, stage)
+        self.trace.point = point
+        stage.bound()
+        return self.trace.outcome
+
+    def learning(self, learn: Callable[[], int], due: int) -> Learning:
+        return Learning(self.trace, learn, due, self.graph)
 
 
 class Proposal(Protocol):
@@ -173,6 +184,16 @@ class Move(ABC):
         return None
 
 
+class StagedMove(Move):
+    """A move that is defined by its stage."""
+
+    @abstractmethod
+    def stage(self) -> Stage: ...
+
+    def step(self, point: Point) -> Outcome:
+        return self.context.run(self.stage(), point)
+
+
 def check_moves(moves: Any) -> list[Move]:
     if not (isinstance(moves, list | tuple) and moves and all(isinstance(m, Move) for m in moves)):
         raise TypeError(
@@ -181,7 +202,7 @@ def check_moves(moves: Any) -> list[Move]:
     return list(moves)
 
 
-class InSequence(Move):
+class InSequence(StagedMove):
     """Runs moves one after another. It reports the acceptance of the first that was not idle."""
 
     def __init__(self, *moves: Move) -> None:
@@ -191,17 +212,10 @@ class InSequence(Move):
         pairs = itertools.zip_longest(self.moves, saved or [])  # a later release may add a move
         self.moves = [move.for_chain(self.context, point, part) for move, part in pairs]
         self._stages = Stages(trace=self.context.trace, stages=Records())
-        self._apply = self.context.bind(Stages.apply, self._stages)
 
     def stage(self) -> Stage:
         self._stages.stages.assign([move.stage() for move in self.moves])
         return self._stages
-
-    def step(self, point: Point) -> Outcome:
-        self.stage()
-        self.context.trace.point = point
-        self._apply()
-        return self.context.trace.outcome
 
     def save(self) -> Any:
         return [move.save() for move in self.moves]

@@ -22,7 +22,7 @@ from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.moves.core import Context, Move, Outcome, Point
 from numpyro_npimcmc.moves.holding import HoldingProposal
 from numpyro_npimcmc.moves.ledger import count
-from numpyro_npimcmc.moves.stage import Stage
+from numpyro_npimcmc.moves.stage import InPython, Stage
 from numpyro_npimcmc.native.primitives import copy_floats, in_python
 from numpyro_npimcmc.native.random import Random
 from numpyro_npimcmc.native.records import Floats, Ints, Record, Records, record
@@ -214,6 +214,18 @@ class PlateProposal(HoldingProposal[Coordinate]):
         return int(math.fmod(turn, SWEEPS)) if turn == math.floor(turn) else -1
 
 
+@record
+class WherePlatesAre(InPython):
+    """Calls Python only if the path has a large discrete site."""
+
+    def apply(self) -> None:
+        for block in self.trace.route.blocks:
+            if block.largest_discrete_site >= MIN_ELEMENTS:
+                self._call()
+                return
+        self.trace.report(0.0, 0, True)
+
+
 def accepts(log_ratio: float, rng: Random) -> bool:
     return math.isfinite(log_ratio) and (log_ratio >= 0 or rng.random() < math.exp(log_ratio))
 
@@ -241,6 +253,7 @@ class Plates(Move):
     def prepare(self, point: Point, saved: Any) -> None:
         self._ranges: dict[str, Range] = dict(saved or {})
         self._idle = Stage(trace=self.context.trace)
+        self._judging = WherePlatesAre(self.context.trace, self.step, self.context.graph)
         self._paths: set[Any] = set()
         self._refused: set[str] = set()
         self._uses = WeakKeyDictionary[Shares, Ints]()
@@ -258,7 +271,7 @@ class Plates(Move):
 
     def stage(self) -> Stage:
         if self._split and self.context.warming_up:
-            return self._in_python
+            return self._judging
         if not (self._split and self._ranges):
             return self._idle
         for known in self._proposal.known:
@@ -271,9 +284,7 @@ class Plates(Move):
         has_work = self._split and (warming_up or self._ranges)
         if not has_work or self._refused.issuperset(site for site, _ in _plates(point.path)):
             return Outcome(point, 0.0, idle=True)
-        if not warming_up:
-            self.stage()
-        outcome = self._proposal.step(point)
+        outcome = self.context.run(self._proposal.as_stage() if warming_up else self.stage(), point)
         if warming_up and not outcome.idle:
             self._widen()
         return outcome

@@ -8,6 +8,8 @@ from numpyro_npimcmc.native.dispatch import Dispatching
 from numpyro_npimcmc.native.primitives import dispatched, in_python
 from numpyro_npimcmc.native.records import Records, record
 
+NEVER = 2**62  # as an iteration
+
 
 @record
 class Stage(Dispatching):
@@ -22,7 +24,7 @@ class Stage(Dispatching):
 
 @record
 class InPython(Stage):
-    """Runs a user's move, or a built-in one that is still learning."""
+    """Runs a move that has no machine code, such as a user's."""
 
     def __init__(self, trace: Trace, step: Callable[[Point], Outcome], graph: Any) -> None:
         super().__init__(trace=trace)
@@ -36,6 +38,35 @@ class InPython(Stage):
 
     def apply(self) -> None:
         self._call()
+
+
+@record
+class Learning(Stage):
+    """Runs a stage, and now and then has Python learn from it.
+
+    :param learn: returns the number of iterations after which it is next due.
+    """
+
+    inner: Stage
+    due: int
+
+    def __init__(self, trace: Trace, learn: Callable[[], int], due: int, graph: Any) -> None:
+        super().__init__(trace=trace, due=due)
+        self._learn, self._graph = learn, graph
+
+    def around(self, inner: Stage) -> "Learning":
+        self.inner = inner
+        return self
+
+    @in_python
+    def _call(self) -> None:
+        self.trace.keep(self._graph.blocks)
+        self.due, self.trace.needs_python = self._learn(), True
+
+    def apply(self) -> None:
+        self.inner.apply()
+        if self.trace.iteration + 1 >= self.due:
+            self._call()
 
 
 @record

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from numpyro_npimcmc.adaptation.statistics import Rounds, coarse
-from numpyro_npimcmc.moves.core import Move, Outcome, Point, accept_probability
+from numpyro_npimcmc.moves.core import Move, Point, StagedMove, accept_probability
 from numpyro_npimcmc.moves.ledger import count
-from numpyro_npimcmc.moves.stage import Stage
+from numpyro_npimcmc.moves.stage import NEVER, Stage
 from numpyro_npimcmc.moves.trace import Trace
 from numpyro_npimcmc.native.random import Random
 from numpyro_npimcmc.native.records import Floats, Records, record
@@ -30,11 +30,12 @@ class Ladder(Stage):
     traces: Records[Trace]
     stages: Records[Stage]
     powers: Floats  # by which their log weights are multiplied
+    num_warmup: int
     spare: Trace
     rng: Random
     tally: Floats
     refusals: Floats  # for each pair of neighbours, the sum of its rejection probabilities
-    log_weights: Floats  # untempered, by transition and replica, until Python clears them
+    log_weights: Floats  # untempered, by transition after warm-up and replica; see `save`
 
     def apply(self) -> None:
         for i, trace in enumerate(self.traces):
@@ -50,7 +51,7 @@ class Ladder(Stage):
                 count(self.tally, 1, accepted, 0)
                 if accepted:
                     self._swap(i)
-        for i in range(len(self.traces)):
+        for i in range(len(self.traces) if self.trace.iteration >= self.num_warmup else 0):
             self.log_weights.append(self._log_weight(i))
 
     def _log_weight(self, i: int) -> float:
@@ -67,7 +68,7 @@ class Ladder(Stage):
         hotter.move_to(spare.route.blocks, spare.x, self.powers[i + 1] * spare.log_weight)
 
 
-class Tempering(Move):
+class Tempering(StagedMove):
     """Runs a copy of ``move`` at each of ``size`` temperatures, and reports the coldest."""
 
     def __init__(self, move: Move, size: int) -> None:
@@ -93,14 +94,15 @@ class Tempering(Move):
             traces=Records([each.trace for each in contexts]),
             stages=Records(),
             powers=Floats([target.power for target in self._targets]),
+            num_warmup=context.num_warmup,
             spare=Trace(),
             rng=context.rng.compiled,
             tally=context.ledger.tally("swap"),
             refusals=Floats([0.0] * (self.size - 1)),
             log_weights=Floats(),
         )
-        self._apply = context.bind(Ladder.apply, self._ladder)
-        self._rounds, self._tries, self._noted = Rounds(context), 0, 0
+        self._rounds, self._noted = Rounds(context), 0
+        self._learning = context.learning(self._learn, self._next_due())
 
     def _restore(self, cold: Point, addresses: Any, coordinates: list[float]) -> Point:
         x = Supply(
@@ -121,7 +123,8 @@ class Tempering(Move):
         return self._betas, [move.save() for move in self._moves], states
 
     def stage(self) -> Stage:
-        return self._in_python if self.context.warming_up else self._ready_ladder()
+        ladder = self._ready_ladder()
+        return ladder if self._learning.due == NEVER else self._learning.around(ladder)
 
     def _ready_ladder(self) -> Ladder:
         for move in self._moves:
@@ -129,35 +132,31 @@ class Tempering(Move):
         self._ladder.stages.assign([move.stage() for move in self._moves])
         return self._ladder
 
-    def step(self, point: Point) -> Outcome:
-        self._ready_ladder().trace.point = point
-        self._apply()
-        if self.context.warming_up:
-            self._ladder.log_weights.clear()
-        if self.context.iteration < LADDER_ENDS * self.context.num_warmup:
-            self._learn()
-        return self.context.trace.outcome
+    def _next_due(self) -> int:
+        end = self._rounds.next_end
+        return (
+            end
+            if end <= LADDER_ENDS * self.context.num_warmup and self.context.warming_up
+            else NEVER
+        )
 
-    def _learn(self) -> None:
-        """At the end of a round, moves the ladder halfway to equal rejection rates."""
-        self._tries += 1
-        if self._rounds.ends():
-            barrier = np.cumsum(
-                [0, *(np.array(self._ladder.refusals.tolist()) / self._tries + 0.01)]
-            )
-            floor = self._betas[-2] / 2  # the ladder is spaced in logs, but ends at zero
-            old = np.log(np.array(self._betas) + floor)
-            even = np.interp(np.linspace(0, barrier[-1], self.size), barrier, old)
-            new = np.exp(old + 0.5 * (even - old)) - floor
-            self._betas = [1.0, *map(coarse, new[1:-1].tolist()), 0.0]
-            for target, trace, beta in zip(
-                self._targets, self._ladder.traces, self._betas, strict=True
-            ):
-                point, target.beta = target.cool(trace.point), beta
-                trace.point = target.heat(point)
-            self._ladder.powers.assign([target.power for target in self._targets])
-            self._ladder.refusals.assign([0.0] * (self.size - 1))
-            self._tries = 0
+    def _learn(self) -> int:
+        """Moves the ladder halfway to equal rejection rates."""
+        ladder = self._ladder
+        self._rounds.end()
+        barrier = np.cumsum([0, *(np.array(ladder.refusals.tolist()) / self._rounds.length + 0.01)])
+        floor = self._betas[-2] / 2  # the ladder is spaced in logs, but ends at zero
+        old = np.log(np.array(self._betas) + floor)
+        even = np.interp(np.linspace(0, barrier[-1], self.size), barrier, old)
+        new = np.exp(old + 0.5 * (even - old)) - floor
+        self._betas = [1.0, *map(coarse, new[1:-1].tolist()), 0.0]
+        for target, trace, beta in zip(self._targets, ladder.traces, self._betas, strict=True):
+            point, target.beta = target.cool(trace.point), beta
+            trace.point = target.heat(point)
+        ladder.powers.assign([target.power for target in self._targets])
+        ladder.refusals.assign([0.0] * (self.size - 1))
+        self._ready_ladder()  # which tells the moves their new powers
+        return self._next_due()
 
 
 class Tempered:

@@ -16,6 +16,7 @@ from numpyro_npimcmc.model.audit import audit
 from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.model.start import find_start, start_again
 from numpyro_npimcmc.moves.core import Context, Move
+from numpyro_npimcmc.moves.stage import NEVER
 from numpyro_npimcmc.moves.trace import Point, Trace
 from numpyro_npimcmc.native.random import Generator
 from numpyro_npimcmc.native.records import records_at
@@ -84,6 +85,7 @@ class Chain:
             trace=self._trace,
             rng=rng.compiled,
             num_warmup=snapshot.num_warmup,
+            next_audit=self._next_audit(),
             large_dimension=NEAR * self._max_dim,
             mean_accept_prob=snapshot.mean_accept_prob,
         )
@@ -101,7 +103,8 @@ class Chain:
         """Makes a transition for each of ``keeps``, which says whether its snapshot is wanted."""
         loop, trace, context = self._loop, self._trace, self._context
         loop.key_low, loop.key_high = seed % 2**64, seed >> 64
-        loop.clear()
+        loop.integers.clear()
+        loop.reals.clear()
         wanted, in_warmup = [*keeps[:-1], True], max(context.num_warmup - context.iteration, 0)
         for part in filter(None, [wanted[:in_warmup], wanted[in_warmup:]]):
             trace.keep(self.point.path)
@@ -113,19 +116,17 @@ class Chain:
         integers = np.frombuffer(loop.integers.tobytes()).reshape(len(keeps), -1).astype(np.int32)
         reals = np.frombuffer(loop.reals.tobytes()).reshape(len(keeps), -1)
         rows = np.flatnonzero(wanted)
-        snapshots = self._snapshots(integers[rows, 0], reals[rows, REALS.index("mean_accept_prob")])
+        snapshots = self._snapshots(reals[rows, REALS.index("mean_accept_prob")])
         self.snapshot, _ = snapshots[-1], self.point  # the point holds on to its own blocks
         trace.alive.clear()
         kept = dict(zip(rows.tolist(), snapshots[: sum(keeps)], strict=False))
         return Batch(integers, reals, kept)
 
-    def _snapshots(self, iterations: np.ndarray, accept_probs: np.ndarray) -> list[Snapshot]:
+    def _snapshots(self, accept_probs: np.ndarray) -> list[Snapshot]:
         """Of the loop's points. All get what the moves remember at the end of the batch."""
         loop, last, ledger = self._loop, self.snapshot, self._context.ledger
         saved = self._move.save()
         saved = last.saved if saved == last.saved else saved  # most snapshots share one copy
-        ends = [0, 0, *(8 * end for end in loop.ends.tolist())]
-        x, blocks = loop.x.tobytes(), loop.blocks.tobytes()
         addresses = functools.cache(_addresses_along)
         return [
             Snapshot(
@@ -133,22 +134,20 @@ class Chain:
                 last.init_params,
                 iteration,
                 last.start_dim,
-                addresses(blocks[ends[2 * i + 1] : ends[2 * i + 3]]),
-                x[ends[2 * i] : ends[2 * i + 2]],
+                addresses(blocks),
+                x,
                 accept_prob,
                 saved,
                 log_weight,
                 ledger,
             )
-            for i, (iteration, accept_prob, log_weight) in enumerate(
-                zip(
-                    iterations.tolist(),
-                    accept_probs.tolist(),
-                    loop.log_weights.tolist(),
-                    strict=True,
-                )
+            for (iteration, blocks, x, log_weight), accept_prob in zip(
+                loop.log.take(), accept_probs.tolist(), strict=True
             )
         ]
+
+    def _next_audit(self) -> int:
+        return min((i for i in self._audits if i > self._context.iteration), default=NEVER)
 
     def _attend(self) -> int:
         """Follows a transition in which Python took part. Returns its overruns."""
@@ -163,6 +162,7 @@ class Chain:
             context.ledger.nans[target.nan_site] += 1
         if context.iteration in self._audits:
             audit(target, point.x)
+            self._loop.next_audit = self._next_audit()
         if len(target.corrections) > self._corrections:
             self._follow_correction()
         self._nans = target.nans

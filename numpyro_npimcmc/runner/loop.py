@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 from numpyro_npimcmc._support.special import LOG_SQRT_TAU
+from numpyro_npimcmc.moves.point_log import PointLog
 from numpyro_npimcmc.moves.stage import Stage
 from numpyro_npimcmc.moves.trace import Trace
 from numpyro_npimcmc.native.primitives import in_python
 from numpyro_npimcmc.native.random import Random
-from numpyro_npimcmc.native.records import Floats, Ints, Record, Records, record
-from numpyro_npimcmc.runtime.blocks import Block
+from numpyro_npimcmc.native.records import Floats, Ints, Record, record
 
 KEY_STEP = 0x1E3779B97F4A7C15
 """Each transition is seeded by the key, and then adds this to the key's low 64 bits. So it does not
@@ -26,6 +26,7 @@ class Loop(Record):
     key_low: int
     key_high: int
     num_warmup: int
+    next_audit: int  # an iteration
     large_dimension: float  # beyond which the chain is near its limit
     mean_accept_prob: float
     overruns: int
@@ -33,20 +34,11 @@ class Loop(Record):
     keeps: Ints  # for each transition of the batch, whether its point is wanted
     integers: Floats  # for each transition, the fields that `statistics.INTEGERS` names
     reals: Floats  # likewise
-    # The wanted points, one after another.
-    x: Floats
-    blocks: Records[Block]
-    ends: Ints  # for each, where it ends in those two vectors
-    log_weights: Floats
+    log: PointLog  # of the wanted points
 
     def __init__(self, attend: Callable[[], int], **fields: object) -> None:
-        super().__init__(keeps=Ints(), ends=Ints(), blocks=Records(), **fields)
-        self.integers, self.reals, self.x, self.log_weights = (Floats() for _ in range(4))
+        super().__init__(keeps=Ints(), integers=Floats(), reals=Floats(), log=PointLog(), **fields)
         self._attend_in_python = attend
-
-    def clear(self) -> None:
-        for vector in (self.integers, self.reals, self.x, self.blocks, self.ends, self.log_weights):
-            vector.clear()
 
     @in_python
     def _attend(self) -> None:
@@ -61,11 +53,11 @@ class Loop(Record):
             trace.iteration += 1
             self.overruns, blocks = 0, trace.route.blocks
             is_near = blocks[len(blocks) - 1].is_near_a_limit or len(trace.x) > self.large_dimension
-            if trace.needs_python or is_near or trace.iteration <= self.num_warmup:
+            if trace.needs_python or is_near or trace.iteration == self.next_audit:
                 self._attend()
             self._add_statistics()
             if keep:
-                self._add_point()
+                self.log.add(trace)
 
     def _add_statistics(self) -> None:
         trace, count = self.trace, self.trace.iteration
@@ -82,12 +74,3 @@ class Loop(Record):
         reals.resize(j + 5)
         reals[j], reals[j + 1], reals[j + 2] = potential, trace.accept_prob, self.mean_accept_prob
         reals[j + 3], reals[j + 4] = trace.step_size, potential + trace.kinetic_energy
-
-    def _add_point(self) -> None:
-        for x in self.trace.x:
-            self.x.append(x)
-        for block in self.trace.route.blocks:
-            self.blocks.append(block)
-        self.ends.append(len(self.x))
-        self.ends.append(len(self.blocks))
-        self.log_weights.append(self.trace.log_weight)

@@ -1,6 +1,7 @@
 """Blocks, their code, and the forks and joins between them."""
 
 from array import array
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -90,6 +91,7 @@ class Block(Record):
     forks: Records["Fork"]  # for each guard
     onward: "Join | None"
     dead_end: bool  # whether only a real run can go on from here
+    largest_discrete_site: int  # in coordinates
     is_near_a_limit: bool  # whether `path.near` names any
 
     # A block of the rewritten model is compared with the model as it was written.
@@ -102,6 +104,7 @@ class Block(Record):
         super().__init__(path=path, reads=Ints([address.number for address in path.addresses]))
         path.blocks, path.packed = [self], array("q", [self.pointer]).tobytes()
         self.num_sites = sum(not any(address.index) for address in path.addresses)
+        self.largest_discrete_site = max(Counter(a.site for a in path.discrete).values(), default=0)
         self.is_near_a_limit = bool(path.near)
         self.lines = Ints([origin.line for origin in path.origins])
         self.levels = Ints([origin.level for origin in path.origins])
@@ -150,13 +153,13 @@ class BlockGraph(Record):
     max_dim: int
     has_joins: bool
     generation: int  # how often it has started afresh
+    recordings: int  # the number of real runs that have added blocks
     walks: int
     no_recheck_before: int  # a number of walks
 
     def __init__(self) -> None:
         super().__init__(root=Join(), registers=Floats(), cotangents=Floats(), max_dim=2**62)
         self.blocks: list[Any] = []  # keeps them alive
-        self.recordings = 0  # the number of real runs that have added blocks
 
 
 NO_GRAPH = BlockGraph()  # it has no blocks, so every walk needs a real run

@@ -12,7 +12,6 @@ from numpyro import sample
 from numpyro.infer import MCMC
 
 from numpyro_npimcmc import NPDHMC, NPHMC, NPMH, Hamiltonian, InSequence, Jumps, Mixture, NPiMCMC
-from numpyro_npimcmc.moves.plates import Plates
 from numpyro_npimcmc.native import bridge
 from numpyro_npimcmc.runner import feed, lookahead, loop, threads
 from numpyro_npimcmc.runner.statistics import INTEGERS, REALS
@@ -50,21 +49,19 @@ def everything(kernel, num_warmup=60, num_samples=150, **options):
 
 
 @pytest.mark.parametrize("name", mostly_slow(KERNELS))
-def test_long_batches_in_machine_code_equal_single_steps_from_python(name, monkeypatch):
+def test_long_batches_equal_single_transitions(name, monkeypatch):
     monkeypatch.setattr(feed, "BATCH_SECONDS", 1e6)
     monkeypatch.setattr(lookahead, "MIN_TRANSITIONS", 0)
     batched = everything(KERNELS[name]())
     monkeypatch.setattr(feed, "MAX_BATCH", 1)
     monkeypatch.setattr(lookahead, "MIN_TRANSITIONS", 10**9)
-    for move in (Hamiltonian, Jumps, Plates):
-        monkeypatch.setattr(move, "stage", lambda self: self._in_python)
     assert_same_draws(batched, everything(KERNELS[name]()))
 
 
 def test_it_notices_a_key_that_depends_on_the_batch(monkeypatch):
     monkeypatch.setattr(feed, "KEY_STEP", loop.KEY_STEP + 2)
     with pytest.raises(AssertionError):
-        test_long_batches_in_machine_code_equal_single_steps_from_python("splices", monkeypatch)
+        test_long_batches_equal_single_transitions("splices", monkeypatch)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from numpyro_npimcmc._support import arguments
 from numpyro_npimcmc.adaptation.tuner import MAX_LENGTH, Tuner, TuningOptions
 from numpyro_npimcmc.alerts import ModelWarning, emit
-from numpyro_npimcmc.moves.core import Move, Outcome, Point
+from numpyro_npimcmc.moves.core import Point, StagedMove
 from numpyro_npimcmc.moves.hamiltonian.metric import DenseMetric, PhaseCoordinate
 from numpyro_npimcmc.moves.hamiltonian.trajectory import Trajectory
 from numpyro_npimcmc.moves.settings import Settings, load_trajectories, width_of
@@ -24,7 +24,7 @@ steps.
 NEAR_CAP = 0.9  # the share of the cap at which the mean length counts as capped
 
 
-class Hamiltonian(Move):
+class Hamiltonian(StagedMove):
     """The trajectories of :class:`NPHMC`, which documents the arguments, as a move.
 
     :param discrete: whether discrete sites move too. If not, follow it with :class:`Jumps`. Warm-up
@@ -84,7 +84,8 @@ class Hamiltonian(Move):
         trajectory.fixed_length = self.num_steps is not None
         trajectory.refresh, trajectory.chances = self.momentum_refresh, 1 + self.lookahead
         trajectory.max_length = self.max_steps or trajectory.max_length
-        self._tuner = Tuner(self.context, settings, self.options)
+        self._tuner = Tuner(trajectory, settings, self.options)
+        self._learning = self.context.learning(self._learn, self._tuner.rounds.next_end)
         self._unmatched = [] if saved else list(self.discontinuous or ())
         if not saved:
             self._tuner.begin(point)
@@ -92,25 +93,23 @@ class Hamiltonian(Move):
         trajectory.momentum = momentum if self.momentum_refresh < 1 else {}
 
     def save(self) -> Any:
+        self._tuner.watch.log.own_blocks()
+        if self._unmatched:
+            self._look_for_names()
         return self._saved_settings, self._trajectory.momentum
 
     def stage(self) -> Stage:
-        if self.context.warming_up or self._unmatched:
-            return self._in_python
+        stage = self._trajectory.as_stage()
+        if self.context.warming_up:
+            return self._learning.around(self._tuner.watch)
         self._make_room()
-        return self._trajectory.as_stage()
+        return stage
 
-    def step(self, point: Point) -> Outcome:
-        trajectory, warming_up = self._trajectory, self.context.warming_up
+    def _learn(self) -> int:
+        self._tuner.learn()
+        self._adopt(self._tuner.settings)
         self._make_room()
-        if warming_up:
-            self._tuner.others.arrive()
-        outcome = trajectory.step(point)
-        if self._unmatched:
-            self._look_for_names()
-        if warming_up and self._tuner.learn(trajectory, point, outcome.point):
-            self._adopt(self._tuner.settings)
-        return outcome
+        return self._tuner.rounds.next_end
 
     def _make_room(self) -> None:
         if self._trajectory.is_full():
@@ -119,11 +118,11 @@ class Hamiltonian(Move):
 
     def _look_for_names(self) -> None:
         """Warns about names in ``discontinuous`` that match no site seen in warm-up."""
-        sites = {coordinate.address.site for coordinate in self._trajectory.discontinuous}
+        sites = {address.site for address in self._trajectory.coordinates}
         self._unmatched = [
             name for name in self._unmatched if not any(matches(s, name) for s in sites)
         ]
-        if self._unmatched and self.context.iteration + 1 >= max(self.context.num_warmup, 100):
+        if self._unmatched and self.context.iteration >= max(self.context.num_warmup, 100):
             names, self._unmatched = self._unmatched, []
             emit(
                 ModelWarning(

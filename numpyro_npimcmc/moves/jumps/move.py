@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from numpyro_npimcmc.adaptation.planner import Planner
-from numpyro_npimcmc.moves.core import Move, Outcome, Point
+from numpyro_npimcmc.moves.core import Point, StagedMove
 from numpyro_npimcmc.moves.jumps import numbering
 from numpyro_npimcmc.moves.jumps.births import Birth
 from numpyro_npimcmc.moves.jumps.kinds import KINDS
@@ -20,7 +20,7 @@ from numpyro_npimcmc.target import Address, SiteGroup
 _SUFFIXES = "", " (holding)", " (local refit)", " (refit)"
 
 
-class Jumps(Move):
+class Jumps(StagedMove):
     """The jumps of :class:`NPHMC` as a move: redraw a site, step a count, insert or remove a row.
 
     Warm-up finds the kinds that fit the model. It shares the attempts among sites and kinds by how
@@ -37,13 +37,14 @@ class Jumps(Move):
         self.context.site_group.patterns = plan.patterns or self.context.site_group.patterns
         sweep.persistent, sweep.rises = self.persistent, self.orientation()
         sweep.has_eta = sweep.rises is not None
-        if self.context.warming_up:
-            self._planner = Planner(self.context, plan, self.alone)
-            sweep.on_report = self._planner.survey.observe_proposal
+        self._planner = Planner(sweep, plan, self.alone)
+        self._learning = self.context.learning(self._learn, self._planner.rounds.next_end)
+        sweep.on_report = self._planner.survey.observe_proposal
         self._adopt(plan)
         sweep.directions = saved[1] if saved else {}
 
     def save(self) -> Any:
+        self._planner.watch.log.own_blocks()
         return self._saved_plan, self._sweep.directions
 
     def orientation(self) -> Callable[[list[float], int], bool] | None:
@@ -54,20 +55,17 @@ class Jumps(Move):
         return None
 
     def stage(self) -> Stage:
+        stage = self._sweep.as_stage()
         if self.context.warming_up:
-            return self._in_python
+            return self._learning.around(self._planner.watch)
         self._make_room()
-        return self._sweep.as_stage()
+        return stage
 
-    def step(self, point: Point) -> Outcome:
-        sweep, warming_up = self._sweep, self.context.warming_up
+    def _learn(self) -> int:
+        self._planner.learn(self._options)
+        self._adopt(self._planner.plan)
         self._make_room()
-        if warming_up:
-            self._planner.arrive(point, sweep)
-        outcome = sweep.step(point)
-        if warming_up and self._planner.learn(outcome.point, sweep, self._options):
-            self._adopt(self._planner.plan)
-        return outcome
+        return self._planner.rounds.next_end
 
     def _make_room(self) -> None:
         if self._sweep.is_full():
@@ -101,7 +99,7 @@ class Jumps(Move):
             option = Option(jump=jump, variant=variant, rate=rate, tally=tally)
             self._options[subject, choice] = option
             if self.context.warming_up:
-                self._planner.watch(option, (subject, choice))
+                self._planner.instruct(option, (subject, choice))
             menus[variant != PLAIN].options.append(option)
             menus[variant != PLAIN].total += rate
 

@@ -43,8 +43,16 @@ class JumpCoordinate(Coordinate):
     discrete_position: int  # and among the discrete ones
     born: int  # the last attempt that drew it
 
-    walks: float  # the walks tried in this round of warm-up
+    # For warm-up, which clears the sums after each round.
+    walks: float  # those that were tried
     refusals: float  # the sum of their rejection probabilities
+    visits: float  # the turns of the jumps that ended with it in the state
+    total: float  # of its value then, or of x if it is continuous
+    squares: float
+    last_value: float
+    next_turn: int  # the one after that which gave `last_value`
+    drifts: float  # the times that it was still there at that next turn
+    squared_drift: float  # the sum of its squared moves in between
 
 
 @record

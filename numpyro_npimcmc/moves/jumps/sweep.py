@@ -18,13 +18,12 @@ from numpyro_npimcmc.moves.jumps.refit import Refit
 from numpyro_npimcmc.moves.ledger import count
 from numpyro_npimcmc.moves.settings import FULL_REFIT, LOCAL_REFIT
 from numpyro_npimcmc.native.primitives import dispatched, in_python
-from numpyro_npimcmc.native.records import Floats, Record, Records, record
+from numpyro_npimcmc.native.records import Floats, Ints, Record, Records, record
 from numpyro_npimcmc.runtime.blocks import INTEGERS, INTERVALS, WEIGHT
 from numpyro_npimcmc.runtime.trail import Trail
 from numpyro_npimcmc.target import Address
 
-# Proposals of each sort shown to warm-up in a transition; each costs fifty small evaluations.
-MAX_REPORTS = 3
+REMEMBERED_CHANGES = 1024  # a power of two
 ATTEMPTS_TO_REPAY_TRAIL = 4  # laying one takes a walk of its own
 
 
@@ -85,11 +84,12 @@ class Sweep(JumpProposal):
     # Changes of path that may still be reported to warm-up in this transition.
     changes_to_report: int
     acceptances_to_report: int
+    reported: Ints  # a hash table of the changes that were, which tell warm-up nothing new again
 
     def __init__(self, context: Context, make: Callable[[Address], JumpCoordinate]) -> None:
         super().__init__(context, make)
         self.menus, self.attempts, self.refit = Records(), Floats(), Refit()
-        self.rates_before = Floats()
+        self.rates_before, self.reported = Floats(), Ints([0] * REMEMBERED_CHANGES)
         for what in (WEIGHT, INTERVALS, INTEGERS):
             self.trails[what] = Trail(what)
         self.on_report: Callable[[Sweep, bool], None] | None = None
@@ -105,9 +105,15 @@ class Sweep(JumpProposal):
         self.drop_unused_directions()
         self.trace.report(self.mean_accept_prob, chance, self.site_attempts == 0)
 
+    def _report_change(self) -> None:
+        key = self.start.layout ^ (self.route.layout >> 1) ^ self.chosen.number
+        if self.reported[key & (REMEMBERED_CHANGES - 1)] != key:
+            self.reported[key & (REMEMBERED_CHANGES - 1)] = key
+            self.changes_to_report -= 1
+            self._report(False)
+
     def _run_parts(self) -> int:
         self.mean_accept_prob, self.site_attempts = 0.0, 0
-        self.acceptances_to_report = MAX_REPORTS
         chance = self._run_part(int(self.attempts[0] + self.rng.random()))
         attempts = int(self.attempts[1] + self.rng.random())
         if (attempts or self.menus[1].total) and self.hold():
@@ -273,8 +279,7 @@ class Sweep(JumpProposal):
             if self.has_subject and not (self.option.is_local or self.route.reads(self.chosen)):
                 return -math.inf
             if self.watched and self.changes_to_report and self.has_subject and not self.rearranged:
-                self.changes_to_report -= 1
-                self._report(False)
+                self._report_change()
         if not self.option.jump.can_return(self):
             return -math.inf
         if self.variant >= LOCAL_REFIT and not self.refit.complete(self):
