@@ -203,12 +203,7 @@ def _slice(graph: Graph, eqn: Any, x: Node) -> Node:
 
 @rule("rev")
 def _rev(graph: Graph, eqn: Any, x: Node) -> Node:
-    return _reversed(graph, x, eqn.params["dimensions"])
-
-
-def _reversed(graph: Graph, x: Node, axes: Sequence[int]) -> Node:
-    bounds = tuple((None, None, -1 if axis in axes else 1) for axis in range(len(x.shape)))
-    return graph.apply(ops.window(bounds), [x], x.shape) if axes else x
+    return indexing.flip(graph, x, eqn.params["dimensions"])
 
 
 @rule("concatenate")
@@ -348,7 +343,7 @@ def _reduce(graph: Graph, eqn: Any, x: Node) -> Node | None:
 @rule("cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp")
 def _accumulate(graph: Graph, eqn: Any, x: Node) -> Node:
     axis = eqn.params["axis"]
-    flip = functools.partial(_reversed, graph, axes=[axis] if eqn.params["reverse"] else [])
+    flip = functools.partial(indexing.flip, graph, axes=[axis] if eqn.params["reverse"] else [])
     op = ops.accumulate(eqn.primitive.name.removeprefix("cum"), axis)
     return flip(graph.apply(op, [flip(x)], x.shape))
 
