@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
+from numpyro_npimcmc.adaptation import cost
 from numpyro_npimcmc.adaptation.mixing import Mixing
 from numpyro_npimcmc.adaptation.results import EASY, HARD, Key, Results
 from numpyro_npimcmc.adaptation.statistics import clip
@@ -14,6 +15,11 @@ from numpyro_npimcmc.target import SiteGroup
 
 SLOW = 25.0  # a discrete site is slow if it needs more plain attempts to cross its posterior
 MAX_UNMIXED = 0.3  # a continuous site is slow if its unmixed share is larger; see `mixing`
+
+SMALL_SHARE = 0.25
+"""A refresh takes a gradient for each linear coordinate. If that is at most this share of the
+other jumps' evaluations, it is offered even where those coordinates seem to mix well.
+"""
 
 
 class Offers:
@@ -75,7 +81,9 @@ class Offers:
         if subject is not None:
             return subject in self.slow or subject in plan.labels
         if kind is Refresh:
-            return not self.slow.isdisjoint(plan.linear)
+            size = sum(self._mixing.counts.get(site_group, 0.0) for site_group in plan.linear)
+            is_cheap = size and cost.GRADIENT * (size + 2) <= SMALL_SHARE * sum(plan.attempts)
+            return bool(is_cheap) or not self.slow.isdisjoint(plan.linear)
         return not kind.explores_prior or any(discrete for _, discrete in self.slow)
 
     def _suits(self, variant: int, subject: SiteGroup | None, plan: Plan) -> bool:
