@@ -64,10 +64,13 @@ def two_chains(method: Any) -> float:
 
 def chains() -> None:
     in_sequence = apart(two_chains, "sequential")
-    print(f"two chains of the galaxies: {in_sequence:.0f} s in sequence")
-    for name, method in [("vectorized", "vectorized"), ("in workers", processes(2, False))]:
-        seconds = apart(two_chains, method)
-        print(f"{name}: {seconds:.0f} s, {in_sequence / seconds:.2f} times sooner")
+    print(f"two chains of the galaxies: {in_sequence:.0f} s in sequence", flush=True)
+    on_threads = apart(two_chains, "vectorized")
+    print(
+        f"vectorized: {on_threads:.0f} s, {in_sequence / on_threads:.2f} times sooner", flush=True
+    )
+    in_workers = two_chains(processes(2, progress=False))  # which are fresh processes
+    print(f"in workers: {in_workers:.0f} s, {in_sequence / in_workers:.2f} times sooner")
 
 
 if __name__ == "__main__":

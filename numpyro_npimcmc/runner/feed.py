@@ -1,7 +1,7 @@
 """Hands a chain's transitions to NumPyro a few at a time, and has them made in batches."""
 
 import time
-from collections.abc import Sequence
+from collections import deque
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpyro_npimcmc.runner.archive import Archive
 from numpyro_npimcmc.runner.chain import Chain
 from numpyro_npimcmc.runner.loop import KEY_STEP
 
-BATCH_SECONDS = 0.1  # the aim. The clock decides only a batch's length, which changes no draw.
+BATCH_SECONDS = 0.04  # the aim. The clock decides only a batch's length, which changes no draw.
 MAX_BATCH, MAX_GROWTH = 4096, 4
 
 
@@ -48,45 +48,55 @@ class Feed:
             threads.CROSSINGS_ALONE if alone else threads.CROSSINGS_TOGETHER
         )
         self.chain, self._archive, self.handle = chain, archive, handle
-        self.pace = 1  # the length of a batch that would take about `BATCH_SECONDS`
         self.has_ended = False  # whether it has handed out all that its schedule holds
-        self._made = 0
-        self._batch, self._taken = Rows(handle, (), (), ()), 0
-        self._passing: Sequence[int] = ()  # the handles that the batch leaves behind
-        self._ends = False
+        self._pace = 1  # the length of a batch that would take about `BATCH_SECONDS`
+        self._waiting = deque[Rows]()  # what is left of each batch
+        self._key = b""  # of the last state that it has handed out
+        self._made, self._is_complete, self._has_begun = 0, False, False
+        self._is_scheduled = False
 
     @property
-    def is_empty(self) -> bool:
-        return self._taken == len(self._batch.keys)
+    def ready(self) -> int:
+        """How many transitions it can hand out at once."""
+        return len(self._waiting[0].keys) if self._waiting else 0
+
+    @property
+    def can_fill(self) -> bool:
+        return not (self._waiting and self._is_complete)
 
     def follows(self, key: bytes) -> bool:
         """Whether it can go on with this key."""
-        return self.is_empty or key == self._batch.keys[self._taken - 1].tobytes()
+        return not self._waiting or key == self._key
 
-    def fill(self, key: bytes, schedule: Schedule | None, most: int) -> None:
-        """Without a schedule, any state may be the last, so a batch is one transition."""
+    def fill(self, key: bytes, schedule: Schedule | None) -> None:
+        """Makes a batch. Without a schedule any state may be the last, so that is one transition.
+
+        :param key: of the last state that it has handed out.
+        """
         length, kept = schedule or (1, None)
         done = self._made % length  # a traced run may be called again
-        count, began = min(most, length - done), time.perf_counter()
+        count, began = min(self._pace, length - done), time.perf_counter()
         keeps = [kept is None or i in kept for i in range(done, done + count)]
+        key = self._waiting[-1].keys[-1].tobytes() if self._waiting else key
         with self._unlocking.if_it_pays():
             batch = self.chain.advance(int.from_bytes(key, "little"), keeps)
         fitting = int(count * BATCH_SECONDS / (time.perf_counter() - began + 1e-9))
-        self.pace = max(1, min(fitting, MAX_GROWTH * self.pace, MAX_BATCH))
+        self._pace = max(1, min(fitting, MAX_GROWTH * self._pace, MAX_BATCH))
         first = self._archive.add_rows(count, batch.snapshots)
-        handles = range(first, first + count)
-        self._passing = [self.handle] * bool(self._made) + [*handles[:-1]]
-        self._made, self._ends = self._made + count, bool(schedule) and done + count == length
-        self._batch, self._taken = Rows(first, *batch[:2], _keys_after(key, count)), 0
+        self._waiting.append(Rows(first, *batch[:2], _keys_after(key, count)))
+        self._made, self._is_complete = self._made + count, done + count == length
+        self._is_scheduled = schedule is not None
 
-    def take(self, most: int) -> Rows:
-        rows = self._batch.part(self._taken, self._taken + most)
-        self._taken += len(rows.keys)
-        self.handle = self._batch.first + self._taken - 1
-        self.has_ended = self._ends and self.is_empty
-        if self.is_empty:
-            self._archive.pass_by(self._passing)
-        return rows
+    def take(self, count: int) -> Rows:
+        """:param count: at most :attr:`ready`."""
+        batch = self._waiting.popleft()
+        if count < len(batch.keys):
+            self._waiting.appendleft(batch.part(count))
+        last = batch.first + count - 1
+        self._archive.pass_by([*[self.handle] * self._has_begun, *range(batch.first, last)])
+        self.handle, self._key, self._has_begun = last, batch.keys[count - 1].tobytes(), True
+        self.has_ended = self._is_scheduled and self._is_complete and not self._waiting
+        return batch.part(0, count)
 
 
 def _keys_after(key: bytes, count: int) -> np.ndarray:

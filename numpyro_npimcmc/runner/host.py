@@ -1,6 +1,7 @@
 """The host's side of the callback: one run of `MCMC`, with the model's arguments bound."""
 
 import functools
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from threading import Event
@@ -22,6 +23,7 @@ from numpyro_npimcmc.runner.feed import Feed, Rows, Schedule
 from numpyro_npimcmc.runner.statistics import INTEGERS, REALS
 
 FAILED = -1  # the handle of a chain that has failed, and the only negative one
+SECONDS_SIDE_BY_SIDE = 0.4  # for which vectorized chains run before NumPyro gets their draws
 
 Call = tuple[int, bytes]
 """A state's handle and key."""
@@ -89,15 +91,17 @@ class Host:
 
     def _advance(self, archive: Archive, calls: list[Call], in_mcmc: bool, rows: int) -> list[Rows]:
         feeds = [self._feed(archive, *call, len(calls) == 1) for call in calls]
-        schedule, most = self._schedule if in_mcmc else None, min(feed.pace for feed in feeds)
-        tasks = [
-            functools.partial(self._fill, archive, feed, (key, schedule, most))
-            for feed, (_, key) in zip(feeds, calls, strict=True)
-            if feed.is_empty
-        ]
-        if tasks:
-            threads.side_by_side(tasks)
-        reports = [feed.take(rows) for feed in feeds]
+        if not all(feed.ready for feed in feeds):
+            # All work for the same time, so a quicker chain gets ahead and never waits.
+            schedule = self._schedule if in_mcmc else None
+            until = time.monotonic() + SECONDS_SIDE_BY_SIDE * (len(feeds) > 1)
+            fill = functools.partial(self._fill, archive, schedule, until)
+            keys = [key for _, key in calls]
+            threads.side_by_side(
+                [functools.partial(fill, *pair) for pair in zip(feeds, keys, strict=True)]
+            )
+        count = min(rows, *(feed.ready for feed in feeds))
+        reports = [feed.take(count) for feed in feeds]
         for feed in feeds:
             self.feeds[archive, feed.handle] = feed
         archive.has_ended = feeds[0].has_ended
@@ -118,9 +122,19 @@ class Host:
                 archive.on_stop.append(chain.close)
         return Feed(chain, archive, handle, alone and not self._parallel)
 
-    def _fill(self, archive: Archive, feed: Feed, batch: tuple[Any, ...], given_up: Event) -> None:
+    def _fill(
+        self,
+        archive: Archive,
+        schedule: Schedule | None,
+        until: float,
+        feed: Feed,
+        key: bytes,
+        given_up: Event,
+    ) -> None:
         with self._running(archive, feed.is_quick, given_up):
-            feed.fill(*batch)
+            while not feed.ready or (feed.can_fill and time.monotonic() < until):
+                feed.fill(key, schedule)
+                cancellation.check()
 
     @contextmanager
     def _running(self, archive: Archive, is_quick: bool, given_up: Event) -> Iterator[None]:

@@ -152,9 +152,10 @@ class Kernel(MCMCKernel):
             self._bind(state.rng_key, model_args, model_kwargs)
         archive, handles, key = state.z.archive, state.z.handles, _key_data(state.rng_key)
         mcmc, _ = internals.calling_mcmc()
-        kept = internals.collected(mcmc)
-        looks_ahead = state.ahead is not None and kept and kept[0] >= lookahead.MIN_TRANSITIONS
-        stay = handles, state.integers, state.reals, key, *[state.ahead][: bool(looks_ahead)]
+        looks_ahead = state.ahead is not None and lookahead.pays(internals.collected(mcmc))
+        stay: tuple[Any, ...] = handles, state.integers, state.reals, key
+        if looks_ahead:
+            stay += (state.ahead,)
         shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in stay)
         callback = functools.partial(self._callback, archive, mcmc is not None)
         call = buffer_callback(callback, shapes, vmap_method="broadcast_all")
@@ -169,12 +170,12 @@ class Kernel(MCMCKernel):
             results = jax.lax.cond(jnp.all(handles >= 0), call, lambda *_: stay, handles, key)
         else:
             results = call(handles, key)
-        handles, integers, reals, key, ahead = (*results, state.ahead)[:5]
+        handles, integers, reals, key = results[:4]
         if jax.dtypes.issubdtype(state.rng_key.dtype, jax.dtypes.prng_key):
             key = jax.random.wrap_key_data(key, impl=jax.random.key_impl(state.rng_key))
         # Outside `jit`, rebuilding the pytree raises any failure at once.
         z = jax.tree.map(lambda leaf: leaf, Draws(archive, handles))
-        return NPState(z, key, integers, reals, ahead)
+        return NPState(z, key, integers, reals, results[4] if looks_ahead else state.ahead)
 
     def _callback(
         self, archive: Archive, in_mcmc: bool, context: Any, outputs: Any, *inputs: Any

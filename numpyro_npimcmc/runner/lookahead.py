@@ -20,6 +20,11 @@ _REALS = _KEY + 4  # a key has at most so many words
 _WIDTH = _REALS + 2 * len(REALS)
 
 
+def pays(collected: range | None) -> bool:
+    """:param collected: the transitions that `MCMC` keeps, last first, if it makes the calls."""
+    return bool(collected and collected[0] >= MIN_TRANSITIONS)
+
+
 def empty(chains: tuple[int, ...]) -> np.ndarray:
     return np.full((*chains, ROWS, _WIDTH), -1, np.int32)
 
@@ -48,5 +53,7 @@ def pop(table: Any, reals: Any, key: Any) -> tuple[Any, ...]:
         row[..., 1:_KEY],
         jax.lax.bitcast_convert_type(bits, reals.dtype),
         jax.lax.bitcast_convert_type(row[..., _KEY : _KEY + key.shape[-1]], key.dtype),
-        jnp.roll(table, -1, -2),
+        jnp.pad(
+            table[..., 1:, :], [(0, 0)] * (table.ndim - 2) + [(0, 1), (0, 0)], constant_values=-1
+        ),
     )
