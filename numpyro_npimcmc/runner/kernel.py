@@ -161,11 +161,8 @@ class Kernel(MCMCKernel):
         call = buffer_callback(callback, shapes, vmap_method="broadcast_all")
         # After a failure the handle is negative, and the rest of the loop falls through.
         if looks_ahead:
-            calls = jnp.all((handles >= 0) & ~lookahead.follows(state.ahead, handles))
-            results = jax.lax.cond(
-                calls, call, lambda *_: lookahead.pop(state.ahead, state.reals, key), handles, key
-            )
-        elif _is_traced(state):
+            call = functools.partial(lookahead.pop_or_call, state.ahead, state.reals, call)
+        if _is_traced(state):
             # NumPyro's loop has a test of this very form, so XLA compiles one kernel for both.
             results = jax.lax.cond(jnp.all(handles >= 0), call, lambda *_: stay, handles, key)
         else:

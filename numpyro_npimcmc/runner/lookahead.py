@@ -4,6 +4,7 @@ A row is a handle, the state's integers, its key and its reals, all as 32-bit in
 does not follow the state's handle is empty.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from numpyro_npimcmc.runner.statistics import INTEGERS, REALS
 
 ROWS = 127
-MIN_TRANSITIONS = 3000  # in a run; a shorter one would not win back XLA's time to compile `pop`
+MIN_TRANSITIONS = 3000  # in a run; a shorter one would not win back XLA's time to compile more
 
 _KEY = 1 + len(INTEGERS)
 _REALS = _KEY + 4  # a key has at most so many words
@@ -37,15 +38,17 @@ def write(table: np.ndarray, first: int, integers: Any, reals: Any, keys: Any) -
     table[len(rows) :] = -1
 
 
-def follows(table: Any, handles: Any) -> Any:
-    return table[..., 0, 0] == handles + 1
-
-
-def pop(table: Any, reals: Any, key: Any) -> tuple[Any, ...]:
+def pop_or_call(table: Any, reals: Any, call: Callable[..., Any], handles: Any, key: Any) -> Any:
     """The next handles, integers, reals and key, and the table that is left.
 
-    :param reals: the present ones, which give the type and the shape, as ``key`` does.
+    :param reals: the present ones, which give the type and the shape.
+    :param call: gives all those from the handles and the key, if the table is empty.
     """
+    follows = jnp.all(table[..., 0, 0] == handles + 1)
+    return jax.lax.cond(follows, lambda *_: _pop(table, reals, key), call, handles, key)
+
+
+def _pop(table: Any, reals: Any, key: Any) -> tuple[Any, ...]:
     row, words = table[..., 0, :], reals.dtype.itemsize // 4
     bits = row[..., _REALS : _REALS + words * len(REALS)].reshape(*reals.shape, *[2] * (words - 1))
     return (

@@ -105,6 +105,7 @@ def enumerated(k):
         z = sample("z", dist.Bernoulli(0.3), infer=ENUMERATE)
         x = sample("x", dist.Normal(z))
         sample("seen", dist.Normal(x + z, 9), obs=jnp.ones(k))
+    factor("balance", 3.0 * k)  # each observation costs about that, so both sizes stay likely
     return x.sum()
 
 
@@ -113,7 +114,7 @@ def enumerated_outside(k):
     with plate("p", k):
         x = sample("x", dist.Normal(z))
         sample("seen", dist.Normal(x + z, 9), obs=jnp.ones(k))
-    factor("balance", 3.0 * k)  # each observation costs about that, so both sizes stay likely
+    factor("balance", 3.0 * k)
     return x.sum()
 
 
