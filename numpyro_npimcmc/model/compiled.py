@@ -37,7 +37,7 @@ from numpyro_npimcmc.tracing.blame import is_undefined
 from numpyro_npimcmc.tracing.joins.lessons import Lessons
 from numpyro_npimcmc.tracing.recorder import Recorder
 
-BYTES_PER_BATCH = 8_000_000  # of the draws whose values are computed together
+BYTES_PER_BATCH = 1_000_000  # of the draws whose values are computed together
 MAX_PATCHES = 3  # for one evaluation; each begins at the start of the model
 WALKS_PER_TURN_AHEAD = 50
 """A walk starts again whenever it lacks a turn's block. The more often that happens, the more turns
@@ -136,15 +136,17 @@ class CompiledTarget(ReplayTarget):
         return path, [float(run.backend.peek(run.log_weight))]
 
     def values_of(self, draws: Iterable[Draw]) -> Iterator[Packed]:
+        reader = BulkReader(self.flow)
         for is_whole, alike in itertools.groupby(draws, lambda draw: draw.others is NO_OTHERS):
             if is_whole:
                 while batch := _next_batch(alike):
-                    yield from self._values_in_bulk(batch)
+                    yield from self._values_in_bulk(reader, batch)
             else:
                 yield from super().values_of(alike)
 
-    def _values_in_bulk(self, draws: list[Draw]) -> Iterator[Packed]:
-        reader, last = BulkReader(self.flow, [draw[:2] for draw in draws]), None
+    def _values_in_bulk(self, reader: BulkReader, draws: list[Draw]) -> Iterator[Packed]:
+        reader.give_draws([draw[:2] for draw in draws])
+        last = None
         while reader.walked < len(draws):
             _alive, is_lost = self.flow.blocks, not reader.walk_on()  # the graph may start afresh
             if reader.lengths:

@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from numpyro_npimcmc.native import tiered
 from numpyro_npimcmc.native.records import Floats, Ints, Records, record
 from numpyro_npimcmc.runtime.blocks import VALUES, Block, BlockGraph
-from numpyro_npimcmc.runtime.reader import WORK_TO_REPAY_LLVM, Reader
+from numpyro_npimcmc.runtime.reader import MAX_COORDINATES, WORK_TO_REPAY_LLVM, Reader
 from numpyro_npimcmc.runtime.route import Coordinate
 from numpyro_npimcmc.target import Address
 
-MAX_VALUES = 1_000_000  # that one call gives, roughly
+MAX_VALUES = 100_000  # that one call gives, roughly
 
 
 @record
@@ -27,9 +27,14 @@ class BulkReader(Reader):
     blocks: Records[Block]
     all_values: Floats
 
-    def __init__(self, graph: BlockGraph, draws: Sequence[tuple[Sequence[Address], bytes]]) -> None:
+    def __init__(self, graph: BlockGraph) -> None:
         super().__init__(graph)
-        self.lengths, self.blocks, self.all_values = Ints(), Records(), Floats()
+        self.ends, self.lengths, self.blocks, self.all_values = Ints(), Ints(), Records(), Floats()
+        self.what = VALUES
+
+    def give_draws(self, draws: Sequence[tuple[Sequence[Address], bytes]]) -> None:
+        if len(self.coordinates) > MAX_COORDINATES:
+            self.forget()
         numbers: dict[int, bytes] = {}  # most draws share their addresses with others
         for addresses, _ in draws:
             if id(addresses) not in numbers:
@@ -38,7 +43,8 @@ class BulkReader(Reader):
                     self.coordinate(address)
         self.numbers.frombytes(b"".join([numbers[id(addresses)] for addresses, _ in draws]))
         self.values.frombytes(b"".join([x for _, x in draws]))
-        self.what, self.ends = VALUES, Ints([0, *itertools.accumulate(len(a) for a, _ in draws)])
+        self.ends.assign([0, *itertools.accumulate(len(addresses) for addresses, _ in draws)])
+        self.walked = 0
         is_long = 10 * len(draws) + len(self.values) > WORK_TO_REPAY_LLVM
         bind = tiered.bind if is_long else functools.partial
         self.walk_on: Callable[[], bool] = bind(BulkReader._walk_on, self)
