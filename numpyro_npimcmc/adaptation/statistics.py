@@ -42,7 +42,7 @@ class Rounds:
     @property
     def elapsed(self) -> float:
         """The share of warm-up that is over."""
-        return (self._context.iteration + 1) / max(self._context.num_warmup, 1)
+        return (self._context.iteration + 1) / self._context.num_warmup
 
     @property
     def gain(self) -> float:

@@ -7,12 +7,14 @@ sample size has to be estimated. A minimum number of draws must change.
 import functools
 import math
 import random
+from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro import factor, sample
 
+from numpyro_npimcmc.adaptation import budget
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.tempering import Tempered
 from numpyro_npimcmc.native.random import Generator
@@ -102,12 +104,16 @@ def _without_directions(saved):
 
 
 def warmed_up(move, context, point):
-    """The settings that one chain adapts."""
+    """The settings that one chain adapts. Renewals are kept from crowding out the other jumps.
+
+    They would, since the data say little in models whose exact draws come from the prior.
+    """
     context.iteration = 0
     tuned = move.for_chain(context, point)
-    for _ in range(context.num_warmup):
-        point = tuned.step(point).point
-        context.iteration += 1
+    with mock.patch.object(budget, "renewal_rate", lambda pools: 0.0):
+        for _ in range(context.num_warmup):
+            point = tuned.step(point).point
+            context.iteration += 1
     return _without_directions(tuned.save())
 
 

@@ -84,16 +84,19 @@ class Hamiltonian(StagedMove):
         trajectory.fixed_length = self.num_steps is not None
         trajectory.refresh, trajectory.chances = self.momentum_refresh, 1 + self.lookahead
         trajectory.max_length = self.max_steps or trajectory.max_length
-        self._tuner = Tuner(trajectory, settings, self.options)
-        self._learning = self.context.learning(self._learn, self._tuner.rounds.next_end)
         self._unmatched = [] if saved else list(self.discontinuous or ())
-        if not saved:
-            self._tuner.begin(point)
-        self._adopt(self._tuner.settings)
+        if self.context.warming_up or not saved:
+            self._tuner = tuner = Tuner(trajectory, settings, self.options)
+            self._learning = self.context.learning(self._learn, tuner.rounds.next_end)
+            if not saved:
+                tuner.begin(point)
+            settings = tuner.settings
+        self._adopt(settings)
         trajectory.momentum = momentum if self.momentum_refresh < 1 else {}
 
     def save(self) -> Any:
-        self._tuner.watch.log.own_blocks()
+        if self.context.warming_up:
+            self._tuner.watch.log.own_blocks()
         if self._unmatched:
             self._look_for_names()
         return self._saved_settings, self._trajectory.momentum

@@ -37,14 +37,16 @@ class Jumps(StagedMove):
         self.context.site_group.patterns = plan.patterns or self.context.site_group.patterns
         sweep.persistent, sweep.rises = self.persistent, self.orientation()
         sweep.has_eta = sweep.rises is not None
-        self._planner = Planner(sweep, plan, self.alone)
-        self._learning = self.context.learning(self._learn, self._planner.rounds.next_end)
-        sweep.on_report = self._planner.survey.observe_proposal
+        if self.context.warming_up:
+            self._planner = Planner(sweep, plan, self.alone)
+            self._learning = self.context.learning(self._learn, self._planner.rounds.next_end)
+            sweep.on_report = self._planner.survey.observe_proposal
         self._adopt(plan)
         sweep.directions = saved[1] if saved else {}
 
     def save(self) -> Any:
-        self._planner.watch.log.own_blocks()
+        if self.context.warming_up:
+            self._planner.watch.log.own_blocks()
         return self._saved_plan, self._sweep.directions
 
     def orientation(self) -> Callable[[list[float], int], bool] | None:

@@ -89,10 +89,14 @@ class Sweep(JumpProposal):
     def __init__(self, context: Context, make: Callable[[Address], JumpCoordinate]) -> None:
         super().__init__(context, make)
         self.menus, self.attempts, self.refit = Records(), Floats(), Refit()
-        self.rates_before, self.reported = Floats(), Ints([0] * REMEMBERED_CHANGES)
+        self.rates_before, self.reported = Floats(), Ints()
+        self.reported.resize(REMEMBERED_CHANGES * context.warming_up)
+        self.on_report: Callable[[Sweep, bool], None] | None = None
+
+    @in_python
+    def _make_trails(self) -> None:
         for what in (WEIGHT, INTERVALS, INTEGERS):
             self.trails[what] = Trail(what)
-        self.on_report: Callable[[Sweep, bool], None] | None = None
 
     @in_python
     def _report(self, accepted: bool) -> None:
@@ -152,6 +156,8 @@ class Sweep(JumpProposal):
 
         No trail outlasts its part of the transition, so a stored state needs none.
         """
+        if self.trails[WEIGHT] is None:
+            self._make_trails()
         for trail in self.trails:
             if trail is not None:
                 trail.forget(self.graph)
