@@ -35,7 +35,7 @@ def check(program, setup, chain=0, **options):
 
 def checks_of_one_kind(name):
     """Yields the counts of one chain after another, which give all their attempts to one kind."""
-    for chain, seed in itertools.product(range(1, 6), QUICK):
+    for chain, seed in itertools.product(range(1, 21), QUICK):
         program, (move, target, plan, start) = quick_program(seed)
         rates = {
             subject: {choice: rate * (choice[0] == name) for choice, rate in each.items()}

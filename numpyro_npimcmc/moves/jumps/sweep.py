@@ -78,6 +78,8 @@ class Sweep(JumpProposal):
     same_before: int
     same_after: int
     site_attempts: int  # attempts with a subject that the model noticed
+    other_attempts: int  # those without one, whose acceptance is reported if there were no others
+    other_accept_prob: float  # their sum
     avoids_recording: (
         bool  # in warm-up: whether this transition refuses proposals that need a real run
     )
@@ -107,7 +109,10 @@ class Sweep(JumpProposal):
         self.arrive()
         chance = self.leave(self._run_parts())
         self.drop_unused_directions()
-        self.trace.report(self.mean_accept_prob, chance, self.site_attempts == 0)
+        if self.site_attempts == 0:
+            self.mean_accept_prob = self.other_accept_prob / max(self.other_attempts, 1)
+        idle = self.site_attempts + self.other_attempts == 0
+        self.trace.report(self.mean_accept_prob, chance, idle)
 
     def _report_change(self) -> None:
         key = self.start.layout ^ (self.route.layout >> 1) ^ self.chosen.number
@@ -118,6 +123,7 @@ class Sweep(JumpProposal):
 
     def _run_parts(self) -> int:
         self.mean_accept_prob, self.site_attempts = 0.0, 0
+        self.other_accept_prob, self.other_attempts = 0.0, 0
         chance = self._run_part(int(self.attempts[0] + self.rng.random()))
         attempts = int(self.attempts[1] + self.rng.random())
         if (attempts or self.menus[1].total) and self.hold():
@@ -140,6 +146,8 @@ class Sweep(JumpProposal):
             self.known_paths_only = known_paths_only | (self.watched & option.on_trial)
             for _ in range(int(option.rate + self.rng.random())):
                 chance = max(chance, self._attempt())
+                self.other_accept_prob += self.accept_prob
+                self.other_attempts += 1
         self.has_subject, self.known_paths_only = True, known_paths_only
         for _ in range(attempts):
             if self.start_rate:
