@@ -84,12 +84,11 @@ BREAKAGES = {
 def test_a_known_posterior_holds_with_the_correction_and_fails_without(recipe, monkeypatch):
     case = known.CASES["branch_on_a_draw"]
 
-    def check():
-        assert_case(
-            case, NPiMCMC(case.model, RECIPES[recipe]()), num_warmup=100, num_samples=10_000
-        )
+    def check(draws):
+        assert_case(case, NPiMCMC(case.model, RECIPES[recipe]()), num_warmup=100, num_samples=draws)
 
-    check()
+    check(10_000)
     BREAKAGES[recipe](monkeypatch)
     with pytest.raises(Biased):
-        check()
+        check(10_000)
+        check(30_000)  # the least of the biases is about five standard errors of the shorter run
