@@ -111,3 +111,14 @@ def test_a_misspelt_discontinuous_site_gets_a_warning():
             num_warmup=100,
             num_samples=1,
         )
+
+
+@pytest.mark.parametrize(("name", "gives_way"), [("geometric", True), ("random_walk", False)])
+def test_other_jumps_give_way_only_to_renewals_that_are_mostly_accepted(name, gives_way):
+    case = known.CASES[name]
+    mcmc = run(NPHMC(case.model), num_warmup=300, num_samples=1000)
+    assert_mean(mcmc.get_samples()["q"], case.exact, case.slack)
+    (snapshot,) = mcmc.last_state.z.snapshots()
+    attempts = {kind: sums[0] / 1000 for kind, sums in snapshot.ledger.uses.items()}
+    assert attempts["renewal"] >= 1
+    assert (attempts.get("node", 0) + attempts.get("turn", 0) < 1) == gives_way
