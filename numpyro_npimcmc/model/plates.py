@@ -1,6 +1,5 @@
 """Splits the weight among the elements of a discrete site, where its operations allow that."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,8 @@ from numpyro_npimcmc.ir.graph import Node, ancestors
 from numpyro_npimcmc.ir.separation import Inseparable, Separation
 from numpyro_npimcmc.runtime.flow import Recorded
 from numpyro_npimcmc.target import Coordinates, Path, Shares, Target
-from numpyro_npimcmc.tracing.cuts import Register
 from numpyro_npimcmc.tracing.flat import FlatTape
-from numpyro_npimcmc.tracing.piece import Piece
-from numpyro_npimcmc.tracing.tape import Call, Guard, Read, Tape
+from numpyro_npimcmc.tracing.whole import whole_tape
 
 MAX_KEPT = 64
 
@@ -67,7 +64,7 @@ def _is_from_graph(path: Path) -> bool:
 
 
 def _split(path: Path, site: str) -> Shares | None:
-    tape, terms = _whole_tape([block.piece for block in path.blocks])
+    tape, terms = whole_tape([block.piece for block in path.blocks])
     flat = FlatTape(tape, terms, checks=True, all_held=True)
     inputs = list(flat.inputs.values())
     (node,) = (flat.inputs[r.slot] for r in tape.reads if r.keys and r.keys[0].site == site)
@@ -80,25 +77,3 @@ def _split(path: Path, site: str) -> Shares | None:
     if any(map(separation.depends, guarded)) or not cost.suits_machine_code(ancestors([shares])):
         return None
     return _CompiledShares(path, site, inputs, shares)
-
-
-def _whole_tape(pieces: Sequence[Piece]) -> tuple[Tape, list[int]]:
-    """One tape for the pieces of a path, which reads addresses, and the slots of its terms."""
-    whole, registers, terms = Tape(), dict[Register, int](), list[int]()
-    for piece in pieces:
-        slots = list(range(len(whole.slots), len(whole.slots) + len(piece.tape.slots)))
-        whole.slots += piece.tape.slots
-        for register, load in zip(piece.loads, piece.tape.loads, strict=True):
-            slots[load.slot] = registers[register]
-        for step in piece.tape.steps:
-            if isinstance(step, Call):
-                inputs, outputs = ([slots[i] for i in part] for part in (step.inputs, step.outputs))
-                whole.steps.append(step._replace(inputs=inputs, outputs=outputs))
-            elif isinstance(step, Guard):
-                whole.steps.append(step._replace(slot=slots[step.slot]))
-            else:
-                keys = [piece.path.addresses[i] for i in step.keys]
-                whole.steps.append(Read(keys, step.shape, slots[step.slot]))
-        registers |= {register: slots[slot] for register, slot in piece.stores}
-        terms += [slots[slot] for slot, _ in piece.results["terms"]]
-    return whole, terms
