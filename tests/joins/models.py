@@ -49,6 +49,58 @@ def fit(value):
 
 
 @joins
+def counts_in_a_slice():
+    counts, means = np.zeros(N), {}
+    for j in range(7):
+        shares = np.append(counts[: len(means)], 0.5 * (len(means) < 3))
+        table = sample(f"table_{j}", dist.Categorical(shares / shares.sum())).item()
+        if table not in means:
+            means[table] = normal(table)
+        counts[table] += 1
+        factor(f"fit_{j}", -((means[table] - X[0, j]) ** 2))
+    fit(counts[:3][::-1] @ X[0, :3])
+
+
+@joins
+def drawn_keys():
+    tally, seen, weights = {}, [], collections.defaultdict(float, {0: 0.5, 1: 0.0, 2: 1.0})
+    for j in range(N):
+        key = sample(f"key_{j}", dist.DiscreteUniform(0, 2)).item()
+        tally[key] = tally.get(key, 0) + 1
+        weights[key] += float(X[0, j])
+        if key not in seen:
+            seen.append(key)
+    fit(sum(key * count for key, count in tally.items()) * 0.1 + weights[seen[0]])
+
+
+@joins
+def slices_that_are_changed():
+    grid = np.zeros((3, 4))
+    for j in range(N):
+        corner = grid[1:, :2]
+        if coin(j):
+            corner += X[0, j]
+            grid[2:][0, 1] -= 1
+        if coin(f"whole_{j}"):
+            grid *= 0.5
+            grid[:1] = corner[1, 1]
+        grid[0, 3] += corner.sum()
+    fit(grid.sum())
+
+
+@trap
+def slice_that_outlives_a_look_at_its_base():
+    tally = np.zeros(4)
+    for j in range(5):
+        tally[1 if coin(j) else 2] += 1
+    tail = tally[1:]
+    if coin("between"):
+        tally.sort()
+    tail[1] += 2
+    fit(tally @ X[0, :4] + tail[0])
+
+
+@joins
 def numbers():
     mean, size, weight, odd = 0.0, 0, 1.0, False
     for j in range(N):

@@ -24,6 +24,9 @@ STATEMENTS = [
     "n = n + bump(f'{at}#') + box.step(f'{at}#m')",
     "size, text = grow(f'{at}#t', 0); n += size; note = note + text",
     "gained[n % 3] = gained.get(n % 3, 0) + n",
+    "key = sample(f'{at}#', dist.DiscreteUniform(0, 2)).item()\n"
+    "gained[key] = gained[key] + 1 if key in gained else n",
+    "array[:1] += w; w = array[::-1][: 1 + turn % 2].sum() * 0.1",
     "for level in levels:\n    w = w + 0.1 if level > a else 0.9 * w",
     "a = a + max([(a, 1), (normal(f'{at}#'), 2)])[1]",
     "factor(f'{at}#', -0.1 * (a - w) ** 2)",

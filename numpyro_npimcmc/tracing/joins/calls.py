@@ -23,6 +23,7 @@ from numpyro_npimcmc.tracing.joins import (
     generators,
     hidden,
     hosted,
+    keyed,
     loops,
     numerics,
     rewriting,
@@ -34,6 +35,7 @@ from numpyro_npimcmc.tracing.joins.hidden import Hidden
 from numpyro_npimcmc.tracing.joins.hosted import Hosted, is_dynamic
 from numpyro_npimcmc.tracing.joins.lessons import (
     COUNTING,
+    LOOKING_UP,
     Lessons,
     Observed,
     Optimisation,
@@ -310,6 +312,11 @@ class Frame:
 
     def _call_foreign(self, place: int, function: Any, args: Any, kwargs: Any) -> Any:
         owner = getattr(function, "__self__", None)
+        is_get = type(owner) in keyed.DICTS and function == owner.get and args and not kwargs  # type: ignore[union-attr]
+        if is_get and (result := self._look_up(keyed.get, owner, *args)) is not NotImplemented:
+            return result
+        if function is Traced.item and self._hooks.lessons.allows(Technique.CALL, place):
+            return _item(*args, **kwargs)
         if type(function) is types.BuiltinMethodType and type(owner) in (list, dict, deque, str):
             function, args = getattr(type(owner), function.__name__), (owner, *args)
             if type(owner) is not str and function not in branchless.FORMS:
@@ -384,12 +391,29 @@ class Frame:
             raise Observed(frozenset(self._hooks.lessons.hidden))
         return self.identity(value)
 
+    def _look_up(self, function: Callable[..., Any], owner: Any, key: Any, *others: Any) -> Any:
+        """Calls a function of `keyed`, if the key depends on a draw."""
+        is_short = is_dynamic(key) and len(owner) <= branchless.MAX_ITEMS
+        if is_short and self._hooks.lessons.allows(*LOOKING_UP):
+            return function(owner, key, *others)
+        return NotImplemented
+
+    def is_in(self, key: Any, owner: Any) -> bool:
+        is_plain = type(owner) in keyed.COLLECTIONS
+        result = self._look_up(keyed.contains, owner, key) if is_plain else NotImplemented
+        return key in owner if result is NotImplemented else result
+
     def get(self, owner: Any, index: Any) -> Any:
         if loops.has_counted_items(owner, index):
             return loops.item(owner, index)
         if type(owner) in (list, tuple) and is_dynamic(index):
             if (result := branchless.item(owner, index)) is not NotImplemented:
                 return result
+        elif type(owner) in keyed.DICTS:
+            result = self._look_up(keyed.get, owner, index, NotImplemented)
+            if result is not NotImplemented:
+                return result
+            index = hosted.shown(index) if type(index) is Hosted else index  # it may become a key
         elif (result := branchless.selection(owner, index)) is not NotImplemented:
             return result
         elif type(owner) is np.ndarray and _has_drawn_array(index):
@@ -409,7 +433,11 @@ class Frame:
             if (items := branchless.with_item(owner, index, value)) is not NotImplemented:
                 owner[:] = items
                 return
-        elif type(owner) is not Hosted:
+        elif type(owner) in keyed.DICTS:
+            if self._look_up(keyed.replace, owner, index, value) is not NotImplemented:
+                return
+            index = hosted.shown(index)
+        elif type(owner) not in (Hosted, Entries):
             index = hosted.shown(index)
             self._note_filling(owner, value)
         owner[index] = value
@@ -466,6 +494,14 @@ def _call_traced_form(function: Any, args: Any, kwargs: Any) -> Any:
     if result is NotImplemented and function in branchless.FORMS and args:
         result = branchless.FORMS[function](*args, **kwargs)
     return result
+
+
+def _item(array: Traced, *index: Any) -> Any:
+    """``array.item()``, which for a scalar is the same as `int` or `float` of it."""
+    kind = {"i": int, "f": float}.get(array.dtype.kind)
+    is_scalar = kind and not (index or array.shape)
+    result = _call_traced_form(kind, [array], {}) if is_scalar else NotImplemented
+    return array.item(*map(hosted.shown, index)) if result is NotImplemented else result
 
 
 def _shown_if_one(x: Any) -> Any:

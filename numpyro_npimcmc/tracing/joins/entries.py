@@ -6,10 +6,11 @@ It is two lists: the values, and a number for each key. Registers can hold both.
 from collections.abc import Hashable, ItemsView, Iterator, MutableMapping, ValuesView
 from typing import Any, NoReturn
 
-import jax.numpy as jnp
-
-from numpyro_npimcmc.tracing.joins import branchless, hosted
+from numpyro_npimcmc.tracing.joins import branchless, hosted, keyed
 from numpyro_npimcmc.tracing.joins.lessons import Lessons, Observed
+
+FIRST_TEXT = 2**36
+"""An integer key is its own number, and must be smaller than this. Texts are numbered from here."""
 
 
 class Entries(MutableMapping[Any, Any]):
@@ -59,31 +60,41 @@ class Entries(MutableMapping[Any, Any]):
         if (index := self._find(key)) is None:
             self.numbers.append(self._number(key))
             self.contents.append(value)
-        else:
+            return
+        contents = NotImplemented
+        if hosted.is_dynamic(index):
+            contents = branchless.with_item(self.contents, index, value)
+        if contents is NotImplemented:
             self.contents[index] = value
+        else:
+            self.contents[:] = contents
 
     def __delitem__(self, key: Any) -> None:
         if (index := self._find(key)) is None:
             raise KeyError(key)
         del self.numbers[index], self.contents[index]
 
-    def _number(self, key: Any) -> int:
+    def _number(self, key: Any) -> Any:
+        if type(key) is hosted.Hosted and key.kind is int:
+            return key if abs(key) < FIRST_TEXT else self.observe()
         key, known = hosted.shown(key), self.lessons.keys
-        if type(key) not in (int, str):  # others may be equal without being alike
+        if type(key) is int and abs(key) < FIRST_TEXT:
+            return key
+        if type(key) is not str:  # others may be equal without being alike
             self.observe()
         if key not in known:
             known.append(key)
-        return known.index(key)
+        return FIRST_TEXT + known.index(key)
 
     def _key(self, number: Any) -> Any:
-        return self.lessons.keys[number]
+        number = hosted.shown(number)
+        return number if number < FIRST_TEXT else self.lessons.keys[number - FIRST_TEXT]
 
     def _find(self, key: Any) -> Any:
         number = self._number(key)
-        if not any(map(hosted.is_dynamic, self.numbers)):
-            return self.numbers.index(number) if number in self.numbers else None
-        index = hosted.compute(_index, self.numbers, number, python=True)
-        return index if index >= 0 else None
+        if (index := keyed.position(self.numbers, number)) is not NotImplemented:
+            return index
+        return self.numbers.index(number) if number in self.numbers else None
 
 
 class _Values(ValuesView[Any]):
@@ -102,8 +113,3 @@ class _Items(ItemsView[Any, Any]):
         return zip(self._mapping, self._mapping.contents, strict=False)
 
     __repr__ = __reversed__ = lambda self: self._mapping.observe()
-
-
-def _index(numbers: list[Any], number: Any) -> Any:
-    matches = jnp.stack(numbers) == number
-    return jnp.where(matches.any(), matches.argmax(), -1)

@@ -5,10 +5,13 @@ value, which adds a guard, and from then on act as that value does.
 
 A number that depends only on the turn of a loop is *counted*. It is not on the tape, and acts as
 one that has been shown, except that its arithmetic and its uses are noted in the block's formulas.
+
+A slice of a hosted array is a *view*, as in NumPy: a change of either is made in both.
 """
 
 import functools
 import operator
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -21,6 +24,8 @@ from numpyro_npimcmc.ir.ops import BOOL, FLOAT, INT, PLAIN, widened
 from numpyro_npimcmc.tracing.formulas import MAX_INTEGER, Term
 from numpyro_npimcmc.tracing.joins.counting import Counting
 from numpyro_npimcmc.tracing.joins.lessons import Number
+from numpyro_npimcmc.tracing.joins.slices import Replacing, Slices
+from numpyro_npimcmc.tracing.operation import shaped
 from numpyro_npimcmc.tracing.recorder import Recorder, shared
 from numpyro_npimcmc.tracing.tape import scalar_or_array
 from numpyro_npimcmc.tracing.traced import Traced
@@ -33,13 +38,18 @@ KINDS = {*_PYTHONS, np.bool_, np.int64, np.float64, np.ndarray}
 
 
 class Hosted:
-    __slots__ = ("_shown", "counting", "is_shared", "kind", "term", "traced")
+    __slots__ = (
+        *("__weakref__", "_shown", "_views", "counting", "is_shared"),
+        *("kind", "slice_of", "term", "traced"),
+    )
     __array_priority__ = 2000
     __pandas_priority__ = PANDAS_PRIORITY  # or a nullable column would never equal a hosted number
 
     def __init__(self, kind: Any, traced: Traced | None) -> None:
         self.kind = kind
-        self.is_shared = False  # whether it may be a view, or have one, and so must not change
+        self.is_shared = False  # whether it shares memory in an unknown way, and so must not change
+        self.slice_of: tuple[Hosted, Slices] | None = None  # if it is a view
+        self._views: Sequence[weakref.ref[Hosted]] = ()
         self.traced: Any = traced  # declared in 64 bits; None once it has been shown
         self.term: Any = None  # these two are set if it is counted
         self.counting: Any = None
@@ -49,13 +59,54 @@ class Hosted:
         return self.kind
 
     def show(self) -> Any:
-        if self.traced is not None:
+        if self.slice_of is not None:
+            self.slice_of[0].show()
+        elif self.traced is not None:
             value = np.array(self.traced.reveal())
-            self._shown, self.traced = value if self.kind is np.ndarray else self.kind(value), None
             value.flags.writeable = not self.is_shared
+            self._become(value if self.kind is np.ndarray else self.kind(value))
         elif is_counted(self):
             self.counting.observe(self.term)
         return self._shown
+
+    def share(self) -> None:
+        """Notes that some other array may have the same memory."""
+        self.is_shared = True
+        if self.slice_of is not None:
+            self.slice_of[0].share()
+
+    def _become(self, value: Any) -> None:
+        """Its views become real ones."""
+        for view, slices in self._live_views():
+            view._become(slices(value))
+        self._shown, self.traced, self.slice_of, self._views = value, None, None, ()
+
+    def _live_views(self) -> list[tuple["Hosted", Slices]]:
+        views = (ref() for ref in self._views)
+        return [(view, view.slice_of[1]) for view in views if view is not None and view.slice_of]
+
+    def _view(self, slices: Slices) -> "Hosted":
+        view = compute(slices, self, in_steps=True)
+        view.slice_of = self, slices
+        self._views = [*(ref for ref in self._views if ref() is not None), weakref.ref(view)]
+        return view
+
+    @property
+    def _may_change(self) -> bool:
+        is_free = self.traced is not None and not self.is_shared
+        return is_free and (self.slice_of is None or self.slice_of[0]._may_change)
+
+    def _change_to(self, new: "Hosted") -> None:
+        if self.slice_of is None:
+            self._take_on(new)
+        else:
+            base, slices = self.slice_of
+            base._change_to(compute(Replacing(slices), base, new))
+
+    def _take_on(self, new: "Hosted") -> None:
+        self.traced = new.traced
+        for view, slices in self._live_views():
+            view._take_on(compute(slices, self, in_steps=True))
 
     def __jax_array__(self) -> Any:
         if is_counted(self):
@@ -72,6 +123,10 @@ class Hosted:
                 return getattr(self.traced, name)
             if name == "copy":
                 return lambda: Hosted(self.kind, self.traced._trace.alias(self.traced))
+            if name == "item" and not self.traced.shape:
+                return lambda: Hosted(
+                    type(self.traced.dtype.type().item()), self.traced._trace.alias(self.traced)
+                )
             if name == "T":
                 return self.transpose()
             if name in _METHODS and not self.traced.smooth:
@@ -106,18 +161,28 @@ class Hosted:
     def __getitem__(self, index: Any) -> Any:
         if self._is_element(index):
             return compute(operator.getitem, self, index)
+        if is_dynamic(self) and (slices := Slices.of(index, self.traced.shape)):
+            return self._view(slices)
         result = _numerics().index(self, index) if is_smooth(self) else NotImplemented
         return self.show()[shown(index)] if result is NotImplemented else result
 
     def __setitem__(self, index: Any, value: Any) -> None:
         is_number = (is_host(value) or type(value) is Traced) and not _aval(value).shape
-        if is_number and not self.is_shared and self._is_element(index):
-            self.traced = compute(_with_element, self, index, value).traced
+        if is_number and self._may_change and self._is_element(index):
+            self._change_to(compute(_with_element, self, index, value))
+        elif is_dynamic(self) and self._may_change and (slices := self._fitting(index, value)):
+            self._change_to(compute(Replacing(slices), self, value))
         else:
             self.show()[shown(index)] = shown(value)
 
+    def _fitting(self, index: Any, value: Any) -> Slices | None:
+        """The slices of an index, if the value can be put there as it is."""
+        if not is_host(value) or _aval(value).dtype != self.traced.dtype:
+            return None
+        slices = Slices.of(index, self.traced.shape)
+        return slices if slices and _aval(value).shape in ((), slices.shape) else None
+
     def _is_element(self, index: Any) -> bool:
-        """Anything else would be a view, which must be of a real array."""
         indices = index if type(index) is tuple else (index,)
         shape = () if self.traced is None else self.traced.shape
         return len(shape) == len(indices) and all(map(is_within, indices, shape))
@@ -196,6 +261,8 @@ def is_host(x: Any) -> bool:
     """Whether it is a hosted value, or one that could be."""
     if type(x) is Hosted:
         return x.traced is not None or is_host(peek(x))
+    if type(x) in _PYTHONS:
+        return type(x) is not int or abs(x) < MAX_INTEGER
     if type(x) not in KINDS or (array := np.asarray(x)).dtype not in PLAIN:
         return False
     return 0 < array.size <= MAX_SIZE and (array.dtype != INT or np.abs(array).max() < MAX_INTEGER)
@@ -244,12 +311,18 @@ def for_jax(x: Any) -> Any:
 
 
 def compute(
-    function: Callable[..., Any], *args: Any, python: bool = False, strictly: bool = False
+    function: Callable[..., Any],
+    *args: Any,
+    python: bool = False,
+    strictly: bool = False,
+    in_steps: bool = False,
 ) -> Any:
     """A function of JAX, in 64 bits. One of the arguments must be dynamic.
 
     :param python: whether a result without axes is one of Python's numbers, and not NumPy's.
     :param strictly: whether to fail, rather than look at the values, if the function needs them.
+    :param in_steps: whether to record each of its primitives, and not the function as one step.
+        Then functions that differ only in their sizes share their code.
     """
     structure: Any
     leaves, structure = jax.tree.flatten(args)
@@ -259,10 +332,10 @@ def compute(
     with jax.enable_x64(True):
         if strictly:
             _check(function, *(x.aval for x in inputs))
-        results = recorder.call(function, *inputs)
+        results = recorder.call(function, *inputs, opaque=in_steps)
 
     def hosted(x: Traced) -> Hosted:
-        x = recorder.alias(x, jax.core.ShapedArray(x.shape, x.dtype))
+        x = recorder.alias(x, shaped(x.shape, x.dtype))
         scalar = type(x.dtype.type().item()) if python else x.dtype.type
         return Hosted(np.ndarray if x.shape else scalar, x)
 
@@ -300,16 +373,16 @@ def _aval(x: Any) -> Any:
         return _aval(peek(x)) if x.traced is None else x.traced.aval
     if type(x) is Traced:
         return x.aval
-    return jax.core.ShapedArray(np.shape(x), _PYTHONS.get(type(x)) or x.dtype)
+    return shaped((), _PYTHONS[type(x)]) if type(x) in _PYTHONS else shaped(x.shape, x.dtype)
 
 
 def _in_64_bits(recorder: Recorder, x: Any) -> Traced:
     if type(x) is Traced:
-        return recorder.alias(x, jax.core.ShapedArray(x.shape, widened(x.dtype)))
+        return recorder.alias(x, shaped(x.shape, widened(x.dtype)))
     if type(x) is Hosted and x.traced is not None:
         return x.traced
     value = widened_copy(peek(x))
-    aval = jax.core.ShapedArray(value.shape, value.dtype)
+    aval = shaped(value.shape, value.dtype)
     constant = recorder.constant(aval, scalar_or_array(shared(value)))
     return x.counting.parameter(x.term, constant) if is_counted(x) else constant
 
@@ -394,9 +467,9 @@ def _add_binary(name: str) -> None:
         if self.kind is not np.ndarray or isinstance(other, jax.Array):
             return _apply(function, self, other)
         result: Any = _apply(function, self, other) if self.traced is not None else None
-        is_free = is_dynamic(self) and not self.is_shared
+        is_free = is_dynamic(self) and self._may_change
         if is_free and is_dynamic(result) and _aval(result) == _aval(self):
-            self.traced = result.traced
+            self._change_to(result)
         else:
             getattr(operator, f"i{name}")(self.show(), shown(other))
         return self

@@ -30,6 +30,7 @@ Optimisation = tuple[Technique, Hashable]
 """A technique, and the place in the model at which it is applied."""
 
 COUNTING = Technique.CALL, "turns"  # that the turns of long loops share their recordings
+LOOKING_UP = Technique.CALL, "keys"  # that a drawn integer is looked up without showing its value
 
 
 class Number(NamedTuple):
@@ -66,9 +67,9 @@ class _Inheritable:
     observed: set[Hashable] = dataclasses.field(default_factory=set)
     # Calls that make a NumPy array which the model then fills with draws.
     filled: set[Hashable] = dataclasses.field(default_factory=set)
-    # Places that make a dict whose keys go into registers, as indices into `keys`.
+    # Places that make a dict whose keys go into registers, and the texts among those keys.
     keyed: set[Hashable] = dataclasses.field(default_factory=set)
-    keys: list[int | str] = dataclasses.field(default_factory=list)
+    keys: list[str] = dataclasses.field(default_factory=list)
     changing_arrays: bool = False  # whether a run changes large arrays of its own
     # Optimisations that a check has found to be wrong.
     barred: set[Optimisation] = dataclasses.field(default_factory=set)

@@ -56,6 +56,9 @@ class Numbers:
             is_stuck = place.holder is None and place.pins and value is array
             if is_stuck or self._wrappers.setdefault(id(array), value) is not value:
                 self._pinned.add(id(array))
+        if type(value) is Hosted and value.slice_of is not None:  # it changes with its base
+            self._key.append(value.slice_of[1])
+            self.note(value.slice_of[0], place.frozen().at(None, None, "base", "base"))
         self._key.append(None)
         self._noted.append((value, place, identity))
 

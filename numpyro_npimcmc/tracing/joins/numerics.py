@@ -150,7 +150,7 @@ def _trace(real: Any, twin: Any, args: Any, kwargs: Any, is_python: bool = False
     )
     if is_view and result.kind is np.ndarray and bases:
         for array in (result, *bases):
-            array.is_shared = True
+            array.share()
     return result
 
 

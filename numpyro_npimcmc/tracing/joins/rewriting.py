@@ -203,6 +203,9 @@ class _Rewriter:
                     [left, right],
                     lambda a, b: ast.Compare(_hook("identity", a), [test], [_hook("identity", b)]),
                 )
+            case ast.Compare(left, [ast.In() | ast.NotIn() as test], [right]):
+                found = self._apply([left, right], lambda *xs: _hook("is_in", *xs))
+                return found if isinstance(test, ast.In) else ast.UnaryOp(ast.Not(), found)
             case ast.Compare(left, [operator], [right]):
                 return self._apply([left, right], lambda a, b: ast.Compare(a, [operator], [b]))
             case ast.List(items) | ast.Tuple(items):
