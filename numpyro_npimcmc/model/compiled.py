@@ -148,9 +148,11 @@ class CompiledTarget(ReplayTarget):
         reader.give_draws([draw[:2] for draw in draws])
         last = None
         while reader.walked < len(draws):
-            _alive, is_lost = self.flow.blocks, not reader.walk_on()  # the graph may start afresh
-            if reader.lengths:
-                yield _packed(reader.lengths.tolist(), reader.blocks, reader.all_values.tobytes())
+            with self.flow.keeping_blocks_in({}):
+                is_lost = not reader.walk_on()
+                done = _packed(reader.lengths.tolist(), reader.blocks, reader.all_values.tobytes())
+            if done.lengths:
+                yield done
             if is_lost:
                 if (draw := draws[reader.walked]) != last:  # a rejection repeats a draw
                     last, packed = draw, super()._values_of(draw)

@@ -119,7 +119,6 @@ class CompiledProposal(Walker[C], Generic[C]):
 
         known = zip(self.start.path.addresses, self.messages.tolist(), strict=True)
         x = Supply(read, [pair for pair in known if pair[1] == pair[1]])
-        self.trace.keep(self.graph.blocks)  # the real run may replace them
         self.trace.needs_python = True
         try:
             answer: Any = getattr(self.context.target, RESULTS[what])(x)

@@ -84,11 +84,12 @@ class Context:
         if "bound" not in vars(stage):
             stage.bound = self.bind(type(stage).apply, stage)
         self.trace.point = point
-        stage.bound()
+        with self.graph.keeping_blocks_in(self.trace.alive):
+            stage.bound()
         return self.trace.outcome
 
     def learning(self, learn: Callable[[], int], due: int) -> Learning:
-        return Learning(self.trace, learn, due, self.graph)
+        return Learning(self.trace, learn, due)
 
 
 class Proposal(Protocol):
@@ -174,7 +175,7 @@ class Move(ABC):
 
     @functools.cached_property
     def _in_python(self) -> Stage:
-        return InPython(self.context.trace, self.step, self.context.graph)
+        return InPython(self.context.trace, self.step)
 
     def save(self) -> Any:
         """What the move has adapted and remembers, as plain data that never changes afterwards.

@@ -124,7 +124,6 @@ class PlateProposal(HoldingProposal[Coordinate]):
     @in_python
     def _find_plates(self) -> None:
         path, self.trace.needs_python = self.trace.point.path, True
-        self.trace.keep(self.graph.blocks)
         plates = Records(self._find(self.trace.point))
         self.current = PlatesOnPath(blocks=Records(path.blocks), plates=plates)
         if len(self.known) > MAX_PATHS:
@@ -135,7 +134,6 @@ class PlateProposal(HoldingProposal[Coordinate]):
     @in_python
     def _check(self, plate: Plate) -> None:
         path, size, self.trace.needs_python = self.trace.point.path, plate.size, True
-        self.trace.keep(self.graph.blocks)
         memory, span = plate.shares.memory, slice(plate.first, plate.first + size)
         x = memory[size : size + len(self.start_x)].copy()
         proposed, x[span] = x[span].copy(), [*map(held, self.values.tolist())]
@@ -253,7 +251,7 @@ class Plates(Move):
     def prepare(self, point: Point, saved: Any) -> None:
         self._ranges: dict[str, Range] = dict(saved or {})
         self._idle = Stage(trace=self.context.trace)
-        self._judging = WherePlatesAre(self.context.trace, self.step, self.context.graph)
+        self._judging = WherePlatesAre(self.context.trace, self.step)
         self._paths: set[Any] = set()
         self._refused: set[str] = set()
         self._uses = WeakKeyDictionary[Shares, Ints]()

@@ -7,8 +7,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from numpyro_npimcmc.moves.trace import Point, Trace
-from numpyro_npimcmc.native.records import Floats, Ints, Record, Records, record, records_at
+from numpyro_npimcmc.native.records import Floats, Ints, Record, Records, record
+from numpyro_npimcmc.runtime import spans
 from numpyro_npimcmc.runtime.blocks import Block
+from numpyro_npimcmc.runtime.route import path_along
 from numpyro_npimcmc.target import Path
 
 
@@ -63,10 +65,8 @@ class PointLog(Record):
 
     def add(self, trace: Trace) -> None:
         """This one is compiled."""
-        for block in trace.route.blocks:
-            self.blocks.append(block)
-        for x in trace.x:
-            self.x.append(x)
+        spans.append(self.blocks, trace.route.blocks, 0, len(trace.route.blocks))
+        spans.append(self.x, trace.x, 0, len(trace.x))
         self.block_ends.append(len(self.blocks))
         self.x_ends.append(len(self.x))
         self.iterations.append(trace.iteration)
@@ -75,13 +75,7 @@ class PointLog(Record):
 
 def path_finder() -> Callable[[bytes], Path]:
     """Maps an entry's blocks to their path. Its cache is valid only while those blocks live."""
-
-    @functools.cache
-    def path_along(pointers: bytes) -> Path:
-        blocks = records_at(pointers)
-        return blocks[0].path if len(blocks) == 1 else Path.along(blocks, pointers)
-
-    return path_along
+    return functools.cache(path_along)
 
 
 def _split(packed: bytes, ends: Ints) -> list[bytes]:

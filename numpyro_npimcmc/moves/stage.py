@@ -1,7 +1,6 @@
 """The parts of a transition as machine code runs them. Each updates a trace in place."""
 
 from collections.abc import Callable
-from typing import Any
 
 from numpyro_npimcmc.moves.trace import Outcome, Point, Trace
 from numpyro_npimcmc.native.dispatch import Dispatching
@@ -26,14 +25,13 @@ class Stage(Dispatching):
 class InPython(Stage):
     """Runs a move that has no machine code, such as a user's."""
 
-    def __init__(self, trace: Trace, step: Callable[[Point], Outcome], graph: Any) -> None:
+    def __init__(self, trace: Trace, step: Callable[[Point], Outcome]) -> None:
         super().__init__(trace=trace)
-        self._step, self._graph = step, graph
+        self._step = step
 
     @in_python
     def _call(self) -> None:
         trace = self.trace
-        trace.keep(self._graph.blocks)  # a real run may replace them
         trace.outcome, trace.needs_python = self._step(trace.point), True
 
     def apply(self) -> None:
@@ -50,9 +48,9 @@ class Learning(Stage):
     inner: Stage
     due: int
 
-    def __init__(self, trace: Trace, learn: Callable[[], int], due: int, graph: Any) -> None:
+    def __init__(self, trace: Trace, learn: Callable[[], int], due: int) -> None:
         super().__init__(trace=trace, due=due)
-        self._learn, self._graph = learn, graph
+        self._learn = learn
 
     def around(self, inner: Stage) -> "Learning":
         self.inner = inner
@@ -60,7 +58,6 @@ class Learning(Stage):
 
     @in_python
     def _call(self) -> None:
-        self.trace.keep(self._graph.blocks)
         self.due, self.trace.needs_python = self._learn(), True
 
     def apply(self) -> None:

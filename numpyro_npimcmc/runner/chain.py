@@ -99,19 +99,19 @@ class Chain:
     def rng(self) -> Generator:
         return self._context.rng
 
-    def advance(self, seed: int, keeps: Sequence[bool]) -> Batch:
+    def advance(self, key: bytes, keeps: Sequence[bool]) -> Batch:
         """Makes a transition for each of ``keeps``, which says whether its snapshot is wanted."""
         loop, trace, context = self._loop, self._trace, self._context
-        loop.key_low, loop.key_high = seed % 2**64, seed >> 64
+        loop.key_high, loop.key_low = divmod(int.from_bytes(key, "little"), 2**64)
         loop.integers.clear()
         loop.reals.clear()
         wanted, in_warmup = [*keeps[:-1], True], max(context.num_warmup - context.iteration, 0)
         for part in filter(None, [wanted[:in_warmup], wanted[in_warmup:]]):
             trace.keep(self.point.path)
-            trace.keep(context.graph.blocks)
             loop.keeps.assign(part)
-            loop.stage = self._move.stage()
-            self._run_loop()
+            with context.graph.keeping_blocks_in(trace.alive):
+                loop.stage = self._move.stage()
+                self._run_loop()
         context.ledger.transitions = max(context.iteration - self._first, 0)
         integers = np.frombuffer(loop.integers.tobytes()).reshape(len(keeps), -1).astype(np.int32)
         reals = np.frombuffer(loop.reals.tobytes()).reshape(len(keeps), -1)
@@ -151,17 +151,17 @@ class Chain:
 
     def _attend(self) -> int:
         """Follows a transition in which Python took part. Returns its overruns."""
-        context, target, point = self._context, self.target, self.point
-        self._trace.keep(context.graph.blocks)
+        context, target, trace = self._context, self.target, self._trace
         overruns, self._overruns.count = self._overruns.count, 0
         if 2 * (context.iteration - 1) >= context.num_warmup:  # earlier, it may not have converged
-            self._overruns.check(point.path.near, len(point.x) / self._max_dim)
+            last = trace.route.blocks[len(trace.route.blocks) - 1]
+            self._overruns.check(last.path.near, len(trace.x) / self._max_dim)
         if context.iteration == context.num_warmup:
             context.ledger.end_warmup()
         elif context.iteration > context.num_warmup and target.nans > self._nans:
             context.ledger.nans[target.nan_site] += 1
         if context.iteration in self._audits:
-            audit(target, point.x)
+            audit(target, self.point.x)
             self._loop.next_audit = self._next_audit()
         if len(target.corrections) > self._corrections:
             self._follow_correction()

@@ -4,13 +4,11 @@ import time
 from collections import deque
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from numpyro_npimcmc.native.bridge import Unlocking
 from numpyro_npimcmc.runner import threads
 from numpyro_npimcmc.runner.archive import Archive
 from numpyro_npimcmc.runner.chain import Chain
-from numpyro_npimcmc.runner.loop import KEY_STEP
+from numpyro_npimcmc.runner.loop import keys_after
 
 BATCH_SECONDS = 0.04  # the aim. The clock decides only a batch's length, which changes no draw.
 MAX_BATCH, MAX_GROWTH = 4096, 4
@@ -79,11 +77,11 @@ class Feed:
         keeps = [kept is None or i in kept for i in range(done, done + count)]
         key = self._waiting[-1].keys[-1].tobytes() if self._waiting else key
         with self._unlocking.if_it_pays():
-            batch = self.chain.advance(int.from_bytes(key, "little"), keeps)
+            batch = self.chain.advance(key, keeps)
         fitting = int(count * BATCH_SECONDS / (time.perf_counter() - began + 1e-9))
         self._pace = max(1, min(fitting, MAX_GROWTH * self._pace, MAX_BATCH))
         first = self._archive.add_rows(count, batch.snapshots)
-        self._waiting.append(Rows(first, *batch[:2], _keys_after(key, count)))
+        self._waiting.append(Rows(first, *batch[:2], keys_after(key, count)))
         self._made, self._is_complete = self._made + count, done + count == length
         self._is_scheduled = schedule is not None
 
@@ -97,9 +95,3 @@ class Feed:
         self.handle, self._key, self._has_begun = last, batch.keys[count - 1].tobytes(), True
         self.has_ended = self._is_scheduled and self._is_complete and not self._waiting
         return batch.part(0, count)
-
-
-def _keys_after(key: bytes, count: int) -> np.ndarray:
-    keys = np.tile(np.frombuffer(key, "<u8"), (count, 1))
-    keys[:, 0] += np.arange(1, count + 1, dtype=np.uint64) * np.uint64(KEY_STEP)
-    return keys.view(np.uint32)

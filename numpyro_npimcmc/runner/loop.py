@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from numpyro_npimcmc._support.special import LOG_SQRT_TAU
 from numpyro_npimcmc.moves.point_log import PointLog
 from numpyro_npimcmc.moves.stage import Stage
@@ -14,6 +16,13 @@ KEY_STEP = 0x1E3779B97F4A7C15
 """Each transition is seeded by the key, and then adds this to the key's low 64 bits. So it does not
 matter where one batch or run ends and the next begins.
 """
+
+
+def keys_after(key: bytes, count: int) -> np.ndarray:
+    """The key after each of so many transitions, one in each row."""
+    keys = np.tile(np.frombuffer(key, "<u8"), (count, 1))
+    keys[:, 0] += np.arange(1, count + 1, dtype=np.uint64) * np.uint64(KEY_STEP)
+    return keys.view(np.uint32)
 
 
 @record

@@ -2,7 +2,8 @@
 
 from array import array
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -160,6 +161,25 @@ class BlockGraph(Record):
     def __init__(self) -> None:
         super().__init__(root=Join(), registers=Floats(), cotangents=Floats(), max_dim=2**62)
         self.blocks: list[Any] = []  # keeps them alive
+        self._keepers: list[dict[int, Any]] = []
+
+    @contextmanager
+    def keeping_blocks_in(self, keeper: dict[int, Any]) -> Iterator[None]:
+        """Machine code must only walk the graph within this context, if it can call the target.
+
+        A real run may start the graph afresh while machine code still points to the old blocks.
+        They are then put into ``keeper``, and live for as long as its owner leaves them there.
+        """
+        self._keepers.append(keeper)
+        try:
+            yield
+        finally:
+            self._keepers.pop()
+
+    def _drop_blocks(self) -> None:
+        for keeper in self._keepers:
+            keeper[id(self.blocks)] = self.blocks
+        self.blocks = []
 
 
 NO_GRAPH = BlockGraph()  # it has no blocks, so every walk needs a real run

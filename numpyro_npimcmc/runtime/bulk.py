@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 from numpyro_npimcmc.native import tiered
 from numpyro_npimcmc.native.records import Floats, Ints, Records, record
+from numpyro_npimcmc.runtime import spans
 from numpyro_npimcmc.runtime.blocks import VALUES, Block, BlockGraph
 from numpyro_npimcmc.runtime.reader import MAX_COORDINATES, WORK_TO_REPAY_LLVM, Reader
 from numpyro_npimcmc.runtime.route import Coordinate
@@ -65,8 +66,6 @@ class BulkReader(Reader):
                 return False
             self.walked += 1
             self.lengths.append(len(self.route.blocks))
-            for block in self.route.blocks:
-                self.blocks.append(block)
-            for i in range(self.num_results):
-                self.all_values.append(self.results[i])
+            spans.append(self.blocks, self.route.blocks, 0, len(self.route.blocks))
+            spans.append(self.all_values, self.results, 0, self.num_results)
         return True

@@ -131,10 +131,10 @@ class Flow(BlockGraph):
         self._checked_before = {(s.key, *s.outcomes): s for s in checked}
 
     def clear(self) -> None:
-        """A walker that is under way keeps ``blocks`` alive, and a path keeps its own."""
         for block in self.blocks:
             block.forks, block.branchings, block.onward = Records(), [], None
-        self.root, self.blocks, self._slots = Join(), [], 0
+        self._drop_blocks()
+        self.root, self._slots = Join(), 0
         self.has_joins, self.generation = False, self.generation + 1
         self._places = Places()
         self.registers, self.cotangents = self._places.registers, self._places.cotangents

@@ -2,7 +2,7 @@
 
 from typing import Generic, TypeVar
 
-from numpyro_npimcmc.native.records import Record, Records, record
+from numpyro_npimcmc.native.records import Record, Records, record, records_at
 from numpyro_npimcmc.runtime.blocks import Block
 from numpyro_npimcmc.target import Address, Path
 
@@ -55,7 +55,7 @@ class Route(Record, Generic[C]):
         if packed not in self._recent:
             if len(self._recent) > RECENT_PATHS:
                 self._recent.clear()
-            self._recent[packed] = Path.along(self.blocks.tolist(), packed)
+            self._recent[packed] = path_along(packed)
         return self._recent[packed]
 
     def add_layout(self, block: Block) -> None:
@@ -76,3 +76,9 @@ class Route(Record, Generic[C]):
 
     def reads(self, coordinate: C) -> bool:
         return coordinate.reader == self.number
+
+
+def path_along(pointers: bytes) -> Path:
+    """The path through the blocks at these addresses."""
+    blocks = records_at(pointers)
+    return blocks[0].path if len(blocks) == 1 else Path.along(blocks, pointers)

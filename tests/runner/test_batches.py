@@ -59,7 +59,7 @@ def test_long_batches_equal_single_transitions(name, monkeypatch):
 
 
 def test_it_notices_a_key_that_depends_on_the_batch(monkeypatch):
-    monkeypatch.setattr(feed, "KEY_STEP", loop.KEY_STEP + 2)
+    monkeypatch.setattr(feed, "keys_after", lambda key, n: loop.keys_after(key, n + 1)[1:])
     with pytest.raises(AssertionError):
         test_long_batches_equal_single_transitions("splices", monkeypatch)
 

@@ -46,7 +46,7 @@ def about_to_correct(error, num_warmup):
     """A chain that finds the correction in its second transition."""
     target = Mistaken(error)
     chain = Chain(Snapshot(num_warmup, {}), 0, target, Stay(), init_to_sample, None, False, False)
-    chain.advance(1, [True])
+    chain.advance(bytes([1]), [True])
     assert chain.snapshot.log_weight == pytest.approx(error - 2.0)
     target.correct()
     return chain
@@ -54,22 +54,22 @@ def about_to_correct(error, num_warmup):
 
 def test_up_to_the_last_transition_of_warm_up_it_mends_the_weight_in_silence():
     chain = about_to_correct(5.0, num_warmup=2)
-    chain.advance(2, [True])
+    chain.advance(bytes([2]), [True])
     assert chain.snapshot.log_weight == pytest.approx(-2.0)
-    chain.advance(3, [True])
+    chain.advance(bytes([3]), [True])
     assert not chain.target.warnings
 
 
 def test_after_warm_up_it_is_an_error_if_the_chains_own_weight_was_wrong():
     chain = about_to_correct(2 * TOLERANCE, num_warmup=1)
     with pytest.raises(ModelError, match=r"a wrong join\. The draws so far may be wrong"):
-        chain.advance(2, [True])
+        chain.advance(bytes([2]), [True])
 
 
 def test_after_warm_up_it_warns_once_and_goes_on_if_that_weight_was_right():
     chain = about_to_correct(TOLERANCE / 2, num_warmup=1)
-    chain.advance(2, [True])
-    chain.advance(3, [True])
+    chain.advance(bytes([2]), [True])
+    chain.advance(bytes([3]), [True])
     (warning,) = chain.target.warnings
     assert isinstance(warning, ModelWarning)
     assert "a wrong join. The draws so far may be wrong" in str(warning)

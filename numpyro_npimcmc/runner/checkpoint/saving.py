@@ -28,7 +28,7 @@ from numpyro_npimcmc.runner.chain import Batch, Chain
 from numpyro_npimcmc.runner.checkpoint import draws, files, image
 from numpyro_npimcmc.runner.checkpoint.folder import Run
 from numpyro_npimcmc.runner.checkpoint.journal import journal_for
-from numpyro_npimcmc.runner.loop import KEY_STEP
+from numpyro_npimcmc.runner.loop import keys_after
 
 SECONDS_BETWEEN_SAVES = 3.0
 SHARE_OF_TIME = 0.05  # Saves are spaced more widely if they would take more than this.
@@ -153,13 +153,13 @@ class SavingChain:
 
     # Running
 
-    def advance(self, seed: int, keeps: Sequence[bool]) -> Batch:
+    def advance(self, key: bytes, keeps: Sequence[bool]) -> Batch:
         """As :meth:`Chain.advance`."""
         old = min(max(self._num_stored - self._done, 0), len(keeps))
         batches = [self._recall(old)] if old else []
         if old < len(keeps):
-            low = (seed + old * KEY_STEP) % 2**64
-            batches.append(self._make(seed >> 64 << 64 | low, keeps[old:]))
+            key = keys_after(key, old)[-1].tobytes() if old else key
+            batches.append(self._make(key, keeps[old:]))
         if self._done == self._run.length:
             self.close()
         elif time.monotonic() >= self._due:
@@ -185,12 +185,12 @@ class SavingChain:
         }
         return Batch(integers, stored.reals[rows], kept)
 
-    def _make(self, seed: int, keeps: Sequence[bool]) -> Batch:
+    def _make(self, key: bytes, keeps: Sequence[bool]) -> Batch:
         if self._writer.is_closed:
             raise CheckpointError(f"Another run has taken over the chain in {self._log}.")
         self._is_whole = False
         with _patient():
-            batch = self._chain.advance(seed, keeps)
+            batch = self._chain.advance(key, keeps)
         rows = [row for row, each in batch.snapshots.items() if self._run.keeps(each.iteration)]
         kept = [batch.snapshots[row] for row in rows]
         self._rows.append(draws.Rows(batch.integers[rows], batch.reals[rows], kept))
