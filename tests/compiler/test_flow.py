@@ -43,6 +43,17 @@ def test_the_graph_is_bounded_and_stays_right(monkeypatch):
     assert len(target.flow.blocks) < 5 < target.flow.recordings
 
 
+def test_old_blocks_go_to_whoever_is_walking_the_graph():
+    target, during, after = target_of(known.random_length_loop), {}, {}
+    target.weight(stock(0))
+    blocks = target.flow.blocks
+    with target.flow.keeping_blocks_in(after):
+        pass
+    with target.flow.keeping_blocks_in(during):
+        target.flow.clear()
+    assert blocks and [*during.values()] == [blocks] and not (after or target.flow.blocks)
+
+
 def test_a_cache_in_the_model_changes_no_weight_when_it_is_recorded_again():
     cache = []
 

@@ -65,7 +65,7 @@ class _Inheritable:
     hidden: set[Hashable] = dataclasses.field(default_factory=set)
     # Positions whose values the model inspects, and which must therefore stay in the keys.
     observed: set[Hashable] = dataclasses.field(default_factory=set)
-    # Calls that make a NumPy array which the model then fills with draws.
+    # Calls that make a NumPy array which is hosted at once, since draws fill or change it.
     filled: set[Hashable] = dataclasses.field(default_factory=set)
     # Places that make a dict whose keys go into registers, and the texts among those keys.
     keyed: set[Hashable] = dataclasses.field(default_factory=set)

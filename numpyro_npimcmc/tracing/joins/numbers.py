@@ -135,6 +135,8 @@ class Numbers:
             if type(value) is not Hosted or number.kind is not np.ndarray:
                 return box
             value.traced = box.traced  # others may hold this box too
+        elif id(value) in self._hooks.arrays:  # it can be hosted before anything else refers to it
+            lessons.learn(lessons.filled, self._hooks.arrays[id(value)][1])
         return value
 
     def _register(self, value: Any, number: Number, place: Place) -> Hashable:
