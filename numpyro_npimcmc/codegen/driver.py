@@ -149,6 +149,11 @@ class Driver(Writer):
         (test,), (value,) = self.elements(differs), self.elements(found) if found else ["nan"]
         self.lines.append(f"if {test}: memory[0] = {value}; return {number}")
 
+    def catch_up(self, nodes: Sequence[Node]) -> None:
+        """Computes what is needed of these nodes and their ancestors, apart from all later ones."""
+        needed = ancestors(nodes, set(self._done))
+        self._compute([node for node in needed if node in self._users or node in self._roots])
+
     def deliver(self, nodes: Sequence[Node]) -> list[View]:
         self._compute(nodes)
         outputs = Layout()

@@ -18,6 +18,7 @@ from numpyro_npimcmc.codegen.memo import Memo
 from numpyro_npimcmc.ir import ops
 from numpyro_npimcmc.ir.graph import Node, ancestors
 from numpyro_npimcmc.ir.sizes import LEAST, NotGeneric
+from numpyro_npimcmc.runtime import repeats
 from numpyro_npimcmc.runtime.pattern import Pattern, can_vary, content_of
 from numpyro_npimcmc.tracing.flat import FlatTape, Particulars
 from numpyro_npimcmc.tracing.tape import Call, Guard, Read, Tape
@@ -162,6 +163,12 @@ def _compile(task: Task, pattern: Pattern, num_sizes: int) -> Executable | None:
     driver.require(read)
     if overflows:
         driver.guard(overflows[None], None, 1)
+    splits, results = {step.outputs[0] for step in repeats.splits(task.tape)}, list[Node]()
+    for slot, nodes in tape.results.items():
+        results += nodes
+        if slot in splits:
+            driver.catch_up(results)
+            results.clear()
     driver.deliver(tape.outputs)
     return driver.finish()
 

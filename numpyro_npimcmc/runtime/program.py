@@ -13,6 +13,7 @@ from numpyro_npimcmc._support.garbage import collection_paused
 from numpyro_npimcmc.codegen import cost
 from numpyro_npimcmc.errors import ModelError
 from numpyro_npimcmc.ir.ops import widened
+from numpyro_npimcmc.runtime import repeats
 from numpyro_npimcmc.runtime.blocks import Code
 from numpyro_npimcmc.runtime.code_cache import CodeCache, Compiled, Task
 from numpyro_npimcmc.tracing.flat import Particulars
@@ -76,7 +77,7 @@ class Program:
     def _calls_to_repay(self) -> float:
         tape = Tape(self._task.tape.needed_for(self.outputs, self._task.checks))
         nodes = sum(len(s.operation.function.nodes) for s in tape.steps if type(s) is Call)
-        return cost.calls_to_repay_llvm(nodes, tape.cost)
+        return cost.calls_to_repay_llvm(nodes, tape.cost) * repeats.share_to_compile(tape)
 
     def count_call(self) -> None:
         """In the interpreter. The calls of all programs with one structure count together."""

@@ -78,7 +78,9 @@ class FlatTape:
             for read in tape.reads
         }
         self._coordinates = {read.slot for read in tape.reads}
+        self.results: dict[int, list[Node]] = {}  # of the outputs' calls, by their first slot
         self.guarded = self._inline(tape.needed_for([], checks), {})
+        self.results.clear()
         # The outputs count only if all guards pass, so there every guarded value is a constant.
         self.expected = {guard.slot: self._constant(~guard.slot) for guard in tape.guards}
         self.outputs = list(
@@ -110,6 +112,7 @@ class FlatTape:
                 results = function.inline(self.graph, args, sizes)
                 if not self._coordinates.isdisjoint(step.inputs):
                     _mark_diffuse(results, args)
+                self.results[step.outputs[0]] = results
                 for slot, result in zip(step.outputs, results, strict=True):
                     nodes.setdefault(slot, result)
         return node
