@@ -204,6 +204,7 @@ class Shortcut(NamedTuple):
     power: float = 1.0  # the target's log weight is this times the graph's
     # Finds a named site's `Shares`, if its elements are independent.
     split: Callable[[Path, Coordinates, str], Shares | None] | None = None
+    summed: "Summed | None" = None
 
 
 class Target(Protocol):
@@ -233,6 +234,21 @@ class Target(Protocol):
 
     def integers(self, x: Coordinates) -> list[float]:
         """The value of each address in ``path.discrete``."""
+
+
+class Summed(Target, Protocol):
+    """A target's marginal posterior, with the elements of some discrete sites summed out."""
+
+    # A graph that reads a point of this target, and then a uniform draw for each summed element. In
+    # place of a weight, it gives the log probability of the values that it drew, and those, held.
+    drawing: Any
+    pays: bool  # False once it has met a reason to sample the sites instead
+
+    def choose(self, x: Coordinates, names: Sequence[str]) -> tuple[str, ...]:
+        """Those of the named sites that can be summed out on the ordinary path of ``x``."""
+
+    def use(self, sites: tuple[str, ...]) -> None:
+        """Sets the sites to sum out."""
 
 
 class Reweighted:

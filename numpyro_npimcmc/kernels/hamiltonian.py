@@ -13,6 +13,7 @@ from numpyro_npimcmc.moves.core import InSequence, Move
 from numpyro_npimcmc.moves.hamiltonian.move import Hamiltonian
 from numpyro_npimcmc.moves.jumps.move import Jumps
 from numpyro_npimcmc.moves.plates import Plates
+from numpyro_npimcmc.moves.summing import Summing
 from numpyro_npimcmc.runner.kernel import Kernel
 
 
@@ -115,6 +116,11 @@ class NPHMC(Kernel):
         arguments.flag("jumps", jumps)
         trajectories = Hamiltonian(discrete=not jumps, **options)
         return Restarts(InSequence(trajectories, Jumps(), Plates())) if jumps else trajectories
+
+    def _around_replicas(self, move: Move) -> Move:
+        named = self._arguments["discontinuous"]
+        spared = () if isinstance(named, str) else tuple(named)
+        return Summing(move, spared) if self._arguments["jumps"] else move
 
 
 class NPDHMC(Kernel):

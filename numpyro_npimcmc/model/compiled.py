@@ -27,6 +27,7 @@ from numpyro_npimcmc.model.replay import (
     perform,
 )
 from numpyro_npimcmc.model.scribe import Scribe
+from numpyro_npimcmc.model.summing.target import SummedTarget
 from numpyro_npimcmc.native.records import Records, records_at
 from numpyro_npimcmc.runtime.blocks import RESULTS, VALUES, WEIGHT
 from numpyro_npimcmc.runtime.bulk import BulkReader
@@ -55,7 +56,8 @@ class CompiledTarget(ReplayTarget):
         self.reader = Reader(self.flow)
         self._route = self.reader.route
         self.scribe = Scribe(self, self.flow, Lessons())
-        self.shortcut = Shortcut(self.flow, split=Splits(self).find)
+        self.summed = SummedTarget(self, self.flow)
+        self.shortcut = Shortcut(self.flow, split=Splits(self).find, summed=self.summed)
 
     def evaluate(self, what: str, x: Coordinates) -> tuple[Path, list[float]]:
         if self.make_backend is Eager:

@@ -9,7 +9,7 @@ from numpyro_npimcmc.codegen import cost
 from numpyro_npimcmc.codegen.driver import NO_MEMO, Driver
 from numpyro_npimcmc.ir.graph import Node, ancestors
 from numpyro_npimcmc.ir.separation import Inseparable, Separation
-from numpyro_npimcmc.runtime.flow import Recorded
+from numpyro_npimcmc.runtime.flow import is_from_graph
 from numpyro_npimcmc.target import Coordinates, Path, Shares, Target
 from numpyro_npimcmc.tracing.flat import FlatTape
 from numpyro_npimcmc.tracing.whole import whole_tape
@@ -28,9 +28,9 @@ class Splits:
         self._known: LRUCache[tuple[Any, ...], Shares | None] = LRUCache(MAX_KEPT)
 
     def find(self, path: Path, x: Coordinates, site: str) -> Shares | None:
-        if not _is_from_graph(path):  # a real run gave it, but the graph may have it by now
+        if not is_from_graph(path):  # a real run gave it, but the graph may have it by now
             path, _ = self._target.weight(x)
-            if not _is_from_graph(path):
+            if not is_from_graph(path):
                 return None
         key = site, *[block.path for block in path.blocks]
         if key not in self._known:
@@ -59,19 +59,15 @@ class _CompiledShares:
         return _split, self._source
 
 
-def _is_from_graph(path: Path) -> bool:
-    return bool(path.blocks) and isinstance(path.blocks[0], Recorded)
-
-
 def _split(path: Path, site: str) -> Shares | None:
     tape, terms = whole_tape([block.piece for block in path.blocks])
     flat = FlatTape(tape, terms, checks=True, all_held=True)
     inputs = list(flat.inputs.values())
     (node,) = (flat.inputs[r.slot] for r in tape.reads if r.keys and r.keys[0].site == site)
     guarded = [flat.guarded(guard.slot) for guard in tape.guards]
-    separation = Separation(flat.graph, node, [*flat.outputs, *guarded])
+    separation = Separation(flat.graph, node)
     try:
-        shares = separation.shares(flat.outputs)
+        shares, _ = separation.split(flat.outputs)
     except Inseparable:
         return None
     if any(map(separation.depends, guarded)) or not cost.suits_machine_code(ancestors([shares])):

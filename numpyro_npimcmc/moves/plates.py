@@ -280,7 +280,9 @@ class Plates(Move):
     def step(self, point: Point) -> Outcome:
         warming_up = self.context.warming_up
         has_work = self._split and (warming_up or self._ranges)
-        if not has_work or self._refused.issuperset(site for site, _ in _plates(point.path)):
+        if not has_work or self._refused.issuperset(
+            site for site, _ in large_discrete_sites(point.path)
+        ):
             return Outcome(point, 0.0, idle=True)
         outcome = self.context.run(self._proposal.as_stage() if warming_up else self.stage(), point)
         if warming_up and not outcome.idle:
@@ -290,7 +292,7 @@ class Plates(Move):
     def _find(self, point: Point) -> list[Plate]:
         assert self._split is not None
         plates, warming_up = [], self.context.warming_up
-        for site, span in _plates(point.path):
+        for site, span in large_discrete_sites(point.path):
             if site in self._ranges or (warming_up and site not in self._refused):
                 shares = self._split(point.path, point.x, site)
                 if warming_up:
@@ -340,7 +342,7 @@ class Plates(Move):
 
 
 @functools.lru_cache(maxsize=MAX_PATHS)
-def _plates(path: Path) -> list[tuple[str, slice]]:
+def large_discrete_sites(path: Path) -> list[tuple[str, slice]]:
     """The large discrete sites, and where their coordinates are."""
     if len(path.discrete) < MIN_ELEMENTS:
         return []

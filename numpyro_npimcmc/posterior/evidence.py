@@ -24,9 +24,10 @@ from numpyro_npimcmc.model import make_target
 from numpyro_npimcmc.model.handler import Run
 from numpyro_npimcmc.model.wrappers import unwrap
 from numpyro_npimcmc.moves.ledger import Ledger
+from numpyro_npimcmc.moves.summing import summed_sites
 from numpyro_npimcmc.posterior.stored import model_of, snapshots_of
 from numpyro_npimcmc.runner.archive import Snapshot
-from numpyro_npimcmc.target import Supply
+from numpyro_npimcmc.target import Supply, Target
 
 MIN_TRANSITIONS = 20  # after warm-up, in each chain
 MIN_OVERLAP = 20.0  # effective draws behind the weakest bridge; fewer give a warning
@@ -46,17 +47,22 @@ def log_evidence(mcmc: Any) -> tuple[float, float]:
             "The evidence comes from replicas between the posterior and the prior, and this run "
             "has none. Run the kernel with `temperatures=8` or more."
         )
-    ledgers = [snapshot.ledger for snapshot in snapshots if snapshot.ledger]
+    snapshots = [snapshot for snapshot in snapshots if snapshot.ledger]
+    ledgers: list[Any] = [snapshot.ledger for snapshot in snapshots]
     if not ledgers or min(ledger.transitions for ledger in ledgers) < MIN_TRANSITIONS:
         raise ValueError(
             f"The evidence needs the replicas' weights in at least {MIN_TRANSITIONS} transitions "
             "after warm-up. Continue the run, with `mcmc.post_warmup_state = mcmc.last_state`."
         )
-    draws = _StockDraws(mcmc, snapshots)
+    # A chain's ladder ends where its own weight is above zero, which depends on what it sums out.
+    summed = [summed_sites(snapshot.saved) for snapshot in snapshots]
+    draws = {sites: _StockDraws(mcmc, snapshots, sites) for sites in dict.fromkeys(summed)}
     log_ratios, variances, overlaps = np.transpose(list(map(_log_ratio, ledgers)))
     variance = variances.mean() / len(ledgers)
+    bases = {sites: each.log_chance_of_weight(variance / 4) for sites, each in draws.items()}
+    estimates = log_ratios + [bases[sites][0] for sites in summed]
     if len(ledgers) > 1:
-        variance = max(variance, log_ratios.var(ddof=1) / len(ledgers))
+        variance = max(variance, estimates.var(ddof=1) / len(ledgers))
     if overlaps.sum() < MIN_OVERLAP:
         alerts.emit(
             alerts.MixingWarning(
@@ -64,8 +70,7 @@ def log_evidence(mcmc: Any) -> tuple[float, float]:
                 "error are not reliable. Raise `temperatures` and `num_samples`."
             )
         )
-    base, base_variance = draws.log_chance_of_weight(variance / 4)
-    return float(base + log_ratios.mean()), math.sqrt(variance + base_variance)
+    return float(estimates.mean()), math.sqrt(variance + max(each[1] for each in bases.values()))
 
 
 def _log_ratio(ledger: Ledger) -> tuple[float, float, float]:
@@ -108,11 +113,15 @@ def _variance_of_mean(series: Any) -> float:
 class _StockDraws:
     """Estimates Z(0), the stock measure's probability of a weight above zero."""
 
-    def __init__(self, mcmc: Any, snapshots: list[Snapshot]) -> None:
+    def __init__(self, mcmc: Any, snapshots: list[Snapshot], summed: tuple[str, ...]) -> None:
         options = mcmc.sampler._arguments
-        self._target = make_target(data.bind(*model_of(mcmc)), options["jit"], _ignore, _Proper)
-        self._target.set_limit(snapshots[0].max_dim(options["max_dim"]))
-        self._target.overruns = Overruns(_ignore)
+        target = make_target(data.bind(*model_of(mcmc)), options["jit"], _ignore, _Proper)
+        target.set_limit(snapshots[0].max_dim(options["max_dim"]))
+        target.overruns = Overruns(_ignore)
+        self._target: Target = target
+        if summed and (marginal := target.shortcut.summed):
+            marginal.use(summed)
+            self._target = marginal
         self._rng = random.Random(snapshots[0].coordinates)
         for snapshot in snapshots:
             self._has_weight(snapshot.x)

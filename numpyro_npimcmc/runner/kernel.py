@@ -64,6 +64,7 @@ class Kernel(MCMCKernel):
         self._move = self._make_move(**options)
         if temperatures > 1:
             self._move = Tempering(self._move, int(temperatures))
+        self._move = self._around_replicas(self._move)
         self._archive = Archive()
         self._host: Host | None = None
         self._transitions = 0  # for reports of progress
@@ -72,6 +73,10 @@ class Kernel(MCMCKernel):
     @abstractmethod
     def _make_move(self, *args: Any, **options: Any) -> Move:
         """Checks the subclass's own arguments, and builds its move from them."""
+
+    def _around_replicas(self, move: Move) -> Move:
+        """A subclass may wrap the whole move, outside any tempering."""
+        return move
 
     @property
     def model(self) -> Callable[..., Any]:

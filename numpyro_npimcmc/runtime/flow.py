@@ -16,7 +16,7 @@ from numpyro_npimcmc.runtime.form_cache import FormCache
 from numpyro_npimcmc.runtime.overhead import Overhead
 from numpyro_npimcmc.runtime.places import Places
 from numpyro_npimcmc.runtime.templates import Candidate, Templates
-from numpyro_npimcmc.target import Address, Coordinates
+from numpyro_npimcmc.target import Address, Coordinates, Path
 from numpyro_npimcmc.tracing.cuts import Key
 from numpyro_npimcmc.tracing.piece import Piece, unpacked
 from numpyro_npimcmc.tracing.recording import Recording
@@ -117,12 +117,40 @@ def _number(outcome: Any, index: float) -> float:
     return -1e300 * (1 + index) if isinstance(outcome, bytes) else outcome
 
 
+class Derived(BlockGraph):
+    """A graph of whole paths that were rewritten from a flow's own.
+
+    Its blocks belong to that flow, where they begin at a join of their own. So they share its cache
+    of code, and start afresh with it.
+    """
+
+    def __init__(self, flow: "Flow", key: str) -> None:
+        super().__init__()
+        self._flow, self._key, self._keepers = flow, key, flow._keepers
+        self.restart()
+
+    def restart(self) -> None:
+        self.root, self.generation = Join(), self._flow.generation
+
+    def add(self, piece: Piece) -> bool:
+        """Returns False if it has that path already."""
+        if is_new := _find(self.root, piece.outcomes) is None:
+            self._flow.joins[self._key] = self.root
+            self._flow._insert(self._key, piece, shares=False)
+            self.recordings += 1
+        return is_new
+
+
 class Flow(BlockGraph):
     def __init__(self) -> None:
         super().__init__()
         self._forms, self.overhead = FormCache(), Overhead()
         self._checked_before: dict[Hashable, Recorded] = {}  # by their key and outcomes
+        self.derived: dict[Hashable, Derived] = {}
         self.clear()
+
+    def derive(self, key: str) -> Derived:
+        return self.derived.setdefault(key, Derived(self, key))
 
     def inherit_code(self, earlier: "Flow") -> None:
         """No block is taken over: each has to be recorded again before it gets its old code."""
@@ -141,6 +169,12 @@ class Flow(BlockGraph):
         self.joins: dict[Hashable, Join] = {None: self.root}
         self._forms.clear()
         self._templates = Templates()
+        for graph in self.derived.values():
+            graph.restart()
+
+    def make_room(self) -> None:
+        if self._slots > MAX_SLOTS:
+            self.clear()
 
     def add(self, recording: Recording, strict: bool) -> list[Recorded]:
         """Returns the blocks that are new.
@@ -148,8 +182,7 @@ class Flow(BlockGraph):
         :param strict: whether the run is of the rewritten model. It must then repeat the known
             blocks step for step, and its new ones are unchecked until :meth:`trust`.
         """
-        if self._slots > MAX_SLOTS:
-            self.clear()
+        self.make_room()
         pieces, added = list(recording.pieces()), []
         for i, (key, piece) in enumerate(zip(recording.keys, pieces, strict=False)):
             known = _find(self._join(key), outcomes := piece.outcomes)
@@ -169,7 +202,7 @@ class Flow(BlockGraph):
                 tail = [a for part in pieces[max(i - 1, 0) :] for a in part.path.addresses]
                 raise Conflict(key, known.witness if known else None, tail)
         self.recordings += bool(added)
-        self.has_joins = len(self.joins) > 1
+        self.has_joins = len(self.joins) > 1 + sum(key in self.joins for key in self.derived)
         return added
 
     def add_turns(self, key: Key, ahead: int) -> bool:
@@ -242,6 +275,10 @@ class Flow(BlockGraph):
         self.blocks.append(block)
         self._slots += len(piece.tape.slots) + len(piece.path.addresses) // 10 + 10
         return block
+
+
+def is_from_graph(path: Path) -> bool:
+    return bool(path.blocks) and isinstance(path.blocks[0], Recorded)
 
 
 def _find(join: Join, outcomes: list[Any]) -> Recorded | None:

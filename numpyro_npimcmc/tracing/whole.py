@@ -9,7 +9,14 @@ from numpyro_npimcmc.tracing.tape import Call, Guard, Read, Tape
 
 def whole_tape(pieces: Sequence[Piece]) -> tuple[Tape, list[int]]:
     """One tape for the pieces of a path, which reads addresses, and the slots of its terms."""
-    whole, registers, terms = Tape(), dict[Register, int](), list[int]()
+    whole, results = whole_results(pieces)
+    return whole, [slot for slot, _ in results["terms"]]
+
+
+def whole_results(pieces: Sequence[Piece]) -> tuple[Tape, dict[str, list[tuple[int, int]]]]:
+    """As :func:`whole_tape`, with the slots and sizes of all results."""
+    whole, registers = Tape(), dict[Register, int]()
+    results: dict[str, list[tuple[int, int]]] = {}
     for piece in pieces:
         slots = list(range(len(whole.slots), len(whole.slots) + len(piece.tape.slots)))
         whole.slots += piece.tape.slots
@@ -25,5 +32,6 @@ def whole_tape(pieces: Sequence[Piece]) -> tuple[Tape, list[int]]:
                 keys = [piece.path.addresses[i] for i in step.keys]
                 whole.steps.append(Read(keys, step.shape, slots[step.slot]))
         registers |= {register: slots[slot] for register, slot in piece.stores}
-        terms += [slots[slot] for slot, _ in piece.results["terms"]]
-    return whole, terms
+        for what, pairs in piece.results.items():
+            results.setdefault(what, []).extend((slots[slot], size) for slot, size in pairs)
+    return whole, results

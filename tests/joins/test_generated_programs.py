@@ -9,7 +9,7 @@ import pytest
 
 from numpyro_npimcmc.model import joining, plates
 from numpyro_npimcmc.model.compiled import CompiledTarget
-from numpyro_npimcmc.moves.plates import _plates
+from numpyro_npimcmc.moves.plates import large_discrete_sites
 from numpyro_npimcmc.target import Supply, held
 from numpyro_npimcmc.tracing.joins import generators, hosted, loops, state
 from tests.checks import mostly_slow, seeds, stock, target_of
@@ -32,7 +32,7 @@ def assert_shares_add_up(target, replay, seed):
     for risk in (-3.0, 0.0, 3.0):
         x.update({address: risk for address in x if address.site.endswith("risk")})
         path, _ = target.weight(x)
-        for site, span in _plates(path)[:1]:
+        for site, span in large_discrete_sites(path)[:1]:
             shares, rng = target.shortcut.split(path, x, site), random.Random(seed)
             if shares is None:  # a refusal is never wrong
                 continue
@@ -92,7 +92,7 @@ def split_the_run_as_written(monkeypatch):
     def find(self, path, x, site, find=plates.Splits.find):
         recording = self._target.scribe.as_written(x)
         whole = recording.tape, recording.results["terms"]
-        monkeypatch.setattr(plates, "_whole_tape", lambda _: whole)
+        monkeypatch.setattr(plates, "whole_tape", lambda _: whole)
         return find(self, path, x, site)
 
     monkeypatch.setattr(plates.Splits, "find", find)

@@ -206,7 +206,7 @@ class Search:
         self.sweep = sweep = self.move._sweep
         self._supply, sweep.draw = sweep.draw, self._supply_goal
         self._weigh, sweep.weigh = sweep.weigh, self._weigh_and_note
-        sweep.graph, sweep.power, _ = target.shortcut
+        sweep.graph, sweep.power, *_ = target.shortcut
         self.wanted = None  # the coordinates that are being drawn
         self.new_values = []  # the addresses of the discrete ones that a holding attempt has drawn
         self.drawn_at = None  # the state that the attempt's first evaluation read

@@ -10,6 +10,7 @@ from numpyro import deterministic, factor, handlers, plate, sample
 from scipy import special, stats
 
 from numpyro_npimcmc import NPHMC, CompilerWarning, ModelError
+from numpyro_npimcmc.model.summing import conditional
 from numpyro_npimcmc.moves import plates
 from numpyro_npimcmc.native.random import Random
 from numpyro_npimcmc.target import held
@@ -43,6 +44,10 @@ SEPARABLE = {
     "reordered": lambda z, _: factor("f", -((z[::-1] - DATA) ** 2)),
     "clipped": lambda z, shift: factor("f", -0.1 * jnp.maximum(z * shift, 0.3).sum()),
     "scaled and masked": scaled_and_masked,
+    "a scaled total": lambda z, _: factor("f", -0.3 * z.sum()),
+    "a dot product": lambda z, shift: factor("f", shift * (z @ DATA)),
+    "a total that may be off": lambda z, shift: factor("f", jnp.where(shift < 9, -z.mean(), 0.0)),
+    "by groups": lambda z, _: sample("y", dist.Normal(z[np.arange(40) % 7], 1), obs=np.ones(40)),
     "a latent site": lambda z, _: factor("f", -(sample("x", dist.Normal(z, 1)) ** 2)),
 }
 COUPLED = {
@@ -78,6 +83,12 @@ def test_coupled_elements_are_refused(name):
     assert split(COUPLED[name])[-1] is None
 
 
+@pytest.fixture
+def no_summing(monkeypatch):
+    monkeypatch.setattr(conditional, "MAX_VALUES", 0)
+    monkeypatch.setattr(conditional, "_kept", {})
+
+
 def coins():
     logit = sample("logit", dist.Normal())
     z = sample("z", dist.Categorical(logits=logit * jnp.arange(3.0) / 2).expand([SIZE]))
@@ -109,7 +120,7 @@ def largest_risk():
 
 
 @pytest.mark.slow
-def test_a_plate_after_a_maximum():
+def test_a_plate_after_a_maximum(no_summing):
     risks = np.linspace(0, 1, 2001)[1:-1]
     logs = 4 * np.log(risks) + stats.binom.logpmf(9, 20, 0.3 + 0.4 * risks)
     mcmc = run(kernel := NPHMC(largest_risk), num_samples=2000)
@@ -143,7 +154,7 @@ def break_the_shares(sabotage, fault, in_warm_up=True):
 
 @pytest.mark.filterwarnings("ignore:invalid value")
 @pytest.mark.parametrize("fault", [off_by_a_little, one_element_stale, rules_values_out])
-def test_wrong_shares_are_found_in_warm_up_and_no_longer_used(sabotage, fault):
+def test_wrong_shares_are_found_in_warm_up_and_no_longer_used(sabotage, fault, no_summing):
     break_the_shares(sabotage, fault)
     with pytest.warns(CompilerWarning, match="'z' disagrees with the weight"):
         run(kernel := NPHMC(coins), num_warmup=10, num_samples=5)
@@ -151,7 +162,7 @@ def test_wrong_shares_are_found_in_warm_up_and_no_longer_used(sabotage, fault):
     assert not chain._context.ledger.uses["plate"].any()
 
 
-def test_shares_that_go_wrong_after_warm_up_are_an_error(sabotage):
+def test_shares_that_go_wrong_after_warm_up_are_an_error(sabotage, no_summing):
     break_the_shares(sabotage, off_by_a_little, in_warm_up=False)
     with pytest.raises(ModelError, match=r"'z' disagrees .* draws so far may be wrong"):
         run(NPHMC(coins), num_warmup=10, num_samples=200)

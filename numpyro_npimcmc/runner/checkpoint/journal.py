@@ -109,6 +109,8 @@ class GraphJournal(Journal):
         self._watch(target, "switch")
         self._watch(target, "set_limit")
         self._watch(flow, "clear")
+        self._watch(target.summed, "use")
+        self._watch(target.summed, "add")
         flow._insert = functools.partial(self._insert, flow._insert)
 
     # Writing
@@ -189,7 +191,8 @@ class GraphJournal(Journal):
 
     def parts(self) -> list[Any]:
         scribe = self._scribe
-        return [*super().parts(), self, self._flow, scribe, scribe.joining, self._splits]
+        graphs = self._flow, *self._flow.derived.values(), self.target.summed
+        return [*super().parts(), self, *graphs, scribe, scribe.joining, self._splits]
 
     def records(self) -> list[Record]:
         return [*self._flow.joins.values(), *(program.code for program in self._programs())]
@@ -227,7 +230,8 @@ class GraphJournal(Journal):
         self._kept.clear()
 
     def _counting(self) -> list[Any]:
-        graph = self._flow, *self._flow.blocks, *self._flow.joins.values()
+        flow = self._flow
+        graph = flow, *flow.derived.values(), *flow.blocks, *flow.joins.values()
         return [self._scribe.joining, *graph, *self._structures(), *self._programs()]
 
     def _structures(self) -> list[Any]:
