@@ -197,6 +197,24 @@ class Shares(Protocol):
     def __call__(self, x: np.ndarray) -> np.ndarray: ...
 
 
+class Conditionals(Protocol):
+    """Gives the log weight for each value of one element of a site, up to a constant.
+
+    Both functions are machine code that takes its memory, and returns 0 if it gave its results.
+    """
+
+    values: range
+    is_coupled: bool  # whether any element's weights depend on another element
+    cost: float  # microseconds for one element, estimated from its size and never timed
+    # The first computes what does not depend on the site.
+    shared_address: int
+    num_shared: int  # of its results
+    shared_memory: np.ndarray  # its results, and then the coordinates, with the discrete ones held
+    address: int
+    # The log weights, the element's number, the site's values, and then the first one's results.
+    memory: np.ndarray
+
+
 class Shortcut(NamedTuple):
     """Lets a compiled move evaluate a target by walking its graph, without calling its methods."""
 
@@ -204,6 +222,8 @@ class Shortcut(NamedTuple):
     power: float = 1.0  # the target's log weight is this times the graph's
     # Finds a named site's `Shares`, if its elements are independent.
     split: Callable[[Path, Coordinates, str], Shares | None] | None = None
+    # Finds its `Conditionals`, if it has few values and each element has few neighbours.
+    localise: Callable[[Path, Coordinates, str], Conditionals | None] | None = None
     summed: "Summed | None" = None
 
 

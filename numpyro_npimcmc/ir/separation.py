@@ -49,7 +49,9 @@ class Separation:
         The rest does not depend on the site. As in the weight itself, a share that has become
         ``-inf`` stays so, even if a later term is NaN.
         """
-        arrays = [array for term in terms for array in self._expand(term)]
+        arrays = list(self.summands(terms))
+        if any(map(self.couples, arrays)):
+            raise Inseparable
         rest = [self._sum(array) for array in arrays if not self.depends(array)]
         shares: list[Node] = []
         for is_regular, alike in itertools.groupby(filter(self.depends, arrays), self._is_regular):
@@ -109,19 +111,25 @@ class Separation:
 
     # Undoing the sums that made a term
 
-    def _expand(self, term: Node) -> Iterator[Node]:
-        """Arrays whose entries add up to the term. Each entry depends on one element at most."""
-        pending: list[tuple[Node, tuple[Linear, ...]]] = [(term, ())]
+    def summands(self, terms: Sequence[Node]) -> Iterator[Node]:
+        """Arrays whose entries add up to the sum of the terms, in the terms' order.
+
+        Wherever sums can be undone that far, each entry depends on one element at most.
+        """
+        pending: list[tuple[Node, tuple[Linear, ...]]] = [(term, ()) for term in reversed(terms)]
         while pending:
             node, outer = pending.pop()
-            if self.depends(node) and np.any(np.less(*self._spans[node])):
-                pending += [(x, (*inner, *outer)) for x, *inner in reversed(self._parts(node))]
+            if self.couples(node) and (parts := self._parts(node)):
+                pending += [(x, (*inner, *outer)) for x, *inner in reversed(parts)]
             else:
                 yield functools.reduce(lambda x, function: function(x), outer, self._real(node))
 
+    def couples(self, node: Node) -> bool:
+        return self.depends(node) and bool(np.any(np.less(*self._spans[node])))
+
     def _parts(self, node: Node) -> list[list[Any]]:
-        """Undoes the linear instruction that made the node. Each part is an array, followed by any
-        :data:`Linear` function to apply to it.
+        """Undoes the instruction that made the node, if it is linear. Each part is an array,
+        followed by any :data:`Linear` function to apply to it.
         """
         graph, name = self._graph, node.op and node.op.name
         each, inputs = graph.each, node.inputs
@@ -129,12 +137,12 @@ class Separation:
             return [[inputs[-1]]]
         if name == "concatenate":
             return [[x] for x in inputs]
-        if name == "matmul":
+        if name == "matmul" and node.size * inputs[0].shape[-1] <= MAX_PRODUCTS:
             return [[as_sum(graph, node)]]
         if name == "broadcast":
             return [[inputs[0], lambda x: each("mul", x, node.size / inputs[0].size)]]
         if name not in ("add", "sub", "neg", "mul", "div", "where"):
-            raise Inseparable
+            return []
         whole = [graph.broadcast(x, node.shape) for x in inputs]
         scalars = [graph.reshape(x, ()) if x.size == 1 else None for x in inputs]
         fixed = [x if x is not None and not self.depends(x) else None for x in scalars]
@@ -150,7 +158,7 @@ class Separation:
         for position in {"mul": (1, 0), "div": (1,)}.get(name, ()):
             if (factor := fixed[position]) is not None:
                 return [[whole[1 - position], lambda x: each(name, x, self._real(factor))]]
-        raise Inseparable
+        return []
 
     def _real(self, x: Node) -> Node:
         return x if x.dtype == FLOAT else self._graph.each(ops.TO_FLOAT, x, dtype=FLOAT)

@@ -12,8 +12,8 @@ from numpyro_npimcmc.kernels import nuts
 from numpyro_npimcmc.moves.core import InSequence, Move
 from numpyro_npimcmc.moves.hamiltonian.move import Hamiltonian
 from numpyro_npimcmc.moves.jumps.move import Jumps
-from numpyro_npimcmc.moves.plates import Plates
-from numpyro_npimcmc.moves.summing import Summing
+from numpyro_npimcmc.moves.plates.move import Plates
+from numpyro_npimcmc.moves.plates.summing import Summing
 from numpyro_npimcmc.runner.kernel import Kernel
 
 

@@ -57,7 +57,10 @@ class CompiledTarget(ReplayTarget):
         self._route = self.reader.route
         self.scribe = Scribe(self, self.flow, Lessons())
         self.summed = SummedTarget(self, self.flow)
-        self.shortcut = Shortcut(self.flow, split=Splits(self).find, summed=self.summed)
+        splits = Splits(self)
+        self.shortcut = Shortcut(
+            self.flow, split=splits.find, localise=splits.localise, summed=self.summed
+        )
 
     def evaluate(self, what: str, x: Coordinates) -> tuple[Path, list[float]]:
         if self.make_backend is Eager:

@@ -24,7 +24,7 @@ from numpyro_npimcmc.model import make_target
 from numpyro_npimcmc.model.handler import Run
 from numpyro_npimcmc.model.wrappers import unwrap
 from numpyro_npimcmc.moves.ledger import Ledger
-from numpyro_npimcmc.moves.summing import summed_sites
+from numpyro_npimcmc.moves.plates.summing import summed_sites
 from numpyro_npimcmc.posterior.stored import model_of, snapshots_of
 from numpyro_npimcmc.runner.archive import Snapshot
 from numpyro_npimcmc.target import Supply, Target

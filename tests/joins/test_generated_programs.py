@@ -9,7 +9,7 @@ import pytest
 
 from numpyro_npimcmc.model import joining, plates
 from numpyro_npimcmc.model.compiled import CompiledTarget
-from numpyro_npimcmc.moves.plates import large_discrete_sites
+from numpyro_npimcmc.moves.plates.move import large_discrete_sites
 from numpyro_npimcmc.target import Supply, held
 from numpyro_npimcmc.tracing.joins import generators, hosted, loops, state
 from tests.checks import mostly_slow, seeds, stock, target_of

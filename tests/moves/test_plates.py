@@ -10,8 +10,10 @@ from numpyro import deterministic, factor, handlers, plate, sample
 from scipy import special, stats
 
 from numpyro_npimcmc import NPHMC, CompilerWarning, ModelError
+from numpyro_npimcmc.model import support
 from numpyro_npimcmc.model.summing import conditional
-from numpyro_npimcmc.moves import plates
+from numpyro_npimcmc.moves.plates import sweep
+from numpyro_npimcmc.moves.plates.move import Plates
 from numpyro_npimcmc.native.random import Random
 from numpyro_npimcmc.target import held
 from tests.checks import Biased, assert_mean, run, stock, target_of
@@ -84,8 +86,9 @@ def test_coupled_elements_are_refused(name):
 
 
 @pytest.fixture
-def no_summing(monkeypatch):
-    monkeypatch.setattr(conditional, "MAX_VALUES", 0)
+def unknown_support(monkeypatch):
+    """Sites are then neither summed out, nor given Gibbs updates."""
+    monkeypatch.setattr(support, "MAX_VALUES", 0)
     monkeypatch.setattr(conditional, "_kept", {})
 
 
@@ -96,17 +99,17 @@ def coins():
 
 
 @pytest.mark.parametrize("seen", [(0.0, 2.0), (1.0, 2.0), (0.0, 30.0)])
-def test_it_keeps_the_posterior(seen):
-    assert_invariant(coins, plates.Plates(), 2000, saved={"z": seen})
+def test_it_keeps_the_posterior(seen, unknown_support):
+    assert_invariant(coins, Plates(), 2000, saved={"z": seen})
 
 
-def test_it_notices_elements_that_are_always_accepted(sabotage):
+def test_it_notices_elements_that_are_always_accepted(sabotage, unknown_support):
     def accepts(log_ratio: float, rng: Random) -> bool:
         return math.isfinite(log_ratio)
 
-    sabotage(plates, "accepts", accepts)
+    sabotage(sweep, "accepts", accepts)
     with pytest.raises(Biased):
-        test_it_keeps_the_posterior((0.0, 2.0))
+        test_it_keeps_the_posterior((0.0, 2.0), unknown_support)
 
 
 def largest_risk():
@@ -120,7 +123,7 @@ def largest_risk():
 
 
 @pytest.mark.slow
-def test_a_plate_after_a_maximum(no_summing):
+def test_a_plate_after_a_maximum(unknown_support):
     risks = np.linspace(0, 1, 2001)[1:-1]
     logs = 4 * np.log(risks) + stats.binom.logpmf(9, 20, 0.3 + 0.4 * risks)
     mcmc = run(kernel := NPHMC(largest_risk), num_samples=2000)
@@ -142,19 +145,19 @@ def rules_values_out(i: int, share: float) -> float:
 
 
 def break_the_shares(sabotage, fault, in_warm_up=True):
-    compute = plates.PlateProposal._compute_shares
+    compute = sweep.PlateProposal._compute_shares
 
-    def broken(self, plate: plates.Plate) -> None:
+    def broken(self, plate: sweep.Plate) -> None:
         compute(self, plate)
         for i in range(plate.size if in_warm_up or not self.watched else 0):
             plate.memory[i] = fault(i, plate.memory[i])
 
-    sabotage(plates.PlateProposal, "_compute_shares", broken)
+    sabotage(sweep.PlateProposal, "_compute_shares", broken)
 
 
 @pytest.mark.filterwarnings("ignore:invalid value")
 @pytest.mark.parametrize("fault", [off_by_a_little, one_element_stale, rules_values_out])
-def test_wrong_shares_are_found_in_warm_up_and_no_longer_used(sabotage, fault, no_summing):
+def test_wrong_shares_are_found_in_warm_up_and_no_longer_used(sabotage, fault, unknown_support):
     break_the_shares(sabotage, fault)
     with pytest.warns(CompilerWarning, match="'z' disagrees with the weight"):
         run(kernel := NPHMC(coins), num_warmup=10, num_samples=5)
@@ -162,7 +165,7 @@ def test_wrong_shares_are_found_in_warm_up_and_no_longer_used(sabotage, fault, n
     assert not chain._context.ledger.uses["plate"].any()
 
 
-def test_shares_that_go_wrong_after_warm_up_are_an_error(sabotage, no_summing):
+def test_shares_that_go_wrong_after_warm_up_are_an_error(sabotage, unknown_support):
     break_the_shares(sabotage, off_by_a_little, in_warm_up=False)
     with pytest.raises(ModelError, match=r"'z' disagrees .* draws so far may be wrong"):
         run(NPHMC(coins), num_warmup=10, num_samples=200)

@@ -15,10 +15,10 @@ from scipy import special, stats
 from numpyro_npimcmc import NPHMC, CompilerWarning, ModelError, log_evidence
 from numpyro_npimcmc.model.summing import conditional
 from numpyro_npimcmc.model.summing import target as summed_target
-from numpyro_npimcmc.moves import summing
 from numpyro_npimcmc.moves.core import InSequence
 from numpyro_npimcmc.moves.hamiltonian.move import Hamiltonian
 from numpyro_npimcmc.moves.jumps.move import Jumps
+from numpyro_npimcmc.moves.plates import summing
 from numpyro_npimcmc.runtime import flow
 from numpyro_npimcmc.runtime.route import Coordinate
 from numpyro_npimcmc.target import held

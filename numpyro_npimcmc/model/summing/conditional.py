@@ -1,7 +1,6 @@
 """The conditional distribution of a site's elements, as a table with a row for each value."""
 
 import functools
-import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -14,21 +13,17 @@ from numpyro_npimcmc.ir.gradient import NoDerivative, pull_back
 from numpyro_npimcmc.ir.graph import Atoms, Graph, Node, ancestors
 from numpyro_npimcmc.ir.marks import MarkedGraph
 from numpyro_npimcmc.ir.ops import FLOAT, INT, widened
-from numpyro_npimcmc.ir.separation import Inseparable, Separation
+from numpyro_npimcmc.ir.separation import Separation
+from numpyro_npimcmc.model.support import TooLarge, find_support
 from numpyro_npimcmc.runtime.pattern import content_of
 from numpyro_npimcmc.target import held
 from numpyro_npimcmc.tracing.function import Function
 from numpyro_npimcmc.tracing.operation import Operation, at, shaped
 from numpyro_npimcmc.tracing.tape import Call, Tape
 
-MAX_VALUES = 128  # in the support of a site
 MAX_ENTRIES = 4_000_000  # in any array that is computed for the table
 MAX_NODES = 2000  # a Python loop over the elements makes more, and takes long to compile
 MAX_KEPT_ENTRIES = 8_000_000  # in the constants of the tables that the process keeps
-
-
-class TooLarge(Inseparable):
-    """The table would cost too much."""
 
 
 class Conditional:
@@ -50,7 +45,8 @@ class Conditional:
         self._avals, self._shape = [load.aval for load in tape.loads], read.shape
         site = Node(read.shape, FLOAT, smooth=True, atoms=Atoms.NONE)
         nodes = self._inline({read.slot: site})
-        self._coordinates = np.array([held(value) for value in _support(nodes.values(), site)])
+        support = find_support(nodes.values(), site)
+        self._coordinates = np.array([held(value) for value in support.values])
         if len(self._coordinates) * site.size > MAX_ENTRIES:
             raise TooLarge
         shares, rest = Separation(graph, site).split([nodes[slot] for slot in terms])
@@ -162,41 +158,6 @@ def _is_harmless(factor: Node | float) -> bool:
 
 def _sum(graph: Graph, x: Node) -> Node:
     return graph.apply(ops.reduce("sum", (0,)), [x], x.shape[1:])
-
-
-def _support(nodes: Any, site: Node) -> range:
-    """The values of the site, from the test that ``discrete.draw`` makes of a held one."""
-    for node in nodes:
-        if node.op is ops.WHERE and node.dtype == INT and node.inputs[1].made_by("truncate"):
-            test, wanted, _ = node.inputs
-            if [x for x in ancestors([wanted]) if x.op is None and x.value is None] == [site]:
-                low, high = _bounds(test, wanted)
-                if math.isinf(high - low) or high < low:
-                    break
-                if high - low >= MAX_VALUES:
-                    raise TooLarge
-                return range(math.floor(low), math.ceil(high) + 1)
-    raise Inseparable
-
-
-def _bounds(test: Node, x: Node) -> tuple[float, float]:
-    """An interval outside of which no element of ``x`` passes the test."""
-    name = test.op and test.op.name
-    if name in ("and", "or"):
-        lows, highs = zip(*(_bounds(part, x) for part in test.inputs), strict=True)
-        return (max(lows), min(highs)) if name == "and" else (min(lows), max(highs))
-    if name in ("eq", "ge", "le"):
-        for (side, other), relation in zip(
-            (test.inputs, test.inputs[::-1]),
-            (name, {"ge": "le", "le": "ge"}.get(name)),
-            strict=True,
-        ):
-            while side.made_by("to_float") or side.made_by("to_single"):
-                side = side.inputs[0]
-            if side is x and other.value is not None:
-                low = -math.inf if relation == "le" else float(other.value.min())
-                return low, math.inf if relation == "ge" else float(other.value.max())
-    return -math.inf, math.inf
 
 
 def conditional_for(tape: Tape, terms: Sequence[int]) -> Conditional:

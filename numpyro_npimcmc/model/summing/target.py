@@ -9,8 +9,8 @@ from numpyro_npimcmc._support.garbage import collection_paused
 from numpyro_npimcmc.errors import RunTooLong
 from numpyro_npimcmc.ir.separation import Inseparable
 from numpyro_npimcmc.model.replay import ReplayTarget
-from numpyro_npimcmc.model.summing.conditional import TooLarge
 from numpyro_npimcmc.model.summing.tapes import Rewriting
+from numpyro_npimcmc.model.support import TooLarge
 from numpyro_npimcmc.runtime.blocks import GRADIENT, INTEGERS, INTERVALS, WEIGHT
 from numpyro_npimcmc.runtime.flow import Flow, Recorded, is_from_graph
 from numpyro_npimcmc.runtime.reader import Reader

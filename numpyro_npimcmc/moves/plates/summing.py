@@ -20,7 +20,7 @@ from numpyro_npimcmc.moves.compiled import CompiledProposal
 from numpyro_npimcmc.moves.core import Context, Move, Point, StagedMove
 from numpyro_npimcmc.moves.intervals import draw_within
 from numpyro_npimcmc.moves.ledger import count
-from numpyro_npimcmc.moves.plates import large_discrete_sites
+from numpyro_npimcmc.moves.plates.move import large_discrete_sites
 from numpyro_npimcmc.moves.stage import Stage
 from numpyro_npimcmc.moves.trace import Trace
 from numpyro_npimcmc.native.primitives import in_python
