@@ -117,6 +117,8 @@ class Driver(Writer):
         self._component_of = components.find(nodes, self._fixed, self._exact) if has_memo else {}
         self._counts: dict[Node, str] = {}
         self._required: Dim = 0
+        # The first line, and the nodes that were computed, since the last call of `require`.
+        self._first_line, self._settled = 0, list[Node]()
 
     def _set_aside_fixed(self, nodes: Sequence[Node]) -> set[Node]:
         """What depends only on sizes and parameters is computed once, when a memory is made."""
@@ -138,10 +140,20 @@ class Driver(Writer):
         return fixed
 
     def require(self, count: Dim) -> None:
-        """Returns to the walker unless so many coordinates are known."""
-        if count != self._required:
-            text, self._required = self.layout.expression(count), count
-            self.lines.append(f"if known < {text}: return -{text}")
+        """Returns to the walker unless so many coordinates are known.
+
+        The walker supplies them and calls again with the number that it was given, which is
+        negative. That call skips all lines up to here, so they leave what is needed in memory.
+        """
+        if count == self._required:
+            return
+        for node in self._settled:
+            if node in self._roots or not self._done.issuperset(self._users[node]):
+                self.spill(node)
+        text, self._required = self.layout.expression(count), count
+        lines = [*self.lines[self._first_line :], f"if known < {text}: return -{text}"]
+        self.lines[self._first_line :] = [f"if known > -{text}:", *(f" {line}" for line in lines)]
+        self._first_line, self._settled = len(self.lines), []
 
     def guard(self, differs: Node, found: Node | None, number: int) -> None:
         """:param found: the value that was looked at, if it has no axes."""
@@ -290,6 +302,7 @@ class Driver(Writer):
 
     def _settle(self, node: Node, place: Any) -> None:
         self.places[node] = place
+        self._settled.append(node)
         if node.size == 1 and node.dtype in PLAIN and not isinstance(place, str):
             (element,) = self.elements(node)
             self.places[node] = element if place is None else self.assign(element)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,6 +18,8 @@ from numpyro_npimcmc.native.jit import Polish, compile_function, compile_source
 from numpyro_npimcmc.native.lowering import Linked, hints_of
 
 MAX_LISTED = 4  # elements that are copied without a loop
+
+_VARIABLE = re.compile(r"\bv\d+\b")
 
 
 class Writer:
@@ -59,6 +62,23 @@ class Writer:
             loop = Loop(node.shape)
             loop.write(to, loop.read(self.place(node), node.dtype))
             self.call(loop.compile(), loop.arguments)
+
+    def spill(self, node: Node) -> None:
+        """Moves a node's value from variables to memory, where it outlasts the call."""
+
+        def stored(text: str) -> str:
+            if not _VARIABLE.search(text):
+                return text
+            element = self.element(self.allocate(()).offset)
+            self.lines.append(f"{element} = {text}")
+            return f"({elements.loaded(element, node.dtype)})"
+
+        if isinstance(place := self.places[node], str):
+            self.places[node] = stored(place)
+            self.names.pop(node, None)
+        elif node in self.names:
+            texts = list(map(stored, self.elements(node)))
+            self.names[node] = np.array(texts, object).reshape(node.shape)
 
     def elements(self, node: Node) -> list[str]:
         place = self.places[node]

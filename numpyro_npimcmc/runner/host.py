@@ -12,6 +12,7 @@ import numpy as np
 
 from numpyro_npimcmc._support import cancellation
 from numpyro_npimcmc._support.device import host_device
+from numpyro_npimcmc._support.garbage import collection_paused
 from numpyro_npimcmc._support.leniency import allowing_nan, checks_for_nan
 from numpyro_npimcmc.model.replay import Draw, ReplayTarget
 from numpyro_npimcmc.native import bridge
@@ -179,6 +180,7 @@ class Host:
         """The targets that the next run inherits: the earlier ones, if this run made none."""
         return list(self.targets or self._earlier)
 
+    @collection_paused()
     def unpack(self, table: Sequence[Sequence[Snapshot]]) -> tuple[Values, list[str]]:
         with bridge.turn, jax.default_device(host_device()), self._precision(), allowing_nan():
             draws = (Draw(s.addresses, s.coordinates) for row in table for s in row)

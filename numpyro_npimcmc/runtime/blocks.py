@@ -33,8 +33,9 @@ class Code(Record):
     stores, and follow the loads.
 
     The function takes the memory and how many coordinates are known, and returns 0 if it gave the
-    results. A negative number is minus the count of coordinates that it needs to go on. A positive
-    one counts the guards up to the first that failed, whose outcome is then the first result.
+    results. A negative number is minus the count of coordinates that it needs to go on. Called
+    with that number, it goes on from where it stopped. A positive one counts the guards up to the
+    first that failed, whose outcome is then the first result.
     """
 
     array: np.ndarray

@@ -303,8 +303,9 @@ class Walker(Dispatching, Generic[C]):
         code.calls_to_review -= 1
         if code.calls_to_review == 0:
             self._review(block, self._index(what))
+        status = known
         while code.address:
-            status = run_code(code.address, code.memory.start, known)
+            status = run_code(code.address, code.memory.start, status)
             if status > 0 and math.isnan(code.memory[0]):  # only Python can name an array's outcome
                 break
             if status >= 0:
