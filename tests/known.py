@@ -173,9 +173,9 @@ def _escape_density(x):
     / integrate.quad(_escape_density, -8, 4)[0]
 )
 def value_escapes_to_python():
-    """`item` takes the value out of JAX: no gradient, and no two runs share a recording."""
+    """`tolist` takes the value out of JAX: no gradient, and no two runs share a recording."""
     x = sample("x", dist.Normal(0, 1))
-    sample("y", dist.Normal(math.exp(x.item()), 0.5), obs=2.0)
+    sample("y", dist.Normal(math.exp(x.tolist()), 0.5), obs=2.0)
     deterministic("q", x)
 
 

@@ -1,13 +1,10 @@
 """The target that runs the model once for each block, and from then on runs the recordings."""
 
-import functools
 import itertools
 import math
 from array import array
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
-
-from cachetools import LRUCache
 
 from numpyro_npimcmc._support.garbage import collection_paused
 from numpyro_npimcmc._support.internals import is_invalid_parameter
@@ -28,6 +25,7 @@ from numpyro_npimcmc.model.replay import (
 )
 from numpyro_npimcmc.model.scribe import Scribe
 from numpyro_npimcmc.model.summing.target import SummedTarget
+from numpyro_npimcmc.model.untaped import Untaped
 from numpyro_npimcmc.native.records import Records, records_at
 from numpyro_npimcmc.runtime.blocks import RESULTS, VALUES, WEIGHT
 from numpyro_npimcmc.runtime.bulk import BulkReader
@@ -52,10 +50,10 @@ class CompiledTarget(ReplayTarget):
     def __init__(self, model: Callable[[], Any], warn: Warn, make_run: RunFactory = Run) -> None:
         super().__init__(model, warn, make_run)
         self.flow, self.make_backend = Flow(), Recorder
-        self._untaped: LRUCache[Any, Path] = LRUCache(64)
         self.reader = Reader(self.flow)
         self._route = self.reader.route
         self.scribe = Scribe(self, self.flow, Lessons())
+        self._untaped = Untaped(self, self.scribe.blind)
         self.summed = SummedTarget(self, self.flow)
         splits = Splits(self)
         self.shortcut = Shortcut(
@@ -81,8 +79,8 @@ class CompiledTarget(ReplayTarget):
 
     def _evaluate_compiled(self, what: str, x: Coordinates) -> tuple[Path, list[float]]:
         results = self._walk(what, x)
-        if results is None and what == "weight" and self._ends_outside_jax():
-            return self._weigh_without_tape(x)
+        if results is None and what != "gradient" and self._ends_outside_jax():
+            return self._untaped.evaluate(what, x)
         for _ in range(MAX_PATCHES):
             if results is not None or not self.scribe.patch(x, self._route.blocks.tolist()):
                 break
@@ -125,20 +123,6 @@ class CompiledTarget(ReplayTarget):
         """Whether the walk came to where a draw leaves JAX, after which no tape is of use."""
         blocks = self._route.blocks.tolist()
         return bool(blocks) and blocks[-1].dead_end
-
-    def _weigh_without_tape(self, x: Coordinates) -> tuple[Path, list[float]]:
-        run = self.execute(x, make_backend=functools.partial(Recorder, folds=True))
-        key = (
-            tuple(run.addresses),
-            tuple(run.sites),
-            tuple(run.origins),
-            frozenset(run.backend.meter.near),
-        )
-        if (path := self._untaped.get(key)) is None:
-            blind = frozenset(a for a in run.addresses if a.site_group in self.scribe.blind)
-            path = self._untaped[key] = Path(run.addresses, run.sites, blind, run.origins)
-            path.near = key[-1]
-        return path, [float(run.backend.peek(run.log_weight))]
 
     def values_of(self, draws: Iterable[Draw]) -> Iterator[Packed]:
         reader = BulkReader(self.flow)

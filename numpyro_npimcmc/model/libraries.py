@@ -2,7 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
+import numpy as np
+from numpyro.distributions.distribution import Unit
+
+from numpyro_npimcmc._support.overrides import Overrides
 from numpyro_npimcmc.model import columns
 from numpyro_npimcmc.model.empty_plates import allowing_empty_plates
 from numpyro_npimcmc.model.handler import Mode
@@ -19,5 +24,14 @@ def adapted_libraries(mode: Mode) -> Iterator[None]:
         columns.converting_parameters(),
         validating_once(),
         allowing_empty_plates(),
+        _QUICK_FACTORS.applied(),
     ):
         yield
+
+
+def _no_elements(fn: Unit, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+    """The value that `numpyro.factor` observes. JAX takes longer to make it than to run a site."""
+    return np.empty((*sample_shape, *fn.shape()), np.float32)
+
+
+_QUICK_FACTORS = Overrides({(Unit, "sample"): _no_elements})

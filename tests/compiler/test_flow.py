@@ -10,7 +10,8 @@ from scipy import special
 from numpyro_npimcmc.codegen import cost
 from numpyro_npimcmc.model import make_target, scribe
 from numpyro_npimcmc.runtime import flow
-from numpyro_npimcmc.runtime.blocks import VALUES
+from numpyro_npimcmc.runtime.blocks import VALUES, WEIGHT
+from numpyro_npimcmc.runtime.walker import run_code
 from numpyro_npimcmc.target import address
 from numpyro_npimcmc.tracing import recorder
 from tests import known
@@ -35,6 +36,45 @@ def test_the_model_runs_once_for_each_path(monkeypatch):
         path, _ = target.weight(stock(seed))
         seen.add(path.addresses)
     assert model.runs == len(seen) > 5
+
+
+def test_a_block_goes_on_from_where_it_lacked_a_coordinate():
+    def model():
+        first = sample("first", dist.Normal(0, 2))
+        grown, is_positive = jnp.exp(first * jnp.arange(3)), first > 0
+        if first < 100:
+            factor("f", jnp.where(is_positive, 0.5, 1) * grown.sum() * sample("x", dist.Normal()))
+
+    target, x = target_of(model), stock(0)
+    (_, expected), _ = target.weight(x), target.weight(x)
+    program = target.flow.blocks[0].form.programs[WEIGHT]
+    assert program.use_machine_code()
+    code, (first, second) = program.code, x.values()
+    given = code.array[code.first_coordinate :][:2]
+    given[:] = first, math.nan
+    assert run_code(code.address, code.memory.start, 1) == -2
+    given[:] = 1000.0, second  # the first would now fail its guard
+    assert run_code(code.address, code.memory.start, -2) == 0
+    assert run_code(code.address, code.memory.start, 2) == 1
+    given[:] = first, second
+    statuses = [run_code(code.address, code.memory.start, known) for known in (0, -1, -2)]
+    assert statuses == [-1, -2, 0] and code.array[0] == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::numpyro_npimcmc.alerts.SlowModelWarning")
+def test_one_run_outside_jax_answers_all_questions_about_its_point():
+    @counting
+    def model():
+        rate = math.fsum([sample("rate", dist.Gamma(9, 1))])
+        factor("f", -sample("count", dist.Poisson(rate)))
+
+    target, replay, points = target_of(model), target_of(model, jit=False), [*map(stock, range(4))]
+    for x in points:
+        target.weight(x)
+    for x, runs in [(points[2], 0), (points[3], 0), (stock(4), 1)]:
+        before, found = model.runs, [*target.intervals(x), *target.integers(x)]
+        assert model.runs == before + runs
+        np.testing.assert_allclose(found, [*replay.intervals(x), *replay.integers(x)], atol=1e-4)
 
 
 def test_the_graph_is_bounded_and_stays_right(monkeypatch):
@@ -115,7 +155,7 @@ def test_sorting_draws_in_python_is_compiled():
 
 
 ESCAPES = {
-    "item": lambda x: x.item(),
+    "tolist": lambda x: x.tolist(),
     "NumPy": lambda x: np.vectorize(math.sin)(x)[()],
     "SciPy": special.dawsn,
     "format": lambda x: float(f"{x:.3f}"),

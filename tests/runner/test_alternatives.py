@@ -147,7 +147,7 @@ def narrow_windows():
 
 
 def without_a_gradient():
-    sample("y", dist.Normal(sample("x", dist.Normal()).item(), 0.01), obs=2.0 * coin() - 1)
+    sample("y", dist.Normal(sample("x", dist.Normal()).tolist(), 0.01), obs=2.0 * coin() - 1)
 
 
 def fails_elsewhere():

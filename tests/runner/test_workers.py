@@ -54,7 +54,7 @@ def test_workers_act_like_sequential_chains(backend, capsys, tmp_path):
     def model(y):  # a closure, whose chains visit different sites
         n = int(sample("n", dist.Poisson(3.0)))
         x = sample(f"x_{n}", dist.Normal(0, 1).expand([n])).sum()
-        x += sample("e", dist.Normal()).item()
+        x += sample("e", dist.Normal()).tolist()
         sample("y", dist.Normal(deterministic("mean", offset + x), 3), obs=y)
 
     def fails():

@@ -211,7 +211,7 @@ class GraphJournal(Journal):
     def state(self) -> Any:
         guesses = [join.guess for join in self._flow.joins.values()]
         # A cached path keeps what was known of its gradient when it was made.
-        caches = self._reader.route._recent, self._splits._known, self.target._untaped
+        caches = self._reader.route._recent, self._splits._known, self.target._untaped.paths
         pointed_to = self._flow.blocks, self.records()  # so that the image has their addresses
         return super().state(), self.counters(), guesses, caches, pointed_to
 
@@ -225,7 +225,7 @@ class GraphJournal(Journal):
             program.code.calls_to_review = calls
         for join, guess in zip(self._flow.joins.values(), guesses, strict=True):
             join.guess = guess
-        recent, self._splits._known, self.target._untaped = caches
+        recent, self._splits._known, self.target._untaped.paths = caches
         self._reader.route._recent = {path.packed: path for path in recent.values()}
         self._kept.clear()
 
