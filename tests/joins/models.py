@@ -62,6 +62,27 @@ def counts_in_a_slice():
 
 
 @joins
+def labels_that_are_counted_again():
+    labels = [0]
+    for j in range(7):
+        sizes = np.bincount(labels, minlength=3)
+        shares = np.r_[sizes[:2], 1.0] + np.concatenate([sizes[2:], [1, 1]])
+        shares += 1
+        labels.append(int(sample(f"label_{j}", dist.Categorical(shares / shares.sum()))))
+    fit(np.count_nonzero(sizes) + np.diff(np.sort(sizes)) @ X[0, :2])
+
+
+@joins
+def array_that_a_distribution_holds_too():
+    heads = 0
+    for j in range(N):
+        shares = np.array([0.25, 0.75] if heads % 2 else [0.5, 0.5])
+        if sample(f"coin_{j}", dist.Categorical(shares)):
+            heads += 1
+    fit(heads)
+
+
+@joins
 def drawn_keys():
     tally, seen, weights = {}, [], collections.defaultdict(float, {0: 0.5, 1: 0.0, 2: 1.0})
     for j in range(N):

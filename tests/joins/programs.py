@@ -27,6 +27,7 @@ STATEMENTS = [
     "key = sample(f'{at}#', dist.DiscreteUniform(0, 2)).item()\n"
     "gained[key] = gained[key] + 1 if key in gained else n",
     "array[:1] += w; w = array[::-1][: 1 + turn % 2].sum() * 0.1",
+    "w += 0.1 * np.bincount([n % 3, abs(counts[0])], minlength=3)[1] + np.r_[w, array][1] * 0.1",
     "for level in levels:\n    w = w + 0.1 if level > a else 0.9 * w",
     "a = a + max([(a, 1), (normal(f'{at}#'), 2)])[1]",
     "factor(f'{at}#', -0.1 * (a - w) ** 2)",

@@ -48,6 +48,7 @@ COMPILED = {
     "ufuncs": lambda x: np.sum(np.exp(x) * np.tanh(x) + np.maximum(x, 0.1) ** 1.5),
     "math": lambda x: math.exp(x[0]) + math.atan2(x[1], 2.0) * math.erf(x[2]),
     "floats": lambda x: (float(x[0]) - 0.5) ** 2 / 3 + max(float(x[1]), 0.2) + abs(float(x[2])),
+    "item": lambda x: x[0].item() * np.asarray(x, float).sum().item(),
     "arrays": lambda x: (
         np.cos(T[:, None] * np.asarray(x, float)[None, 1:]).sum(axis=0) @ [1.0, 2.0]
     ),

@@ -108,6 +108,37 @@ def _count(items: list[Any], value: Any) -> Any:
     return combine(_matches, list(items), value) if combine else NotImplemented
 
 
+def _bincount(labels: Any, weights: Any = None, minlength: Any = 0) -> Any:
+    """Forks only on the length of the result."""
+    items = labels if type(labels) is list else [labels]
+    if weights is not None or not any(map(is_dynamic, items)):
+        return NotImplemented
+    if type(labels) is list and all(type(x) is Traced or is_host(x) for x in items):
+        array = stacks.as_array(items)
+        labels = hosted.compute(jnp.stack, items) if array is None else array
+    if (
+        type(labels) is list
+        or getattr(labels, "ndim", 0) != 1
+        or labels.dtype.kind != "i"
+        or not labels.size
+    ):
+        return NotImplemented
+    length = operator.index(hosted.compute(_num_bins, labels, minlength, python=True))
+    if not 0 < length * labels.size <= hosted.MAX_OPERAND:  # NumPy refuses a negative label
+        return NotImplemented
+    return hosted.compute(_counts, labels, np.arange(length))
+
+
+def joined(parts: Any) -> Any:
+    """``np.r_[parts]``, for numbers and vectors."""
+    is_plain = type(parts) is tuple and all(
+        is_host(x) and hosted.number_of(x).aval.ndim <= 1 for x in parts
+    )
+    if not (is_plain and any(map(is_dynamic, parts))):
+        return NotImplemented
+    return hosted.numpys("hstack", list(parts))
+
+
 def _sort(items: list[Any], **options: Any) -> Any:
     result = _ordering(_sorted, items, **options)
     if result is not NotImplemented:
@@ -197,6 +228,14 @@ def _matches(items: list[Any], value: Any) -> Any:
     return jnp.sum(jnp.stack(items) == value)
 
 
+def _num_bins(labels: Any, least: Any) -> Any:
+    return jnp.where((labels.min() < 0) | (least < 0), 0, jnp.maximum(labels.max() + 1, least))
+
+
+def _counts(labels: Any, bins: Any) -> Any:
+    return jnp.sum(bins[:, None] == labels, 1)
+
+
 @functools.cache
 def _taker(axis: int) -> Callable[..., Any]:
     return lambda array, chosen: jnp.take(array, jnp.stack(chosen), axis, mode="wrap")
@@ -212,14 +251,15 @@ def _min(items: list[Any]) -> Any:
 
 _CASTS = {kind: operator.methodcaller("astype", kind) for kind in (int, float)}
 _NUMPYS = (
-    "abs all any append argmax argmin array asarray concatenate cumsum dot exp log log1p max "
-    "maximum mean min minimum sqrt sum where"
+    "abs all any append argmax argmin array asarray concatenate copy count_nonzero cumsum diff dot "
+    "exp hstack log log1p max maximum mean min minimum sort sqrt sum where"
 )
 
 FORMS: dict[Any, Callable[..., Any]] = {
     sorted: functools.partial(_ordering, _sorted),
     max: functools.partial(_ordering, _max),
     min: functools.partial(_ordering, _min),
+    np.bincount: _bincount,
     list.count: _count,
     list.sort: _sort,
     int: functools.partial(_cast, int),

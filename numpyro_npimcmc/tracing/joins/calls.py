@@ -409,6 +409,9 @@ class Frame:
         if type(owner) in (list, tuple) and is_dynamic(index):
             if (result := branchless.item(owner, index)) is not NotImplemented:
                 return result
+        elif owner is np.r_:
+            result = branchless.joined(index)
+            return owner[hosted.shown(index)] if result is NotImplemented else result
         elif type(owner) in keyed.DICTS:
             result = self._look_up(keyed.get, owner, index, NotImplemented)
             if result is not NotImplemented:

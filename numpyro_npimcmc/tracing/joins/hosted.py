@@ -358,12 +358,15 @@ def numpys(name: str, *args: Any, **kwargs: Any) -> Any:
 
 
 _ARITIES = {"append": 2, "dot": 2, "maximum": 2, "minimum": 2, "where": 3}
+_JOINING = "concatenate", "hstack"
 _functions: dict[str, Callable[..., Any]] = {}
 
 
 def _jaxs(name: str) -> Callable[..., Any]:
     def function(*args: Any) -> Any:
-        return getattr(jnp, name)(*(args if name == "concatenate" else map(jnp.asarray, args)))
+        if name in _JOINING:
+            return getattr(jnp, name)(list(map(jnp.asarray, *args)))
+        return getattr(jnp, name)(*map(jnp.asarray, args))
 
     return _functions.setdefault(name, function)
 

@@ -88,6 +88,8 @@ class Numbers:
             number, box = self._boxes[identity]
             if place.holder is not None:
                 place.set(box)
+            elif box is not value:  # such as a distribution, which goes on with the old array
+                self._key.append(self._constant(value))
             self._key.append(("again", number))
             return
         if identity in self._key.met:  # it has views
