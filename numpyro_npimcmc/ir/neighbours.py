@@ -18,7 +18,7 @@ from numpyro_npimcmc.ir.graph import Graph, Node, ancestors
 from numpyro_npimcmc.ir.ops import FLOAT, INT, Kind
 from numpyro_npimcmc.ir.separation import MAX_PRODUCTS, Inseparable, Separation, as_sum
 
-MAX_NEIGHBOURS = 16  # elements of the site on which one entry may depend
+MAX_NEIGHBOURS = 12  # elements of the site on which one entry may depend
 MAX_ENTRIES = 4_000_000  # in a table of indices
 MAX_NODES = 3000  # that are made for one element
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from numpyro_npimcmc._support.garbage import return_freed_memory
 from numpyro_npimcmc._support.leniency import checks_for_nan
 from numpyro_npimcmc.alerts import ModelWarning, emit
 from numpyro_npimcmc.model.replay import Draw, ReplayTarget
@@ -16,7 +17,8 @@ Piece = tuple[Site, Any, Any]
 """A site in one shape, the numbers of some draws that have it, and their values."""
 
 ROWS_PER_BATCH = 20_000
-DOUBLES_PER_BATCH = 2_000_000
+DOUBLES_PER_BATCH = 500_000
+LARGE_ARRAY = 30_000_000  # bytes
 
 
 def unpack(
@@ -74,8 +76,16 @@ def _split(sites: Sequence[Site], numbers: np.ndarray, rows: np.ndarray) -> list
         if site.dtype.kind == "c":
             real, imaginary = np.split(values, 2, 1)
             values = real + 1j * imaginary
-        pieces.append((site, numbers, values.astype(site.dtype).reshape(len(rows), *site.shape)))
+        values = _compact(values.astype(site.dtype))
+        pieces.append((site, numbers, values.reshape(len(rows), *site.shape)))
     return pieces
+
+
+def _compact(values: np.ndarray) -> np.ndarray:
+    """Labels take a byte each until they are assembled."""
+    if values.dtype.kind == "i" and np.array_equal(small := values.astype(np.int8), values):
+        return small
+    return values
 
 
 def _assemble(
@@ -95,6 +105,8 @@ def _assemble(
 
 def on_device(array: Any) -> Any:
     """An array stays with NumPy if JAX would take its padding for a fault."""
+    if array.nbytes > LARGE_ARRAY:  # the coordinates behind it have just been freed
+        return_freed_memory()
     return array if checks_for_nan() and not np.isfinite(array).all() else jax.device_put(array)
 
 
