@@ -37,7 +37,8 @@ class NPHMC(Kernel):
         ``()`` gives plain leapfrog.
     :param jumps: whether to add the Metropolis moves that warm-up finds for the model, such as
         stepping a count or inserting a component. Discrete sites are then left to them, unless they
-        are named in ``discontinuous``. They also allow restarts in warm-up, and a dense metric.
+        are named in ``discontinuous``. They also allow restarts in warm-up, a dense metric, and
+        summing out or sweeping large arrays of labels.
     :param momentum_refresh: how much of the momentum is renewed for each trajectory, in (0, 1]. It
         is the paper's α. Below 1, the chain keeps its direction.
     :param lookahead: how many times a rejected trajectory may be extended, and how many more steps

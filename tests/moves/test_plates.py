@@ -11,7 +11,6 @@ from scipy import special, stats
 
 from numpyro_npimcmc import NPHMC, CompilerWarning, ModelError
 from numpyro_npimcmc.model import support
-from numpyro_npimcmc.model.summing import conditional
 from numpyro_npimcmc.moves.plates import sweep
 from numpyro_npimcmc.moves.plates.move import Plates
 from numpyro_npimcmc.native.random import Random
@@ -89,7 +88,6 @@ def test_coupled_elements_are_refused(name):
 def unknown_support(monkeypatch):
     """Sites are then neither summed out, nor given Gibbs updates."""
     monkeypatch.setattr(support, "MAX_VALUES", 0)
-    monkeypatch.setattr(conditional, "_kept", {})
 
 
 def coins():

@@ -13,7 +13,7 @@ from numpyro.infer import MCMC, init_to_value
 from scipy import special, stats
 
 from numpyro_npimcmc import NPHMC, CompilerWarning, ModelError, log_evidence
-from numpyro_npimcmc.model.summing import conditional
+from numpyro_npimcmc.model.summing import conditional, generic
 from numpyro_npimcmc.model.summing import target as summed_target
 from numpyro_npimcmc.moves.core import InSequence
 from numpyro_npimcmc.moves.hamiltonian.move import Hamiltonian
@@ -21,7 +21,8 @@ from numpyro_npimcmc.moves.jumps.move import Jumps
 from numpyro_npimcmc.moves.plates import summing
 from numpyro_npimcmc.runtime import flow
 from numpyro_npimcmc.runtime.route import Coordinate
-from numpyro_npimcmc.target import held
+from numpyro_npimcmc.target import address, held
+from numpyro_npimcmc.tracing.tape import Call
 from tests.checks import (
     MAX_Z,
     Biased,
@@ -165,10 +166,34 @@ def test_the_weight_and_its_gradient_are_those_of_the_sum(name):
     for _ in range(2):  # in the interpreter, and in machine code
         path, log_weight, gradient = summed.gradient(x)
         assert not path.discrete and log_weight == pytest.approx(by_enumeration(x), abs=1e-5)
-        for address, slope in zip(path.addresses, gradient, strict=True):
-            up, down = (by_enumeration(x | {address: x[address] + h}) for h in (1e-4, -1e-4))
+        for a, slope in zip(path.addresses, gradient, strict=True):
+            up, down = (by_enumeration(x | {a: x[a] + h}) for h in (1e-4, -1e-4))
             assert slope == pytest.approx((up - down) / 2e-4, abs=1e-3)
         assert all(each.use_machine_code() for each in path.blocks[0].form.programs.values())
+
+
+def any_size():
+    k, n = (int(sample(name, dist.DiscreteUniform(0, 39))) for name in "kn")
+    means = sample("means", dist.Normal().expand([k + 1]))
+    with plate("rows", n):
+        z = sample("z", dist.Categorical(logits=means))
+        observe(means[z], y=np.linspace(-1, 2, n))
+
+
+def test_one_function_serves_all_sizes():
+    summed, functions = target_of(any_size).summed, set()
+    summed.use(("z",))
+    for k, n in [(7, 20), (8, 23), (11, 30), (0, 20), (5, 0), (5, 1), (1, 2), (0, 1)]:
+        x = stock(0)
+        x.update({address("k", (), True): held(k), address("n", (), True): held(n)})
+        path, log_weight, _ = summed.gradient(x)
+        means = np.array([x[a] for a in path.addresses[2:]])
+        densities = stats.norm.pdf(np.linspace(-1, 2, n)[:, None], means) @ special.softmax(means)
+        assert log_weight == pytest.approx(np.log(densities).sum() - 2 * math.log(40), abs=1e-5)
+        if k > 1 and n > 2:
+            steps = path.blocks[0].piece.tape.steps
+            functions |= {step.operation.function for step in steps if type(step) is Call}
+    assert sum(type(each) is generic._Function for each in functions) == 1 and summed.pays
 
 
 REFUSED = {
@@ -322,6 +347,15 @@ def test_a_checkpoint_resumes(tmp_path, saves):  # noqa: F811
     assert_resumes(make_kernel, tmp_path, saves, [0.2, 0.8], num_warmup=100, num_samples=60)
 
 
+def test_a_model_in_which_nothing_else_is_latent():
+    def model():
+        observe(sample("z", dist.Bernoulli(0.3).expand([SIZE])), y=DATA)
+
+    mcmc = run(NPHMC(model), num_warmup=20, num_samples=300)
+    assert sites_summed_in(mcmc) == [("z",)]
+    assert_mean(mcmc.get_samples()["z"].sum(1), special.expit(DATA - 0.5 + math.log(3 / 7)).sum())
+
+
 def test_a_site_that_is_named_as_discontinuous_is_not_summed():
     mcmc = run(NPHMC(occupancy, discontinuous=["z"]), num_warmup=0, num_samples=1)
     assert sites_summed_in(mcmc) == [()]
@@ -359,7 +393,6 @@ def wrong_shares(monkeypatch):
         return self._graph.each("mul", shares, 1.001), rest
 
     monkeypatch.setattr(conditional.Separation, "split", off_by_a_little)
-    monkeypatch.setattr(conditional, "_kept", {})
 
 
 def test_a_wrong_sum_is_found_in_warm_up_and_no_longer_used(wrong_shares):

@@ -11,7 +11,7 @@ from numpyro_npimcmc.ir.graph import ancestors
 from numpyro_npimcmc.ir.ops import FLOAT
 from numpyro_npimcmc.ir.separation import Inseparable
 from numpyro_npimcmc.model import sites
-from numpyro_npimcmc.model.summing.conditional import Conditional, conditional_for
+from numpyro_npimcmc.model.summing.conditional import Conditional
 from numpyro_npimcmc.target import Path, held
 from numpyro_npimcmc.tracing import lookup
 from numpyro_npimcmc.tracing.flat import FlatTape
@@ -54,9 +54,9 @@ class Rewriting:
         changed = {slot for call in calls for slot in call.outputs}
         terms = [slot for slot in self._terms if slot in changed]
         part, own_terms, arguments = _part_between(tape, read, terms)
-        conditional = conditional_for(part, own_terms)
+        conditional = Conditional(part, own_terms)
         last = max(i for i, slot in enumerate(self._terms) if slot in changed)
-        (self._terms[last],) = tape.call(conditional.total, arguments)
+        (self._terms[last],) = conditional.total.call(tape, arguments)
         self._terms = [slot for slot in self._terms if slot not in changed]
         _fix(tape, read)
         self._summed.append(_SummedSite(read, conditional, arguments))
@@ -79,7 +79,7 @@ class Rewriting:
         for read, conditional, arguments in reversed(self._summed):
             tape.steps.append(uniform := read._replace(slot=tape.new_slot()))
             inputs = [*(renamed.get(slot, slot) for slot in arguments), uniform.slot]
-            renamed[read.slot], chance = tape.call(conditional.draw, inputs)
+            renamed[read.slot], chance = conditional.draw.call(tape, inputs)
             for call in _calls_after(self._tape.steps, read.slot):  # now with the drawn values
                 outputs = tape.call(call.operation, [renamed.get(i, i) for i in call.inputs])
                 renamed.update(zip(call.outputs, outputs, strict=True))
