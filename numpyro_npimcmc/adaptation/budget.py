@@ -7,7 +7,7 @@ requests are cut until all fit in the budget.
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,8 +15,9 @@ from numpyro_npimcmc.adaptation import cost
 from numpyro_npimcmc.adaptation.mixing import Mixing
 from numpyro_npimcmc.adaptation.probing import PROBING_ENDS
 from numpyro_npimcmc.adaptation.results import HARD, Key, Result, Results
+from numpyro_npimcmc.adaptation.rules import Rule
 from numpyro_npimcmc.adaptation.statistics import clip
-from numpyro_npimcmc.moves.jumps.kinds import KINDS, Refresh, Renewal, Walk
+from numpyro_npimcmc.moves.jumps.kinds import KINDS, Recall, Refresh, Renewal, Shift, Walk
 from numpyro_npimcmc.moves.jumps.proposal import Jump
 from numpyro_npimcmc.moves.settings import LOCAL_REFIT, PLAIN, Choice, Plan
 from numpyro_npimcmc.target import Path, SiteGroup
@@ -24,13 +25,12 @@ from numpyro_npimcmc.target import Path, SiteGroup
 TRIALS_END = 0.8  # the share of warm-up after which variants that gain little are dropped
 
 # Shares of a pool's time.
-PLAIN_FLOOR = 0.02  # added for each plain jump, since those reach every state
 TRIAL_SHARE = 0.3  # spread evenly over its jumps, until `TRIALS_END`
 MIN_SHARE = 0.03  # below which a variant other than the plain one is dropped
 
 MIN_GAIN = 1.3  # the factor by which a variant's progress must beat that of the simpler ones
 
-MIN_BUDGET = 24.0  # evaluations per transition, however slow they are
+MIN_BUDGET, MIN_BUDGET_IF_RERUN = 24.0, 6.0  # evaluations per transition, however slow they are
 MAX_RECORDINGS, MAX_RECORDINGS_EARLY = 2.0, 0.6
 """New recordings per transition, each of which costs as much as a hundred evaluations. The lower
 limit applies during warm-up, which meets the most new paths, if paths join.
@@ -40,6 +40,7 @@ SURPLUS = 3.0
 rows that it governs must change too.
 """
 WALKS = 4.0  # attempts per transition, for each coordinate that trajectories hardly move
+SEARCH = 6.0  # the factor in warm-up on the attempts that a rule sets, so that it meets rare modes
 PINNED = 0.03  # the variance of a discrete value below which the data seem to fix it
 EXPLORATION_SHARE = 0.04  # of the budget, for a kind whose benefit is unproven or unmeasurable
 MAX_EXPLORATIONS = 10.0  # attempts per transition, for a kind that is unproven
@@ -61,7 +62,7 @@ class RoundSummary(NamedTuple):
 @dataclass
 class Pool:
     subject: SiteGroup | None
-    kind: type[Jump]  # of its first jump
+    rule: Rule  # of its first jump
     shares: dict[Choice, float]  # of its attempts, for each jump
     progress: float  # the mean per attempt; see `Result`
     optimistic: float  # the same, with a prior count
@@ -69,6 +70,10 @@ class Pool:
     size: float = 1.0  # the number of coordinates that it serves
     attempts: float = 0.0  # per transition: first as requested, then as granted
     priority: float = 2.0  # its weight when requests are cut
+
+    @property
+    def kind(self) -> type[Jump]:
+        return self.rule.kind
 
     @property
     def is_easy(self) -> bool:
@@ -83,6 +88,9 @@ class Budget:
     ) -> None:
         self._plan, self._results, self._mixing = plan, results, mixing
         self._summary, self._alone = summary, alone
+        self._is_rerun = cost.is_rerun(summary.path)
+        self._has_cheap_misses = summary.has_joins or self._is_rerun
+        self._fewest = MIN_BUDGET_IF_RERUN if self._is_rerun else MIN_BUDGET
         self._on_trial = summary.elapsed < TRIALS_END
         self._is_final = summary.elapsed >= 1  # only the draws after warm-up need to mix well
         self._spare = cost.spare_evaluations(summary.path, summary.recording_rate)
@@ -93,15 +101,17 @@ class Budget:
         )
         # Both are in evaluations per transition. The budget is the second.
         self._least = max(
-            MIN_BUDGET, self._spare, summary.others, one_each * (SURPLUS**self._is_final)
+            self._fewest, self._spare, summary.others, one_each * (SURPLUS**self._is_final)
         )
         self._total = max(self._least, cost.JUMPS / cost.of_evaluation(summary.path))
 
-    def share_out(self, offers: Iterable[Key]) -> list[Pool]:
+    def share_out(self, offers: Mapping[Key, Rule]) -> list[Pool]:
         """The pools, each with the attempts per transition that it is granted."""
+        self._rules = offers
         purposes = defaultdict[tuple[SiteGroup | None, Any], list[Choice]](list)
-        for subject, choice in offers:
-            purposes[subject, None if self._needs_jumps(subject) else choice[:2]].append(choice)
+        for (subject, choice), rule in offers.items():
+            purpose = rule.purpose or (None if self._needs_jumps(subject) else choice[:2])
+            purposes[subject, purpose].append(choice)
         pools = [self._pool(subject, choices) for (subject, _), choices in purposes.items()]
         for pool in pools:
             pool.attempts = (
@@ -110,16 +120,16 @@ class Budget:
                 else self._request_without_subject(pool)
             )
         pools = [pool for pool in pools if pool.attempts]
-        self._amortise([pool for pool in pools if self._needs_jumps(pool.subject)])
+        self._amortise([p for p in pools if self._needs_jumps(p.subject) and not p.rule.attempts])
         for pool in pools:
-            edits_structure = not (pool.subject or pool.kind.explores_prior or pool.kind is Refresh)
+            edits_structure = not (pool.subject or pool.rule.optional or pool.kind is Refresh)
             if edits_structure:
                 pool.priority = max(other.priority for other in pools)
         self._fit_to_budget(pools)
         if not self._on_trial:
-            needed = 1 - renewal_rate(pools)
+            needed = 1 - renewal_rate(pools, self._plan)
             for pool in pools:
-                if pool.kind is not Renewal:
+                if not _renews(pool, self._plan):
                     pool.attempts = max(needed * pool.attempts, min(pool.attempts, FEW_ATTEMPTS))
         return pools
 
@@ -133,7 +143,7 @@ class Budget:
         if not requested:
             return
         if others and all(pool.is_easy for pool in pools):
-            factor = clip(max(1.5 * self._spare, MIN_BUDGET) / requested, 0.5, 2 * SURPLUS)
+            factor = clip(max(1.5 * self._spare, self._fewest) / requested, 0.5, 2 * SURPLUS)
         else:
             factor = clip(math.sqrt(SURPLUS * (self._spare + others) / requested), 1, SURPLUS)
         for pool in pools:
@@ -149,9 +159,12 @@ class Budget:
         Progress over cost alone would favour cheap jumps that only undo each other.
         """
         results = {choice: self._results.of((subject, choice)) for choice in choices}
+        floors = {choice: self._rules[subject, choice].floor for choice in choices}
         if not self._on_trial:
             results = {
-                c: result for c, result in results.items() if _beats_simpler_variants(c, results)
+                c: result
+                for c, result in results.items()
+                if floors[c] or _beats_simpler_variants(c, results)
             }
         costs = {choice: self._cost(choice, result) for choice, result in results.items()}
         merits = {
@@ -160,19 +173,23 @@ class Budget:
         attempts = {}
         for choice, merit in merits.items():
             time = merit / sum(merits.values()) + self._on_trial * TRIAL_SHARE / len(merits)
-            if choice[2] == PLAIN or self._on_trial or time >= MIN_SHARE:
-                attempts[choice] = (time + PLAIN_FLOOR * (choice[2] == PLAIN)) / costs[choice]
+            if floors[choice] or self._on_trial or time >= MIN_SHARE:
+                attempts[choice] = (time + floors[choice]) / costs[choice]
         shares = {choice: count / sum(attempts.values()) for choice, count in attempts.items()}
         progress = sum(share * results[choice].progress for choice, share in shares.items())
         optimistic = sum(share * results[choice].optimistic for choice, share in shares.items())
         mean_cost = sum(share * costs[choice] for choice, share in shares.items())
-        return Pool(subject, KINDS[choices[0][0]], shares, progress, optimistic, mean_cost)
+        return Pool(
+            subject, self._rules[subject, choices[0]], shares, progress, optimistic, mean_cost
+        )
 
     def _cost(self, choice: Choice, result: Result) -> float:
         """The mean cost of an attempt, in evaluations."""
         evaluation, evaluations = cost.of_evaluation(self._summary.path), result.evaluations
-        if KINDS[choice[0]].explores_prior and (
-            result.is_proven(self._summary.has_joins) or not self._on_trial
+        if (
+            KINDS[choice[0]].explores_prior
+            and not self._is_rerun
+            and (result.is_proven(self._has_cheap_misses) or not self._on_trial)
         ):
             evaluations += result.misses * cost.RECORDING / evaluation
         guess = 1 if choice[2] < LOCAL_REFIT else 10  # a prior: one attempt of this cost
@@ -185,6 +202,8 @@ class Budget:
         count = max(mixing.counts.get(subject, 0.0), 0.01)
         pool.size = mixing.emphasised_counts.get(subject) or count
         pool.priority = min(count, 1 + math.log(max(count, 1)))
+        if pool.rule.attempts:
+            return pool.rule.attempts * (1.0 if self._is_final else SEARCH)
         if subject in self._summary.swept:
             return FEW_ATTEMPTS
         if subject[1]:
@@ -197,7 +216,7 @@ class Budget:
             return clip(needed, count / 2, most)
         if self._alone:
             return count
-        if pool.kind is Walk:
+        if pool.kind in (Walk, Shift):
             return WALKS * mixing.unmixed_counts[subject]
         # Redraws make up for poor mixing by the other moves. A few always look for other modes.
         unmixed = mixing.unmixed_counts[subject]
@@ -209,14 +228,14 @@ class Budget:
         result = self._results.of((None, next(iter(pool.shares))))
         if kind is Refresh:
             return float(pool.optimistic > MIN_REFRESH_PROGRESS)
-        if kind.explores_prior and self._on_trial and not result.is_proven(self._summary.has_joins):
+        if pool.rule.optional and self._on_trial and not result.is_proven(self._has_cheap_misses):
             return clip(EXPLORATION_SHARE * affordable, FEW_ATTEMPTS, MAX_EXPLORATIONS)
         is_idle = result.total_progress < 1 or pool.optimistic * affordable < 0.5
-        if kind.explores_prior and is_idle and not self._on_trial:
+        if pool.rule.optional and is_idle and not self._on_trial:
             return 0.0
         never_moves = result.total_progress < 1 and not self._on_trial
-        share = EXPLORATION_SHARE if never_moves or kind.is_fallback(self._plan, None) else 1.0
-        free = 0.0 if kind.explores_prior else self._spare / pool.cost
+        share = EXPLORATION_SHARE if never_moves else pool.rule.cap
+        free = 0.0 if pool.rule.optional else self._spare / pool.cost
         return min(max(kind.target_acceptances / pool.optimistic, free), share * affordable)
 
     def _fit_to_budget(self, pools: list[Pool]) -> None:
@@ -234,12 +253,16 @@ class Budget:
             budget -= pool.attempts * pool.cost
 
 
-def renewal_rate(pools: list[Pool]) -> float:
-    """The acceptance rate of renewals, if every transition tries one.
+def renewal_rate(pools: list[Pool], plan: Plan) -> float:
+    """The acceptance rate of jumps that draw the whole trace, if every transition tries one.
 
-    An accepted renewal is an independent draw, so other moves matter only as far as they fail.
+    An accepted one is an independent draw, so other moves matter only as far as they fail.
     """
-    return sum(pool.progress for pool in pools if pool.kind is Renewal and pool.attempts >= 1)
+    return max((p.progress for p in pools if _renews(p, plan) and p.attempts >= 1), default=0.0)
+
+
+def _renews(pool: Pool, plan: Plan) -> bool:
+    return pool.kind is Renewal or (pool.kind is Recall and not plan.unfitted)
 
 
 def _beats_simpler_variants(choice: Choice, results: Mapping[Choice, Result]) -> bool:

@@ -11,6 +11,11 @@ JUMPS = 1000.0  # microseconds for all jumps of a transition, unless evaluations
 GRADIENT = 2.0  # evaluations that one gradient counts as
 
 
+def is_rerun(path: Path) -> bool:
+    """Whether each evaluation runs the model, since a draw leaves JAX."""
+    return bool(path.blind) and path.cost == Path.cost
+
+
 def of_evaluation(path: Path) -> float:
     """Microseconds for an attempt that evaluates the weight once."""
     return path.cost + of_attempt(path)

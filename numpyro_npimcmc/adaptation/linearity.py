@@ -1,7 +1,8 @@
 """Finds the site groups in which the log weight is quadratic or, failing that, concave.
 
-These are the *linear* coordinates, which jumps can refit. The test compares gradients at three
-points on a random line. A wrong finding costs acceptance and never exactness.
+These are the *linear* coordinates, which jumps can refit. The graph shows which are quadratic. The
+test for concavity compares gradients at three points on a random line. A wrong finding costs
+acceptance and never exactness.
 """
 
 import math
@@ -14,22 +15,26 @@ from numpyro_npimcmc.adaptation.probing import held_at
 from numpyro_npimcmc.adaptation.statistics import coarse
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.settings import Plan
+from numpyro_npimcmc.runtime.structure import Structure
 from numpyro_npimcmc.runtime.walker import Abandoned
 from numpyro_npimcmc.target import Address, SiteGroup, Supply
 
 REACH, LOCAL_REACH = 0.5, 1e-4
 """The step along a line, in the prior's standard deviations: for the test, and for a curvature."""
-TOLERANCE = 1e-4  # relative, in the tests for a quadratic and for a concave function
+TOLERANCE = 1e-4  # relative, in the test for concavity
 HUGE = 1e30  # a weight or gradient beyond this counts as an overflow
 MIN_CURVATURE = 0.5  # of the log weight; with less, the prior is a good enough proposal
 MAX_FAILURES = 2  # tests for concavity that a site group fails before it is ruled out
+LARGE = 40
+"""So many independent coordinates are refitted without a group that would couple them, such as
+their common mean. A dense fit takes a gradient for each.
+"""
 NEWTON_SPACING = 0.1  # the step for finite differences, in the posterior's standard deviations
 
 
 class Line(NamedTuple):
     """The shape of the log weight along one line."""
 
-    is_quadratic: bool
     is_concave: bool
     curvature: float
     ratios: np.ndarray  # for each coordinate, the change in its gradient over its move
@@ -45,8 +50,9 @@ class Linearity:
         self._coupled: set[SiteGroup] = set()  # the groups whose Hessian is not diagonal
         self._has_seen_pairs = False
 
-    def examine(self, point: Point) -> None:
+    def examine(self, point: Point, structure: Structure | None) -> None:
         self._x, self._path = held_at(self._context, point), point.path
+        self._structure = structure
         centre = self._evaluate([], np.zeros(0))
         if centre is None or not math.isfinite(centre[0] + sum(centre[1])):
             return
@@ -58,20 +64,29 @@ class Linearity:
         for site_group, positions in site_groups.items():
             line = self._judge(site_group, positions)
             if line.is_concave and line.curvature > MIN_CURVATURE:
-                local = line if line.is_quadratic else self._line(positions, LOCAL_REACH)
+                is_quadratic = site_group not in self._not_quadratic
+                local = line if is_quadratic else self._line(positions, LOCAL_REACH)
                 self._curvatures[site_group] = max(local.curvature, MIN_CURVATURE)
         # Test the groups together too. Each may be linear only alone, as a product's factors are.
         together: list[int] = []
         chosen = [site_group for site_group in self._linear_groups() if site_group in site_groups]
         for site_group in sorted(chosen, key=lambda site_group: -len(site_groups[site_group])):
             joined = together + site_groups[site_group]
-            if not together or self._judge(site_group, joined).is_concave:
+            if together and not self._judge(site_group, joined).is_concave:
+                continue
+            if len(together) > LARGE and self._is_diagonal(together) > self._is_diagonal(joined):
+                self._failures[site_group] = MAX_FAILURES
+                del self._curvatures[site_group]
+            else:
                 together = joined
         if len(together) > 1:
             self._has_seen_pairs = True
-            one, other = self._line(together).ratios, self._line(together).ratios
-            if not np.allclose(one, other, rtol=0.01 if self._is_quadratic else 0.5, atol=0.01):
+            if not self._is_diagonal(together):
                 self._coupled.update(chosen)
+
+    def _is_diagonal(self, positions: list[int]) -> bool:
+        one, other = self._line(positions).ratios, self._line(positions).ratios
+        return np.allclose(one, other, rtol=0.01 if self._is_quadratic else 0.5, atol=0.01)
 
     def conclude(self, plan: Plan) -> Plan:
         spacings = {
@@ -106,7 +121,8 @@ class Linearity:
         if line.overflows:  # as an exponential does under a vague prior
             line = self._line(positions, REACH / 30)
         self._failures[site_group] += not line.is_concave
-        if not line.is_quadratic:
+        addresses = {self._path.addresses[i] for i in positions}
+        if not (line.is_concave and self._structure and self._structure.is_gaussian(addresses)):
             self._not_quadratic.add(site_group)
         return line
 
@@ -115,20 +131,17 @@ class Linearity:
         u = np.array([rng.choice((-reach, reach)) * (0.5 + rng.random()) for _ in positions])
         behind, ahead = self._evaluate(positions, -u), self._evaluate(positions, u)
         if behind is None or ahead is None:
-            return Line(False, False, 0.0, np.zeros(len(u)))
+            return Line(False, 0.0, np.zeros(len(u)))
         if not abs(behind[0] + ahead[0] + sum(behind[1]) + sum(ahead[1])) < HUGE:
-            return Line(False, False, 0.0, np.zeros(len(u)), overflows=True)
+            return Line(False, 0.0, np.zeros(len(u)), overflows=True)
         weights = np.array([behind[0], self._centre[0], ahead[0]])
         slopes = np.array([behind[1], self._centre[1], ahead[1]])[:, positions]
         rises, along, change = np.diff(weights), slopes @ u, slopes[0] - slopes[2]
         slack = TOLERANCE * (1 + np.abs(rises).sum())
-        bend = np.abs(np.diff(slopes, 2, axis=0)).max()
-        is_affine = bend <= TOLERANCE * (1 + np.abs(change).max())
         # A chord of a concave function is less steep than the slope before it, and steeper after.
         is_concave = np.all(np.diff([along[0], rises[0], along[1], rises[1], along[2]]) <= slack)
-        is_quadratic = is_affine and abs(rises.sum() - along[0] - along[2]) <= slack
         curvature = float(change @ u / (2 * u @ u))
-        return Line(bool(is_quadratic and is_concave), bool(is_concave), curvature, change / u)
+        return Line(bool(is_concave), curvature, change / u)
 
     def _evaluate(self, positions: list[int], u: np.ndarray) -> tuple[float, list[float]] | None:
         """The log weight and gradient after moving some coordinates by u. None on another path."""

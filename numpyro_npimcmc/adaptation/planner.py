@@ -4,11 +4,11 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
+from numpyro_npimcmc.adaptation import cost, rules
 from numpyro_npimcmc.adaptation.budget import FEW_ATTEMPTS, Budget, Pool, RoundSummary, renewal_rate
+from numpyro_npimcmc.adaptation.evidence import Evidence
 from numpyro_npimcmc.adaptation.fitting import fit_births
 from numpyro_npimcmc.adaptation.mixing import Mixing
-from numpyro_npimcmc.adaptation.offers import Offers
-from numpyro_npimcmc.adaptation.probing import values_at
 from numpyro_npimcmc.adaptation.results import Key, Results
 from numpyro_npimcmc.adaptation.statistics import Rounds, Sums, Widths, coarse
 from numpyro_npimcmc.adaptation.survey import Survey
@@ -38,7 +38,7 @@ class Planner:
         context = sweep.context
         self.plan, self._context, self._alone = plan, context, alone
         self.survey, self._mixing = Survey(context, plan), Mixing(context.site_group)
-        self._offers, self._results = Offers(context, self._mixing, alone), Results()
+        self._evidence, self._results = Evidence(context, self._mixing, alone), Results()
         self.rounds, self.watch = Rounds(context), SweepWatch(context, sweep=sweep)
         self._walks = Widths(context, WALK_REJECTION_RATE, MAX_WALK)
         # All evaluations, and those that needed a new recording.
@@ -75,7 +75,7 @@ class Planner:
         for each in surveyed:
             self.survey.observe_state(each, self.plan)
         self._collect(sweep, options)
-        values, others = values_at(self._context, point), watch.others / self.rounds.length
+        others = watch.others / self.rounds.length
         evaluations, recorded = self._evaluations[None]
         plan = self._mixing.conclude(self.plan, self.rounds.length, others)._replace(
             free_growth=sweep.suggest_growth(),
@@ -84,8 +84,9 @@ class Planner:
             births=fit_births(self._mixing.values, self._context.site_group),
         )
         if self.rounds.elapsed > BURN_IN:
-            self._offers.find_slow(self._results, plan)
-        plan = self.survey.conclude(plan, point, values, self._offers.could_refit(plan))
+            self._evidence.find_slow(self._results, plan)
+        self._evidence.is_rerun = cost.is_rerun(point.path)
+        self._evidence.plan = plan = self.survey.conclude(plan, point, self._evidence)
         recording_rate = recorded / evaluations if evaluations else 0.0
         summary = RoundSummary(
             point.path,
@@ -96,7 +97,7 @@ class Planner:
             self._context.swept,
         )
         budget = Budget(plan, self._results, self._mixing, summary, self._alone)
-        self._adopt(plan, budget.share_out(self._offers.under(plan)))
+        self._adopt(plan, budget.share_out(dict(rules.assign(self._evidence))))
         for sums in (self._results, self._evaluations, self._mixing):
             sums.fade(self.rounds.fade)
         watch.clear()
@@ -117,7 +118,7 @@ class Planner:
         rates, attempts = defaultdict[Any, dict[Choice, float]](dict), [0.0, 0.0]
         refreshed = self._context.refreshed
         refreshed.clear()
-        self._context.renewal_rate = renewal_rate(pools)
+        self._context.renewal_rate = renewal_rate(pools, plan)
         for pool in pools:
             for choice, share in pool.shares.items():
                 rates[pool.subject][choice] = coarse(share * pool.attempts / pool.size)

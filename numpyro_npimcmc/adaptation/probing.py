@@ -1,11 +1,18 @@
 """Evaluations near the chain's point, with which warm-up learns about the model."""
 
+from typing import NamedTuple
+
 from numpyro_npimcmc.moves.compiled import FREE_GROWTH
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.runtime.walker import Abandoned
 from numpyro_npimcmc.target import Address, Coordinates, Supply, held
 
 PROBING_ENDS = 0.6  # as a share of warm-up; the rest tunes the moves to what was found
+
+
+class State(NamedTuple):
+    point: Point
+    values: dict[Address, float]  # of its discrete coordinates
 
 
 def values_at(context: Context, point: Point) -> dict[Address, float]:

@@ -39,9 +39,9 @@ class Result(NamedTuple):
         """The progress with a prior count added, so that a seldom tried jump is tried again."""
         return (self.total_progress + PRIOR_PROGRESS) / (self.tries + 1)
 
-    def is_proven(self, has_joins: bool) -> bool:
-        """Whether a kind that explores the prior is accepted often enough to pay for real runs."""
-        is_cheap = has_joins or self.misses < FEW_MISSES * self.tries
+    def is_proven(self, has_cheap_misses: bool) -> bool:
+        """Whether an optional kind is accepted often enough to pay for real runs."""
+        is_cheap = has_cheap_misses or self.misses < FEW_MISSES * self.tries
         return is_cheap and self.total_progress > PROVEN * (self.tries + 10)
 
 

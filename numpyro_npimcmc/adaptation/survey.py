@@ -1,21 +1,27 @@
 """Gathers what warm-up finds out about a model's structure, for the jumps."""
 
-from collections.abc import Mapping
+from collections import deque
 
+from numpyro_npimcmc.adaptation.evidence import Evidence
 from numpyro_npimcmc.adaptation.growth import Growth
 from numpyro_npimcmc.adaptation.indexing import Indexing
 from numpyro_npimcmc.adaptation.linearity import Linearity
-from numpyro_npimcmc.adaptation.probing import PROBING_ENDS, values_at
+from numpyro_npimcmc.adaptation.path_fits import PathFits
+from numpyro_npimcmc.adaptation.probing import PROBING_ENDS, State, values_at
 from numpyro_npimcmc.adaptation.repetition import Repetition
+from numpyro_npimcmc.adaptation.ridges import fit_ridges
+from numpyro_npimcmc.adaptation.running_sums import RunningSums
 from numpyro_npimcmc.adaptation.watches import SURVEY_EVERY
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.jumps import numbering
 from numpyro_npimcmc.moves.jumps.kinds.splice import Splice
 from numpyro_npimcmc.moves.jumps.sweep import Sweep
 from numpyro_npimcmc.moves.settings import Plan
+from numpyro_npimcmc.runtime.structure import Structure
 from numpyro_npimcmc.target import Address
 
-SPACING = 1.3  # the ratio between the iterations of two successive tests for linearity
+SPACING = 1.3  # the ratio between the iterations of two successive analyses of a path
+RECENT, MAX_RECENT = 0.75, 250  # the fits see this share of the states so far, or this many
 
 
 class Survey:
@@ -25,6 +31,8 @@ class Survey:
         # When a jump last moved its value elsewhere, and along which axis.
         self._moved: dict[Address, tuple[int, int | None]] = {}
         self._indexing, self._linearity = Indexing(), Linearity(context)
+        self._running_sums, self._path_fits = RunningSums(), PathFits(context)
+        self._recent: deque[State] = deque(maxlen=MAX_RECENT)
 
     @property
     def is_open(self) -> bool:
@@ -32,10 +40,14 @@ class Survey:
         return self._context.iteration < PROBING_ENDS * self._context.num_warmup
 
     def observe_state(self, point: Point, plan: Plan) -> None:
+        state = State(point, values_at(self._context, point))
+        self._recent.append(state)
         self.growth.observe_state(point)
+        self._running_sums.observe(point.path)
+        self._path_fits.observe(state)
         if plan.labels:
             fade = 1 - 4 * SURVEY_EVERY / (self._context.iteration + 20)
-            self._indexing.observe_clusters(values_at(self._context, point), plan, fade)
+            self._indexing.observe_clusters(state.values, plan, fade)
 
     def observe_proposal(self, sweep: Sweep, accepted: bool) -> None:
         """Takes in an accepted proposal, or else one in which a single change altered the path."""
@@ -43,6 +55,7 @@ class Survey:
             change = sweep.chosen.address, sweep.start.path, sweep.route.path
             self.growth.observe_change(*change)
             self._repetition.observe(*change)
+            self._running_sums.observe(sweep.route.path)
             if self.is_open:
                 self._context.site_group.observe(sweep.route.path)
             return
@@ -65,17 +78,22 @@ class Survey:
                 in_row = axis is not None and numbering.in_row(address, axis, 0)
                 context.shuffled[address] = in_row or context.site_group(address)
 
-    def conclude(
-        self, plan: Plan, point: Point, values: Mapping[Address, float], wants_linear: bool
-    ) -> Plan:
-        """The plan with all findings so far.
-
-        :param values: the values of the point's discrete coordinates.
-        """
+    def conclude(self, plan: Plan, point: Point, evidence: Evidence) -> Plan:
+        """The plan with all findings so far."""
+        context = self._context
         self._note_shuffled()
         plan = self._repetition.conclude(self.growth.conclude(plan))
-        self._indexing.observe(point.path, values, plan)
-        if wants_linear and self.is_open and self._context.iteration >= self._next_examination:
-            self._next_examination = SPACING * self._context.iteration
-            self._linearity.examine(point)
-        return self._linearity.conclude(self._indexing.conclude(plan))
+        self._indexing.observe(point.path, values_at(context, point), plan)
+        if self.is_open and context.iteration >= self._next_examination:
+            self._next_examination = SPACING * context.iteration
+            if structure := Structure.of(point.path):
+                self._running_sums.examine(point, structure)
+            if evidence.could_refit(plan):
+                self._linearity.examine(point, structure)
+        recent = list(self._recent)[-int(RECENT * context.iteration / SURVEY_EVERY + 1) :]
+        plan = plan._replace(ridges=fit_ridges(context, recent))
+        if evidence.wants_fits():
+            plan = self._path_fits.conclude(plan, recent)
+        for part in (self._indexing, self._linearity, self._running_sums):
+            plan = part.conclude(plan)
+        return plan

@@ -52,6 +52,10 @@ USEFUL_IF_RENEWED, USEFUL_IF_REDUNDANT = 6.0, 2.5
 """The strides beyond which travel is no gain, for a coordinate that jumps redraw or move elsewhere,
 and for one of a site with more coordinates than degrees of freedom.
 """
+OFTEN_RENEWED, SINGLE_STEP = 0.2, 0.9
+"""If each evaluation runs the model, and jumps give independent draws at this rate, a trajectory
+has this mean length, which is one step.
+"""
 COST_FADE = 0.98  # the factor per transition on the running sums of costs
 METRIC_ENDS = 0.8  # the share of warm-up after which the dense metrics are fixed
 
@@ -142,6 +146,8 @@ class Tuner:
 
     def _retune(self, trajectory: Trajectory, point: Point) -> None:
         old, length = self.settings, self._length(trajectory.coordinates, trajectory.overhead)
+        if cost.is_rerun(point.path) and self.context.renewal_rate > OFTEN_RENEWED:
+            length = SINGLE_STEP
         self._collect(trajectory.coordinates, point)
         dense_metrics = self._dense_metrics(point)
         if dense_metrics and not old.dense_metrics:

@@ -52,6 +52,36 @@ class Settings(NamedTuple):
         return self.scales.get(address) or self.scales.get(site_group, 1.0)
 
 
+class Ridge(NamedTuple):
+    """A histogram of a count, and how other coordinates vary with it."""
+
+    lowest: float
+    width: int  # of a bin
+    chances: list[float]  # of the bins
+    scale: float  # of the count; see `leap.position`
+    slopes: Mapping[Address, float]
+
+
+class RunningSum(NamedTuple):
+    """A site group whose coordinates each give one term of a running sum."""
+
+    terms: tuple[bytes, bool, float]  # the arguments of `Terms`
+    any_term: Address
+    members: tuple[Member, ...]  # that have a row for each term, the terms' own first
+    counted_by: Address | None  # the count that sets their number, if there is one
+    varies: bool  # whether that number does
+
+
+class PathFit(NamedTuple):
+    """A fit to the states that have one path, and the same discrete values."""
+
+    chance: float  # of proposing it
+    intervals: Mapping[Address, tuple[float, float]]  # of the discrete coordinates
+    continuous: tuple[Address, ...]
+    mean: list[float]
+    factor: list[list[float]]  # the lower Cholesky factor of the precision
+
+
 class Plan(NamedTuple):
     """The settings of jumps. None of them may depend on the chain's state."""
 
@@ -74,6 +104,9 @@ class Plan(NamedTuple):
     borders: Mapping[SiteGroup, Any] = {}
     # For each pair of items, how often they share a label, out of 255.
     affinities: Mapping[SiteGroup, bytes] = {}
+    ridges: Mapping[SiteGroup, Any] = {}  # by a count: the fields of a `Ridge`
+    path_fits: tuple[Any, ...] = ()  # for each, the fields of a `PathFit`
+    unfitted: tuple[Address, ...] = ()  # the coordinates that those paths have besides
 
     # The model's structure.
     patterns: tuple[Pattern, ...] = ()  # see `SiteGroups`
@@ -83,6 +116,7 @@ class Plan(NamedTuple):
     loops: Mapping[int, int] = {}  # by a line in a loop: its visits in one turn
     # By a line: the most children of a node, and all lines of the recursion.
     recursions: Mapping[int, Any] = {}
+    running_sums: Mapping[SiteGroup, Any] = {}  # the fields of a `RunningSum`
     # The groups that are refitted, each with its step for finite differences.
     linear: Mapping[SiteGroup, float] = {}
     quadratic: bool = False  # whether the log weight is exactly quadratic in the linear coordinates

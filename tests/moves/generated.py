@@ -16,11 +16,12 @@ from numpyro import factor, sample
 from numpyro_npimcmc import Jumps
 from numpyro_npimcmc.moves.core import Point
 from numpyro_npimcmc.moves.custom.metropolis import Metropolis
-from numpyro_npimcmc.moves.jumps.kinds import KINDS, Exchange, Node, Splice, Turn
+from numpyro_npimcmc.moves.jumps.kinds import KINDS, Divide, Exchange, Leap, Node, Splice, Turn
 from numpyro_npimcmc.moves.settings import LOCAL_REFIT, PLAIN, Plan
 from numpyro_npimcmc.moves.tempering import Tempered
 from numpyro_npimcmc.target import Supply, address
 from tests.checks import stock, target_of
+from tests.moves.structured import poor_fits, poor_ridge, poor_sum
 
 INPUTS = np.array([-1.0, 0.3, 1.0])
 # The data of the first two are strong enough for a refit to take several Newton steps.
@@ -34,7 +35,7 @@ MARKS = {
     "count": lambda a: dist.Poisson(jnp.exp(a / 2)),
     "binomial": lambda a: dist.Binomial(3, logits=a),
 }
-RARELY_POSSIBLE = Exchange, Node, Turn, Splice  # these get more attempts
+RARELY_POSSIBLE = Exchange, Node, Turn, Splice, Divide, Leap  # these get more attempts
 ITEMS = 3  # that have labels
 
 
@@ -106,6 +107,7 @@ class Array(Part):
         return {
             "members": {count: self.members(0)},
             "components": {count: self.components((0,), "")},
+            "ridges": {count: poor_ridge(-1, address("level"), address("array_size", (0,)))},
         }
 
 
@@ -158,6 +160,38 @@ class Waits(Part):
 
     def findings(self, lines):
         return {"loops": dict.fromkeys(lines("waits_a"), 2)}
+
+
+class Gaps(Part):
+    """A loop that ends when a running sum of positive terms is large enough."""
+
+    suffix = "_#"
+
+    def __call__(self, level):
+        total, clock, i = 0.0, 0.0, 0
+        while clock < 1.5:
+            clock += 0.25 + sample(f"gaps_wait_{i}", dist.Exponential(2.0))
+            total, i = total + self.terms(level, f"_{i}") * jnp.cos(clock - INPUTS), i + 1
+        return total
+
+    def findings(self, lines):
+        return {"running_sums": poor_sum(address("gaps_wait_0"), -1, self.members(-1), True)}
+
+
+class Increments(Part):
+    """A running sum of terms of either sign, whose number is a count."""
+
+    def __call__(self, level):
+        n = int(sample("increments_n", dist.DiscreteUniform(1, 3)))
+        rises = sample("increments_rise", dist.Normal(0, 1).expand([n]))
+        return self.terms(level, shape=(n,)) @ jnp.sin(jnp.cumsum(rises)[:, None] - INPUTS)
+
+    def findings(self, lines):
+        count, term = address("increments_n", (), True), address("increments_rise", (0,))
+        return {
+            "running_sums": poor_sum(term, 0, self.members(0), False, count),
+            "ridges": {count.site_group: poor_ridge(1, term, address("increments_rise", (1,)))},
+        }
 
 
 class Tree(Part):
@@ -221,7 +255,7 @@ class Mixture(Part):
         }
 
 
-PARTS = Array, Restaurant, Loop, Mixture, Tree, Numbered, Waits
+PARTS = Array, Restaurant, Loop, Mixture, Tree, Numbered, Waits, Gaps, Increments
 
 
 class Program:
@@ -258,13 +292,15 @@ class Program:
             x = Supply(lambda address: 3.0 if address.discrete else 0.1)
             points.append(Point.of(x, *target.weight(x)))
             start = next(point for point in points[::-1] if point.log_weight > -np.inf)
-            return self._move(), target, self._plan([point.path for point in points]), start
+            possible = [point for point in points if point.log_weight > -np.inf]
+            fits = poor_fits(target, possible, (address("level"),) * (self.seed % 2))
+            return self._move(), target, self._plan([p.path for p in points], fits), start
 
     def _move(self):
         lifted = [Metropolis(persistent=True), Metropolis(persistent=True, eta=_eta)]
         return self.rng.choice([Jumps(), Jumps(), *lifted])
 
-    def _plan(self, paths):
+    def _plan(self, paths, fits):
         rng = self.rng
         origins = {
             a: o for path in paths for a, o in zip(path.addresses, path.origins, strict=True)
@@ -291,7 +327,7 @@ class Program:
         for part in self.parts:
             for name, found in part.findings(lines).items():
                 fields[name] = fields.get(name, {}) | found
-        return with_every_jump(Plan(**fields), rng)
+        return with_every_jump(Plan(**fields, **fits), rng)
 
 
 def _eta(x):

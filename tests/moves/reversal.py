@@ -13,16 +13,16 @@ import functools
 import math
 import random
 from collections import Counter
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.jumps.births import Birth, Components
-from numpyro_npimcmc.moves.jumps.kinds import step
+from numpyro_npimcmc.moves.jumps.kinds import Divide, Shift, recall, step
 from numpyro_npimcmc.moves.jumps.proposal import UNKNOWN
 from numpyro_npimcmc.moves.jumps.refit import Refit
 from numpyro_npimcmc.moves.jumps.rows import Rows
@@ -129,6 +129,11 @@ def log_density_of(sampler, x):
     return np.logaddexp.reduce(terms)
 
 
+def log_jacobian(function, x, step=1e-6):
+    rows = [np.subtract(function(*(x + h)), function(*(x - h))) for h in step * np.eye(len(x))]
+    return np.linalg.slogdet(np.array(rows) / (2 * step))[1]
+
+
 class Interval(NamedTuple):
     low: float
     high: float
@@ -208,6 +213,7 @@ class Search:
         self._weigh, sweep.weigh = sweep.weigh, self._weigh_and_note
         sweep.graph, sweep.power, *_ = target.shortcut
         self.wanted = None  # the coordinates that are being drawn
+        self.within = []  # the coordinates that are about to be drawn within an interval
         self.new_values = []  # the addresses of the discrete ones that a holding attempt has drawn
         self.drawn_at = None  # the state that the attempt's first evaluation read
         self.intervals = None  # in that state, once they are known
@@ -323,6 +329,8 @@ class Search:
         """Replaces each function that draws coordinates by one that returns those of the goal."""
         draw_birth, draw_components = Birth.draw, Components.draw
         draw_row, draw_block = Rows.draw, Refit._draw
+        draw_fit, draw_vector = recall.Fit.draw, recall.Fit.draw_vector
+        make_shift, make_division = Shift.shift, Divide.divide
 
         def birth(self_, rng):
             coordinates = self.wanted or [self.sweep.chosen]
@@ -352,8 +360,47 @@ class Search:
                 for coordinate, x in zip(coordinates, values, strict=True):
                     coordinate.x = x
 
+        def fit(self_, proposal):
+            self.within = self_.discrete.tolist()
+            draw_fit(self_, proposal)
+
+        def vector(self_, rng):
+            def sampler(rng):
+                draw_vector(self_, rng)
+                return self_.vector.tolist()
+
+            if len(self_.continuous):
+                self_.vector.assign(self._steer(self_.continuous.tolist(), sampler))
+
+        def shift(self_, proposal, size):
+            """Each direction takes half of the Jacobian."""
+            first, second = proposal.chosen, self_.partner
+
+            def shifted(*olds):
+                first.old, second.old = olds
+                make_shift(self_, proposal, size)
+                return first.x, second.x
+
+            olds = first.old, second.old
+            self.script.log_chance -= log_jacobian(shifted, olds) / 2
+            shifted(*olds)
+
+        def division(self_, proposal):
+            def parts(whole, z):
+                self_.first.old, proposal.rng = whole, Script([], lambda: z)
+                make_division(self_, proposal)
+                proposal.rng = self.script
+                return self_.first.x, self_.second.x
+
+            whole, goal, z = self_.first.old, self.goal.get(self_.first.address, 0.0), 0.0
+            with suppress(ValueError):  # no draw leads to the goal
+                z = optimize.brentq(lambda z: parts(whole, z)[0] - goal, -8, 8, xtol=1e-14)
+            self.script.log_chance += log_stock(z) - log_jacobian(parts, (whole, z))
+            parts(whole, z)
+
         def within(low, high, rng):
-            x, interval = self.goal[self.sweep.chosen.address], Interval(low, high)
+            coordinate = self.within.pop(0) if self.within else self.sweep.chosen
+            x, interval = self.goal.get(coordinate.address, 0.0), Interval(low, high)
             self.script.log_chance += log_stock(x) - interval.log_mass
             return x if low <= x <= high else interval.inside
 
@@ -364,6 +411,11 @@ class Search:
                 (Components, "draw", components),
                 (Refit, "_draw", redrawn),
                 (step, "draw_within", within),
+                (recall, "draw_within", within),
+                (recall.Fit, "draw", fit),
+                (recall.Fit, "draw_vector", vector),
+                (Shift, "shift", shift),
+                (Divide, "divide", division),
                 (Sweep, "luck", math.nan),  # now a plain attribute, which can hold a ticket
             ]:
                 stack.enter_context(mock.patch.object(owner, name, replacement))

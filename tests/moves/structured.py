@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro import factor, sample
 
+from numpyro_npimcmc.moves.settings import PathFit, RunningSum
 from numpyro_npimcmc.target import address
 from tests.checks import stock, target_of
 
@@ -73,6 +74,23 @@ def waiting():
     factor("fit", -0.5 * (total - 1.5) ** 2)
 
 
+def gaps():
+    """Positive terms whose sum ends the loop, with a level for each."""
+    ends = [sample("gap_0", dist.Exponential(1.0))]
+    while ends[-1] < 2:
+        ends.append(ends[-1] + sample(f"gap_{len(ends)}", dist.Exponential(1.0)))
+    levels = sample("levels", dist.Normal(0, 1).expand([len(ends)]))
+    factor("fit", -0.5 * ((levels[jnp.searchsorted(jnp.stack(ends), GRID + 1)] - GRID) ** 2).sum())
+
+
+def increments():
+    """Terms of either sign, whose number is a count."""
+    n = sample("n", dist.DiscreteUniform(1, 4))
+    curve = jnp.cumsum(-sample("rises", dist.Laplace(0, 1).expand([n])))
+    weights = sample("weights", dist.Normal(0, 1).expand([n + 1]))
+    factor("fit", -0.5 * (curve[-1] - 1) ** 2 - 0.3 * (weights[1:] @ curve - weights[0]) ** 2)
+
+
 def grammar():
     """Its names are counted, so an edit renames all that follows."""
     names = itertools.count()
@@ -92,6 +110,34 @@ def lines_of(model, *prefixes):
     return tuple(next(o.line for a, o in pairs if a.site.startswith(p)) for p in prefixes)
 
 
+def poor_sum(term, axis, others, are_positive, count=None):
+    """The table has few knots, and it falls for terms of either sign."""
+    knots = np.linspace(-5, 5, 11)
+    heights = (knots + 0.4 * np.sin(knots)) * (1 if are_positive else -1)
+    members = (term.site_group[0], axis), *others
+    found = RunningSum((heights.tobytes(), are_positive, 1.2), term, members, count, True)
+    return {term.site_group: tuple(found)}
+
+
+def poor_ridge(lowest, *carried):
+    """It has values that the count cannot take, and lacks its largest ones."""
+    return lowest, 2, [0.3, 0.7], 1.5, dict(zip(carried, itertools.cycle([0.8, -0.5])))
+
+
+def poor_fits(target, points, unfitted=()):
+    """Fields of a plan, with one fit about each point. Some may overlap."""
+    fits = []
+    for i, point in enumerate(points):
+        edges = np.reshape(target.intervals(point.x), (-1, 4))[:, 1:3].tolist()
+        continuous = tuple(a for a in point.x if not (a.discrete or a in unfitted))
+        factor = (1.1 * np.eye(len(continuous)) + 0.2 * np.eye(len(continuous), k=-1)).tolist()
+        mean = [0.3 * point.x[a] for a in continuous]
+        intervals = dict(zip(point.path.discrete, edges, strict=True))
+        chance = 2 * (i + 1) / (len(points) * (len(points) + 1))
+        fits.append(tuple(PathFit(chance, intervals, continuous, mean, factor)))
+    return {"path_fits": tuple(fits), "unfitted": unfitted}
+
+
 def structure_of(model):
     """Fields of a plan. The fits are poor on purpose, so that their densities matter."""
     real = {"linear": {}, "births": {}}
@@ -106,6 +152,7 @@ def structure_of(model):
         return linear("offset", "heights") | {
             "members": {("n", True): (("places", 0), ("heights", 0), ("kinds", 0))},
             "components": {("n", True): (layout, ((0.8, 1), (-1, 0)), ((0.5, 0.6), (0.4, 1)))},
+            "ridges": {("n", True): poor_ridge(-1, address("offset"), *layout)},
         }
     if model is square:
         members = ("sizes", 0), ("links", 0), ("links", 1), ("w_#_#", -1), ("w_#_#", -2)
@@ -127,6 +174,12 @@ def structure_of(model):
         }
     if model is counts:
         return linear("x") | {"magnitudes": {(name, True): 2.0 for name in "abc"}}
+    if model is gaps:
+        found = poor_sum(address("gap_0"), -1, [("levels", 0)], True)
+        return linear("levels", diagonal=True) | {"running_sums": found}
+    if model is increments:
+        found = poor_sum(address("rises", (0,)), 0, [("weights", 0)], False, address("n", (), True))
+        return linear("weights") | {"running_sums": found}
     if model is waiting:
         return linear("mark_#") | {"loops": dict.fromkeys(lines_of(model, "wait"), 2)}
     rule, leaf = lines_of(model, "rule", "leaf")

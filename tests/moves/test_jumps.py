@@ -17,7 +17,9 @@ from tests.moves.invariance import assert_invariant, exact_draws
 from tests.moves.structured import (
     allocation,
     counts,
+    gaps,
     grammar,
+    increments,
     restaurant,
     spline,
     square,
@@ -32,12 +34,16 @@ USES = {
     "walk": [spline],
     "step": [spline, grammar],
     "splice": [spline, square, allocation],
+    "leap": [spline],
     "exchange": [counts],
     "reassign": [restaurant],
     "split": [restaurant, allocation],
     "turn": [waiting],
     "node": [grammar],
+    "divide": [gaps, increments],
+    "shift": [gaps],
     "pair": [spline],
+    "recall": [spline],
     "renewal": [grammar],
 }
 
@@ -45,11 +51,14 @@ USES = {
 @functools.cache
 def plan_for(model, name, variant, **changes):
     """That kind in that variant and nothing else, wherever it applies. None if it does nowhere."""
-    site_groups = {a.site_group for point in exact_draws(model, 1.0)[1][:300] for a in point.x}
+    target, points, _ = exact_draws(model, 1.0)
+    site_groups = {a.site_group for point in points[:300] for a in point.x}
     fields = {
         "magnitudes": dict.fromkeys(site_groups, 1.0),
         "widths": dict.fromkeys(site_groups, 1.0),
     }
+    if name == "recall":
+        fields |= structured.poor_fits(target, points[:12])
     plan, kind = Plan(**fields | structured.structure_of(model) | changes), KINDS[name]
     rates = {None: {}}
     for subject, argument in kind.offers(plan):
@@ -76,6 +85,8 @@ def cases(few=False):
         allowed = {variant for s in subjects for variant in KINDS[name].variants(s, None)}
         for model in models:
             for variant in VARIANTS:
+                if (model, variant) == (increments, "plain"):  # its count has to be held
+                    continue
                 is_spared = few and name != "step" and VARIANTS[variant] < max(allowed)
                 if VARIANTS[variant] in allowed and not is_spared:
                     yield pytest.param(
@@ -127,6 +138,10 @@ def test_abandoning_renewals_that_grow_keeps_the_posterior():
         (restaurant, "split", "local"),
         (allocation, "split", "holding"),
         (spline, "pair", "plain"),
+        (spline, "leap", "holding"),
+        (gaps, "divide", "plain"),
+        (gaps, "shift", "plain"),
+        (spline, "recall", "plain"),
     ],
     ids=lambda x: getattr(x, "__name__", x),
 )

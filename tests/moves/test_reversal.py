@@ -12,8 +12,17 @@ from scipy import stats
 
 from numpyro_npimcmc.moves import holding
 from numpyro_npimcmc.moves.intervals import draw_within
-from numpyro_npimcmc.moves.jumps import births, labels, proposal, refit, rows, sequence, sweep
-from numpyro_npimcmc.moves.jumps.kinds import KINDS, SplitMerge
+from numpyro_npimcmc.moves.jumps import (
+    births,
+    labels,
+    proposal,
+    refit,
+    rows,
+    sequence,
+    sweep,
+    terms,
+)
+from numpyro_npimcmc.moves.jumps.kinds import KINDS, SplitMerge, recall
 from tests.moves.generated import LIKELIHOODS, PARTS, Program
 from tests.moves.reversal import Irreversible, run_back
 from tests.moves.test_refit import score_after_the_fit
@@ -148,6 +157,10 @@ FAULTS = {
     "no dropped row": ("splice", *dropped(rows.Rows, "score")),
     "no choice of a visit": ("node", *dropped(sequence.SequenceEdit, "arrive")),
     "no choice of a pair": ("pair", *dropped(KINDS["pair"], "can_return")),
+    "no stock term for what is carried": ("leap", *dropped(KINDS["leap"], "can_return")),
+    "no Jacobian of a shift": ("shift", terms.Terms, "log_density", lambda _, x: -0.5 * x * x),
+    "no Jacobian of a division": ("divide", terms.Terms, "log_density", lambda _, x: -0.5 * x * x),
+    "no density of a fit": ("recall", recall.Fit, "log_density", lambda _: 0.0),
     "no odds of a merge": ("split", SplitMerge, "_log_odds_of_merge", lambda *_: 0.0),
     "held intervals tempered": (
         "step",

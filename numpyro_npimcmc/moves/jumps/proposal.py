@@ -275,11 +275,6 @@ class Jump(Dispatching):
         """The variants in which the kind can run, the simplest first."""
         return VARIANTS
 
-    @classmethod
-    def is_fallback(cls, plan: Plan, subject: Any) -> bool:
-        """Whether it is offered only if the other kinds mix poorly."""
-        return False
-
     @dispatched
     def propose(self, proposal: JumpProposal) -> bool:
         """Changes coordinates, and adds to ``log_ratio``. False if a refusal is certain."""

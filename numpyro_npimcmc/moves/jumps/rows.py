@@ -81,6 +81,12 @@ class Axis(Record):
         return link.coordinate
 
 
+def axis_of(proposal: JumpProposal, member: Member) -> Axis:
+    if member not in proposal.shared:
+        proposal.shared[member] = Axis(proposal, member)
+    return proposal.shared[member]
+
+
 @record
 class Square(Record):
     rows: Axis
@@ -111,10 +117,7 @@ class Rows(Dispatching):
         variant: int,
     ) -> None:
         super().__init__(mapping=Ints(), row=Floats(), newborn=Records())
-        for member in members:
-            if member not in proposal.shared:
-                proposal.shared[member] = Axis(proposal, member)
-        self.axes = Records([proposal.shared[member] for member in members])
+        self.axes = Records([axis_of(proposal, member) for member in members])
         self.squares, fits = Records(), plan.borders.get(count, {})  # type: ignore[arg-type]
         for name, pair in numbering.square_axes(members).items():
             normals = [fits.get((name, part), (0.0, 0.0)) for part in range(3)]

@@ -10,7 +10,6 @@ from numpyro_npimcmc.native.records import Records, record
 from numpyro_npimcmc.target import held, held_value
 
 SHARE_OPPOSED = 0.8  # of proposals in which the two values move in opposite directions
-LARGE = 10.0  # the root mean square from which a site's values count as large
 
 
 @record
@@ -37,11 +36,6 @@ class Exchange(Jump):
     @classmethod
     def variants(cls, subject: Any, argument: Any) -> Iterable[int]:
         return VARIANTS[HOLDING:]
-
-    @classmethod
-    def is_fallback(cls, plan: Plan, subject: Any) -> bool:
-        """Large counts always get it, since they can be stuck in a mode and seem to mix well."""
-        return plan.magnitudes[subject] < LARGE
 
     def propose(self, proposal: JumpProposal) -> bool:
         rng, following = proposal.rng, 0

@@ -34,10 +34,6 @@ class Pair(Jump):
     def variants(cls, subject: Any, argument: Any) -> Iterable[int]:
         return [PLAIN]
 
-    @classmethod
-    def is_fallback(cls, plan: Plan, subject: Any) -> bool:
-        return True
-
     def propose(self, proposal: JumpProposal) -> bool:
         self._list(proposal.start)
         rng, count = proposal.rng, len(self.sites)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from numpyro_npimcmc.moves.jumps.proposal import Jump, JumpProposal, Offer
-from numpyro_npimcmc.moves.settings import LOCAL_REFIT, VARIANTS, Plan
+from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.native.records import record
 from numpyro_npimcmc.target import held_value
 
@@ -22,11 +22,6 @@ class Redraw(Jump):
     @classmethod
     def offers(cls, plan: Plan) -> Iterable[Offer]:
         return [(site_group, None) for site_group in plan.magnitudes]
-
-    @classmethod
-    def variants(cls, subject: Any, argument: Any) -> Iterable[int]:
-        """A discrete site gets no refit, which would compile a gradient for each of its values."""
-        return VARIANTS[:LOCAL_REFIT] if subject[1] else VARIANTS
 
     def propose(self, proposal: JumpProposal) -> bool:
         chosen = proposal.chosen

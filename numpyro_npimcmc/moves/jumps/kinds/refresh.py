@@ -20,14 +20,6 @@ class Refresh(Jump):
     def variants(cls, subject: Any, argument: Any) -> Iterable[int]:
         return [FULL_REFIT]
 
-    @classmethod
-    def is_fallback(cls, plan: Plan, subject: Any) -> bool:
-        """It is always offered if other jumps make a full refit, since it can reuse their fit."""
-        others = (
-            choice for rates in plan.rates.values() for choice in rates if choice[0] != cls.name
-        )
-        return not any(variant == FULL_REFIT for *_, variant in others)
-
     def propose(self, proposal: JumpProposal) -> bool:
         proposal.noticed = False
         return True

@@ -1,0 +1,79 @@
+"""Fits a Gaussian to the visits of each common path, for jumps that draw many sites together."""
+
+from collections import Counter, deque
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from numpyro_npimcmc.adaptation.probing import State
+from numpyro_npimcmc.moves.core import Context, Point
+from numpyro_npimcmc.moves.settings import PathFit, Plan
+from numpyro_npimcmc.target import Address
+
+MAX_DISCRETE = 8  # coordinates in a state; with more, the same values seldom recur
+MAX_FITS = 12
+MAX_SIZE = 12  # continuous coordinates in a fit
+MAX_SHARED = 6  # of those that all paths have. If there are more, jumps keep their values.
+EXTRA_VISITS = 6  # that a fit needs beyond twice its size
+MAX_VISITS = 200  # that are kept for each path
+FLOOR = 0.2  # the share of the proposals that is spread evenly over the paths
+
+
+class PathFits:
+    """A path keeps its visits after the chain has left it, so that jumps can lead back there."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._visits: dict[Hashable, deque[Point]] = {}
+        self._intervals: dict[Hashable, dict[Address, tuple[float, float]]] = {}
+
+    def observe(self, state: State) -> None:
+        if len(state.values) <= MAX_DISCRETE:
+            self._visits.setdefault(_key(state), deque(maxlen=MAX_VISITS)).append(state.point)
+
+    def conclude(self, plan: Plan, recent: Sequence[State]) -> Plan:
+        counts = Counter(map(_key, recent))
+        ranked = sorted(self._visits, key=lambda key: (-counts[key], -len(self._visits[key])))
+        paths = [self._visits[key][-1].path for key in ranked[:MAX_FITS]]
+        shared = [
+            address
+            for address in (paths[0].addresses if paths else ())
+            if not address.discrete and all(address in path.reads for path in paths)
+        ]
+        unfitted = tuple(shared if len(shared) > MAX_SHARED else ())
+        fits = {key: fit for key in ranked[:MAX_FITS] if (fit := self._fit(key, set(unfitted)))}
+        total = sum(counts[key] for key in fits)
+        if not total or (unfitted and len(fits) < 2):
+            return plan._replace(path_fits=(), unfitted=())
+        chances = {key: (1 - FLOOR) * counts[key] / total + FLOOR / len(fits) for key in fits}
+        stored = tuple(tuple(fit._replace(chance=chances[key])) for key, fit in fits.items())
+        return plan._replace(path_fits=stored, unfitted=unfitted)
+
+    def _fit(self, key: Hashable, unfitted: set[Address]) -> PathFit | None:
+        visits = list(self._visits[key])
+        addresses = [a for a in visits[-1].x if not (a.discrete or a in unfitted)]
+        size = len(addresses)
+        if size > MAX_SIZE or len(visits) < 2 * size + EXTRA_VISITS:
+            return None
+        visits = visits[len(visits) // 4 :]  # the first may be far from the posterior
+        x = np.reshape([visit.x[a] for visit in visits for a in addresses], (len(visits), size))
+        deviations = x - x.mean(0)
+        # The widening makes up for the error of the estimate.
+        covariance = deviations.T @ deviations / (len(x) - size - 1)
+        if size and np.linalg.eigvalsh(covariance)[0] < 1e-12:
+            return None
+        factor = np.linalg.cholesky(np.linalg.inv(covariance))
+        mean, rows = x.mean(0).astype(np.float32), factor.astype(np.float32)
+        intervals = self._intervals_at(key, visits[-1])
+        return PathFit(0.0, intervals, tuple(addresses), mean.tolist(), rows.tolist())
+
+    def _intervals_at(self, key: Hashable, point: Point) -> dict[Address, tuple[float, float]]:
+        if key not in self._intervals:
+            edges = self._context.target.intervals(point.x) if point.path.discrete else []
+            inner = np.reshape(edges, (-1, 4))[:, 1:3].astype(np.float32).tolist()
+            self._intervals[key] = dict(zip(point.path.discrete, map(tuple, inner), strict=True))
+        return self._intervals[key]
+
+
+def _key(state: State) -> Hashable:
+    return state.point.path.addresses, tuple(state.values.values())
