@@ -60,6 +60,10 @@ class CompiledTarget(ReplayTarget):
             self.flow, split=splits.find, localise=splits.localise, summed=self.summed
         )
 
+    @property
+    def seconds_on_new_paths(self) -> float:
+        return self.flow.overhead.seconds
+
     def evaluate(self, what: str, x: Coordinates) -> tuple[Path, list[float]]:
         if self.make_backend is Eager:
             return super().evaluate(what, x)

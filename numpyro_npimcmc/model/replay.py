@@ -63,6 +63,10 @@ class ReplayTarget:
         self.corrections: list[str] = []  # why, each time that a join was found to be wrong
         self.nans, self.nan_site = 0, ""  # how many weights were NaN, and the first one's site
 
+    @property
+    def seconds_on_new_paths(self) -> float:
+        return 0.0
+
     def set_limit(self, max_dim: int | None) -> None:
         self.max_dim = max_dim
 

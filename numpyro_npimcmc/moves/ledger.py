@@ -1,4 +1,4 @@
-"""Statistics of a chain's moves in one run, after warm-up. Users store them, as plain data."""
+"""Statistics of a chain's moves in one run. Users store them, as plain data."""
 
 from array import array
 from collections import Counter
@@ -8,14 +8,23 @@ import numpy as np
 
 from numpyro_npimcmc.native.records import Floats
 
+PHASES = "warm-up", "sampling", "recording and compiling"
+"""The last is the time for the model's new paths, which the other two leave out."""
 MAX_ROWS = 2**15  # the most transitions for which the replicas' log weights are kept
 
 
 @dataclass
 class Ledger:
+    """All but ``seconds`` leave out warm-up."""
+
     transitions: int = 0
     # By the kind of move: its attempts, its acceptances and its evaluations.
     uses: dict[str, np.ndarray] = field(default_factory=dict)
+    # The same by the name of a site group and the kind. A kind that moves several site groups at
+    # once has one array for all of them.
+    uses_by_site: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)
+    # Seconds in `PHASES`. They are only reported, and decide nothing.
+    seconds: list[float] = field(default_factory=lambda: [0.0] * len(PHASES), compare=False)
     divergences: Counter[str] = field(default_factory=Counter)  # by the site with the most momentum
     # Transitions that met a NaN weight, by site.
     nans: Counter[str] = field(default_factory=Counter)
@@ -30,8 +39,16 @@ class Ledger:
         """A view of one kind's entry in ``uses``, for :func:`count`."""
         return Floats.over(self.uses.setdefault(kind, np.zeros(3)))
 
+    def tally_at(self, site_group: str, kind: str) -> Floats:
+        """Likewise for ``uses_by_site``."""
+        return Floats.over(self.uses_by_site.setdefault((site_group, kind), np.zeros(3)))
+
+    def credit(self, site_group: str, kind: str) -> None:
+        """Notes that every use of a kind may move this site group."""
+        self.uses_by_site[site_group, kind] = self.uses.setdefault(kind, np.zeros(3))
+
     def end_warmup(self) -> None:
-        for sums in self.uses.values():
+        for sums in (*self.uses.values(), *self.uses_by_site.values()):
             sums[:] = 0
 
     def note_replicas(self, transition: int, betas: list[float], log_weights: list[float]) -> None:

@@ -2,7 +2,7 @@
 
 import random
 import time
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from numpyro_npimcmc._support import arguments, data
 from numpyro_npimcmc.alerts import HealthWarning, MixingWarning, StuckSiteWarning, emit
 from numpyro_npimcmc.errors import RunTooLong
 from numpyro_npimcmc.model import make_target
+from numpyro_npimcmc.posterior import effort
 from numpyro_npimcmc.posterior.stored import (
     Padded,
     dimension_of,
@@ -46,11 +47,17 @@ class _Statistics(NamedTuple):
 
 
 class Summary(_Statistics):
-    """What :func:`summary` finds. It unpacks as a tuple of all but ``moves``."""
+    """What :func:`summary` finds. It unpacks as a tuple of its first five fields."""
 
     moves: Mapping[str, Mapping[str, float]] = {}
     """For each kind of move after warm-up, how often it was ``tried`` and ``accepted``, and its
     ``share`` of the evaluations. Hot replicas are left out."""
+    moves_by_site: Mapping[str, Mapping[str, Mapping[str, float]]] = {}
+    """The same for each site. Sites that share their moves have one name, such as ``mean_#``. A
+    move that changes many sites at once is listed in full under each of them."""
+    seconds: Mapping[str, float] = {}
+    """The time in ``warm-up``, in ``sampling``, and in ``recording and compiling`` the model's
+    paths, summed over the chains."""
 
 
 def summary(mcmc: Any, prob: float = 0.9) -> Summary:
@@ -70,23 +77,12 @@ def summary(mcmc: Any, prob: float = 0.9) -> Summary:
         paths=_paths(read_padded(samples, 2)[0], dimension.size),
         warnings=list(map(str, concerns)),
     )
-    result.moves = _moves(mcmc)
+    ledgers = [snapshot.ledger for snapshot in snapshots_of(mcmc) if snapshot.ledger]
+    result.moves, result.moves_by_site = effort.by_kind(ledgers), effort.by_site(ledgers)
+    result.seconds = effort.by_phase(ledgers)
     for concern in concerns:
         emit(concern)
     return result
-
-
-def _moves(mcmc: Any) -> dict[str, Mapping[str, float]]:
-    totals = defaultdict[str, Any](float)
-    for snapshot in snapshots_of(mcmc):
-        for kind, sums in snapshot.ledger.uses.items() if snapshot.ledger else ():
-            totals[kind] += sums
-    evaluations = sum(sums[2] for sums in totals.values()) or 1.0
-    return {
-        kind: {"tried": int(tried), "accepted": int(accepted), "share": float(spent / evaluations)}
-        for kind, (tried, accepted, spent) in sorted(totals.items(), key=lambda item: -item[1][2])
-        if tried
-    }
 
 
 def _statistics(values: Any, prob: float) -> dict[str, Any]:

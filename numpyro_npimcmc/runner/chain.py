@@ -4,7 +4,9 @@ import functools
 import itertools
 import math
 import random
-from collections.abc import Sequence
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -111,7 +113,8 @@ class Chain:
             loop.keeps.assign(part)
             with context.graph.keeping_blocks_in(trace.alive):
                 loop.stage = self._move.stage()
-                self._run_loop()
+                with self._timed():
+                    self._run_loop()
         context.ledger.transitions = max(context.iteration - self._first, 0)
         integers = np.frombuffer(loop.integers.tobytes()).reshape(len(keeps), -1).astype(np.int32)
         reals = np.frombuffer(loop.reals.tobytes()).reshape(len(keeps), -1)
@@ -121,6 +124,15 @@ class Chain:
         trace.alive.clear()
         kept = dict(zip(rows.tolist(), snapshots[: sum(keeps)], strict=False))
         return Batch(integers, reals, kept)
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        context, began = self._context, time.monotonic()
+        seconds, is_sampling = context.ledger.seconds, not context.warming_up
+        before = self.target.seconds_on_new_paths
+        yield
+        seconds[-1] = self.target.seconds_on_new_paths
+        seconds[is_sampling] += time.monotonic() - began - (seconds[-1] - before)
 
     def _snapshots(self, accept_probs: np.ndarray) -> list[Snapshot]:
         """Of the loop's points. All get what the moves remember at the end of the batch."""

@@ -12,7 +12,7 @@ from typing import Any
 from numpyro_npimcmc.moves.ledger import Ledger
 from numpyro_npimcmc.runner.archive import Snapshot
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def check(version: int) -> None:

@@ -167,6 +167,8 @@ class Hamiltonian(StagedMove):
 
     def _make_coordinate(self, address: Address) -> PhaseCoordinate:
         step, discontinuous = self._motion(address)
+        if step:
+            self.context.ledger.credit(self.context.site_group(address)[0], "trajectory")
         return PhaseCoordinate(step=step, discontinuous=discontinuous, kept=math.nan)
 
     def _motion(self, address: Address) -> tuple[float, bool]:

@@ -13,7 +13,7 @@ from numpyro_npimcmc.moves.jumps.proposal import JumpCoordinate
 from numpyro_npimcmc.moves.jumps.sweep import Menu, Option, Sweep
 from numpyro_npimcmc.moves.settings import PLAIN, Choice, Plan, load_plan, width_of
 from numpyro_npimcmc.moves.stage import Stage
-from numpyro_npimcmc.native.records import Records
+from numpyro_npimcmc.native.records import Floats, Records
 from numpyro_npimcmc.target import Address, SiteGroup
 
 # What each variant adds to a kind's name in the summary.
@@ -97,8 +97,15 @@ class Jumps(StagedMove):
         for choice, rate in rates.items():
             name, argument, variant = choice
             jump = KINDS[name](sweep, plan, subject, argument, variant)
-            tally = self.context.ledger.tally(name + _SUFFIXES[variant])
-            option = Option(jump=jump, variant=variant, rate=rate, tally=tally)
+            option, ledger, kind = (
+                Option(jump, variant, rate=rate),
+                self.context.ledger,
+                name + _SUFFIXES[variant],
+            )
+            option.tally = ledger.tally(kind)
+            option.site_tally = ledger.tally_at(subject[0], kind) if subject else Floats([0.0] * 3)
+            for site_group, _ in () if subject else jump.site_groups(plan, argument):
+                ledger.credit(site_group, kind)
             self._options[subject, choice] = option
             if self.context.warming_up:
                 self._planner.instruct(option, (subject, choice))

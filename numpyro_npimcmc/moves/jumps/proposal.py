@@ -275,6 +275,11 @@ class Jump(Dispatching):
         """The variants in which the kind can run, the simplest first."""
         return VARIANTS
 
+    @classmethod
+    def site_groups(cls, plan: Plan, argument: Any) -> Iterable[SiteGroup]:
+        """Those that a jump without a subject may move, for the summary."""
+        return plan.magnitudes
+
     @dispatched
     def propose(self, proposal: JumpProposal) -> bool:
         """Changes coordinates, and adds to ``log_ratio``. False if a refusal is certain."""

@@ -35,6 +35,7 @@ class Option(Record):
     variant: int
     rate: float
     tally: Floats
+    site_tally: Floats  # for its subject alone
     on_trial: bool  # in warm-up: whether to refuse proposals that need a real run of the model
     reports: bool  # in warm-up: whether to report the proposals that are accepted
     tunes_width: bool  # in warm-up: whether its rejections adapt the width of walks
@@ -236,6 +237,7 @@ class Sweep(JumpProposal):
             self.chosen.direction = -self.chosen.direction
         is_real = float(self.noticed or self.variant == FULL_REFIT)
         count(option.tally, is_real, is_real * accepted, self.evaluations - evaluations)
+        count(option.site_tally, is_real, is_real * accepted, self.evaluations - evaluations)
         if self.watched:
             option.tries += 1
             option.evaluations += self.evaluations - evaluations

@@ -9,7 +9,7 @@ from numpyro_npimcmc.moves.jumps.rows import Rows
 from numpyro_npimcmc.moves.jumps.terms import Terms
 from numpyro_npimcmc.moves.settings import HOLDING, VARIANTS, Plan, RunningSum
 from numpyro_npimcmc.native.records import record
-from numpyro_npimcmc.target import held, held_value
+from numpyro_npimcmc.target import SiteGroup, held, held_value
 
 
 @record
@@ -48,6 +48,10 @@ class Divide(Jump):
     @classmethod
     def variants(cls, subject: Any, argument: Any) -> Iterable[int]:
         return VARIANTS[HOLDING:] if argument and argument[1] else VARIANTS
+
+    @classmethod
+    def site_groups(cls, plan: Plan, argument: Any) -> Iterable[SiteGroup]:
+        return [argument[0]]
 
     def propose(self, proposal: JumpProposal) -> bool:
         rows, rng, count = self.rows, proposal.rng, self.count

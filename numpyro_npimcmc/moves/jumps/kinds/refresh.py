@@ -6,6 +6,7 @@ from typing import Any
 from numpyro_npimcmc.moves.jumps.proposal import Jump, JumpProposal, Offer
 from numpyro_npimcmc.moves.settings import FULL_REFIT, Plan
 from numpyro_npimcmc.native.records import record
+from numpyro_npimcmc.target import SiteGroup
 
 
 @record
@@ -19,6 +20,10 @@ class Refresh(Jump):
     @classmethod
     def variants(cls, subject: Any, argument: Any) -> Iterable[int]:
         return [FULL_REFIT]
+
+    @classmethod
+    def site_groups(cls, plan: Plan, argument: Any) -> Iterable[SiteGroup]:
+        return plan.linear
 
     def propose(self, proposal: JumpProposal) -> bool:
         proposal.noticed = False

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 from numpyro_npimcmc.moves.jumps.labels import Relabelling
 from numpyro_npimcmc.moves.jumps.proposal import JumpProposal, Offer
 from numpyro_npimcmc.moves.jumps.rows import GONE
 from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.native.records import record
+from numpyro_npimcmc.target import SiteGroup
 
 
 @record
@@ -22,6 +24,10 @@ class SplitMerge(Relabelling):
     @classmethod
     def offers(cls, plan: Plan) -> Iterable[Offer]:
         return [(None, site_group) for site_group in plan.labels]
+
+    @classmethod
+    def site_groups(cls, plan: Plan, argument: Any) -> Iterable[SiteGroup]:
+        return [argument]
 
     def propose(self, proposal: JumpProposal) -> bool:
         if not (self.labels.read(proposal) and self.labels.rows.size):
