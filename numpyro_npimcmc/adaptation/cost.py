@@ -7,6 +7,7 @@ TRANSITION = 30.0
 over 100 with a progress bar, which must not change the draws.
 """
 RECORDING = 5000.0  # microseconds to record a new path
+CALL_FROM_PYTHON = 30.0  # microseconds that an evaluation takes longer if Python asks for it
 JUMPS = 1000.0  # microseconds for all jumps of a transition, unless evaluations are slow
 GRADIENT = 2.0  # evaluations that one gradient counts as
 

@@ -10,7 +10,7 @@ from numpyro_npimcmc.adaptation.statistics import clip
 from numpyro_npimcmc.moves.core import Context
 from numpyro_npimcmc.moves.jumps.kinds import Refresh, Walk
 from numpyro_npimcmc.moves.settings import FULL_REFIT, HOLDING, PLAIN, Plan
-from numpyro_npimcmc.target import SiteGroup
+from numpyro_npimcmc.target import Address, SiteGroup
 
 LARGE = 10.0  # the root mean square from which a site's values count as large
 SLOW = 25.0  # a discrete site is slow if it needs more plain attempts to cross its posterior
@@ -94,6 +94,12 @@ class Evidence:
         """Whether it is a count of Gaussian coefficients and nothing else, as a degree is."""
         rows = [(name, False) for name, _ in self.plan.members.get(subject, ())]
         return bool(rows) and self.plan.quadratic and all(row in self.plan.linear for row in rows)
+
+    def is_stuck_switch(self, address: Address) -> bool:
+        """Whether it is a slow discrete scalar and no count, such as the choice of a model."""
+        site_group = self._context.site_group(address)
+        is_alone = not address.index and site_group[0] == address.site
+        return is_alone and site_group in self.slow and site_group not in self.plan.members
 
     def has_slow_discrete_site(self, _: Any = None) -> bool:
         return any(discrete for _, discrete in self.slow)

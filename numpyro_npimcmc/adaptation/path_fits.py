@@ -5,10 +5,12 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from numpyro_npimcmc.adaptation import cost
+from numpyro_npimcmc.adaptation.alternatives import Alternatives, Evaluating
 from numpyro_npimcmc.adaptation.probing import State
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.settings import PathFit, Plan
-from numpyro_npimcmc.target import Address
+from numpyro_npimcmc.target import Address, held_value
 
 MAX_DISCRETE = 8  # coordinates in a state; with more, the same values seldom recur
 MAX_FITS = 12
@@ -16,6 +18,10 @@ MAX_SIZE = 12  # continuous coordinates in a fit
 MAX_SHARED = 6  # of those that all paths have. If there are more, jumps keep their values.
 EXTRA_VISITS = 6  # that a fit needs beyond twice its size
 MAX_VISITS = 200  # that are kept for each path
+MAX_SEARCHED = 40  # continuous coordinates in a state, for other branches to be searched
+SEARCH_TIME = 300_000.0  # microseconds for that search
+NEGLIGIBLE = 1e-4  # the mass of a branch, relative to the present one, below which it gets no fit
+MADE_UP_VISITS = 60
 FLOOR = 0.2  # the share of the proposals that is spread evenly over the paths
 
 
@@ -30,6 +36,28 @@ class PathFits:
     def observe(self, state: State) -> None:
         if len(state.values) <= MAX_DISCRETE:
             self._visits.setdefault(_key(state), deque(maxlen=MAX_VISITS)).append(state.point)
+
+    def look_for_branches(self, point: Point, switches: Sequence[Address]) -> None:
+        """Makes up visits to the peaks at other values of these discrete coordinates.
+
+        No jump may ever land in a branch whose sites have vague priors, and so none could learn it.
+        """
+        context, size = self._context, len(point.x) - len(point.path.discrete)
+        if size > MAX_SEARCHED or len(point.path.discrete) > MAX_DISCRETE:
+            return
+        if not isinstance(context.target, Evaluating) or point.path.blind:
+            return
+        allowance = SEARCH_TIME / (cost.of_evaluation(point.path) + cost.CALL_FROM_PYTHON)
+        search = Alternatives(context.target, point.x, switches, allowance)
+        for peak in (each for switch in switches for each in search.peaks(switch, NEGLIGIBLE)):
+            values = {address: held_value(peak.x[address]) for address in peak.path.discrete}
+            top = Point.of(peak.x, peak.path, 0.0)
+            continuous = [address for address in top.x if not address.discrete]
+            if len(self._visits.get(_key(State(top, values)), ())) < MADE_UP_VISITS:
+                for noise in context.rng.numpy.standard_normal((MADE_UP_VISITS, len(continuous))):
+                    moves = zip(continuous, (peak.root @ noise).tolist(), strict=True)
+                    x = top.x | {address: top.x[address] + move for address, move in moves}
+                    self.observe(State(top._replace(x=x), values))
 
     def conclude(self, plan: Plan, recent: Sequence[State]) -> Plan:
         counts = Counter(map(_key, recent))

@@ -49,8 +49,10 @@ RULES = (
     Rule(kinds.SplitMerge, VARIANTS),
     Rule(kinds.Turn, VARIANTS, purpose="length"),
     Rule(kinds.Node, VARIANTS),
-    Rule(kinds.Divide, VARIANTS, purpose="length"),
+    Rule(kinds.Divide, VARIANTS, lambda _, count: not count, purpose="length"),
+    Rule(kinds.Divide, VARIANTS, lambda _, count: bool(count)),
     Rule(kinds.Shift, [PLAIN, FULL_REFIT], Evidence.is_unmixed),
+    Rule(kinds.Stretch, [PLAIN], optional=True),
     # Many sites at once.
     Rule(kinds.Pair, [PLAIN], Evidence.has_slow_discrete_site, cap=0.04, optional=True),
     Rule(kinds.Recall, [PLAIN], Evidence.wants_fits, optional=True),

@@ -8,10 +8,10 @@ from numpyro_npimcmc.moves.core import Point
 from numpyro_npimcmc.moves.jumps import numbering
 from numpyro_npimcmc.moves.jumps.terms import EDGE
 from numpyro_npimcmc.moves.settings import Member, Plan, RunningSum
-from numpyro_npimcmc.runtime.structure import Structure
-from numpyro_npimcmc.target import Address, Path, SiteGroup, address
+from numpyro_npimcmc.runtime.structure import Structure, Summand
+from numpyro_npimcmc.target import Address, Coordinates, Path, SiteGroup
 
-KNOTS = 513  # in the table of a term's heights
+GRID = np.linspace(-EDGE, EDGE, 513)  # the coordinates in a table of heights
 EVEN_SPREAD = 1.7  # of the log ratio of two parts, at which a division is about uniform
 
 
@@ -26,11 +26,10 @@ class RunningSums:
     def examine(self, point: Point, structure: Structure) -> None:
         for site_group, summand in structure.running_sums().items():
             member, term = _member(summand.address), summand.address
-            is_new = site_group not in self._found and numbering.row_of(term, member[1]) >= 0
-            if is_new and len(term.index) <= 1:
-                values = structure.tabulate(summand, point.x, np.linspace(-EDGE, EDGE, KNOTS))
-                if terms := _as_terms(values):
-                    self._found[site_group] = RunningSum(terms, term, (member,), None, False)
+            has_rows = len(term.index) <= 1 and numbering.row_of(term, member[1]) >= 0
+            is_new = has_rows and site_group not in self._found
+            if is_new and (found := _describe(structure, summand, point.x)):
+                self._found[site_group] = found
         self.observe(point.path)
 
     def observe(self, path: Path) -> None:
@@ -49,7 +48,7 @@ class RunningSums:
             if len(self._sizes.get(site_group, ())) > 1:
                 others = [member for member in self._offsets[site_group] if member != own]
                 counts = (group for group, members in plan.members.items() if own in members)
-                count = next((address(name, (), True) for name, _ in counts), None)
+                count = next(counts, None)
                 found = found._replace(members=(own, *others), counted_by=count, varies=True)
             running_sums[site_group] = tuple(found)
         return plan._replace(running_sums=running_sums)
@@ -60,20 +59,29 @@ def _member(term: Address) -> Member:
 
 
 @np.errstate(all="ignore")
-def _as_terms(values: np.ndarray) -> tuple[bytes, bool, float] | None:
-    """The arguments of ``Terms``, or None if the term is not monotone in its coordinate.
-
-    :param values: all the terms, as the coordinate of one of them goes along the table.
-    """
+def _describe(structure: Structure, summand: Summand, x: Coordinates) -> RunningSum | None:
+    """None if the term is not monotone in its coordinate."""
+    values = structure.tabulate(summand, summand.address, x, GRID)
     changes = np.ptp(values, axis=0)
-    term = values[:, np.argmax(changes)]
-    if np.count_nonzero(changes) > 1:  # they are shares of a whole, as in a Dirichlet draw
-        term = term / np.delete(values, np.argmax(changes), axis=1).sum(1)
-    are_positive = bool((term > 0).all())
-    heights = np.log(term) if are_positive else term
-    rises = np.diff(heights)
-    if not (np.isfinite(heights).all() and (rises * rises[0] > 0).all()):
+    column, are_shares = np.argmax(changes), np.count_nonzero(changes) > 1
+    term = values[:, column]
+    if are_shares:  # of a whole, as in a Dirichlet draw
+        term = term / np.delete(values, column, axis=1).sum(1)
+    are_positive = bool((term * term[0] > 0).all())  # or all negative, which comes to the same
+    heights = np.log(np.abs(term)) if are_positive else term
+    if not _is_monotone(heights):
         return None
-    low, high = np.interp([-1, 1], np.linspace(-EDGE, EDGE, KNOTS), heights)
-    spread = EVEN_SPREAD if are_positive else abs(high - low) / math.sqrt(2)
-    return heights.tobytes(), are_positive, float(spread)
+    scales: dict[Address | None, bytes] = {None: b""} if are_shares and are_positive else {}
+    for parameter in sorted(summand.parameters, key=repr) if are_positive and not scales else ():
+        effect = np.log(np.abs(structure.tabulate(summand, parameter, x, GRID)[:, column]))
+        if parameter.site_group != summand.address.site_group and _is_monotone(effect):
+            scales[parameter] = effect.tobytes()
+    low, high = np.interp([-1, 1], GRID, heights)
+    spread = EVEN_SPREAD if are_positive else float(abs(high - low)) / math.sqrt(2)
+    terms = heights.tobytes(), are_positive, spread
+    return RunningSum(terms, summand.address, (_member(summand.address),), None, False, scales)
+
+
+def _is_monotone(table: np.ndarray) -> bool:
+    rises = np.diff(table)
+    return bool(np.isfinite(table).all() and (rises * rises[0] > 0).all())

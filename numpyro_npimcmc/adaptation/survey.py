@@ -17,10 +17,12 @@ from numpyro_npimcmc.moves.jumps import numbering
 from numpyro_npimcmc.moves.jumps.kinds.splice import Splice
 from numpyro_npimcmc.moves.jumps.sweep import Sweep
 from numpyro_npimcmc.moves.settings import Plan
+from numpyro_npimcmc.runtime.blocks import NO_GRAPH
 from numpyro_npimcmc.runtime.structure import Structure
 from numpyro_npimcmc.target import Address
 
 SPACING = 1.3  # the ratio between the iterations of two successive analyses of a path
+SEARCH = 0.3  # the share of warm-up after which it looks for branches that the chain has missed
 RECENT, MAX_RECENT = 0.75, 250  # the fits see this share of the states so far, or this many
 
 
@@ -32,6 +34,7 @@ class Survey:
         self._moved: dict[Address, tuple[int, int | None]] = {}
         self._indexing, self._linearity = Indexing(), Linearity(context)
         self._running_sums, self._path_fits = RunningSums(), PathFits(context)
+        self._has_searched = False
         self._recent: deque[State] = deque(maxlen=MAX_RECENT)
 
     @property
@@ -78,6 +81,16 @@ class Survey:
                 in_row = axis is not None and numbering.in_row(address, axis, 0)
                 context.shuffled[address] = in_row or context.site_group(address)
 
+    def _examine(self, plan: Plan, point: Point, evidence: Evidence) -> None:
+        structure = Structure.of(point.path)
+        if structure is None and self._context.graph is not NO_GRAPH:
+            return  # a real run gave this point, and the graph may have the next
+        self._next_examination = SPACING * self._context.iteration
+        if structure:
+            self._running_sums.examine(point, structure)
+        if evidence.could_refit(plan):
+            self._linearity.examine(point, structure)
+
     def conclude(self, plan: Plan, point: Point, evidence: Evidence) -> Plan:
         """The plan with all findings so far."""
         context = self._context
@@ -85,13 +98,13 @@ class Survey:
         plan = self._repetition.conclude(self.growth.conclude(plan))
         self._indexing.observe(point.path, values_at(context, point), plan)
         if self.is_open and context.iteration >= self._next_examination:
-            self._next_examination = SPACING * context.iteration
-            if structure := Structure.of(point.path):
-                self._running_sums.examine(point, structure)
-            if evidence.could_refit(plan):
-                self._linearity.examine(point, structure)
+            self._examine(plan, point, evidence)
         recent = list(self._recent)[-int(RECENT * context.iteration / SURVEY_EVERY + 1) :]
         plan = plan._replace(ridges=fit_ridges(context, recent))
+        if not self._has_searched and context.iteration >= SEARCH * context.num_warmup:
+            self._has_searched = True
+            if switches := [a for a in point.path.discrete if evidence.is_stuck_switch(a)]:
+                self._path_fits.look_for_branches(point, switches)
         if evidence.wants_fits():
             plan = self._path_fits.conclude(plan, recent)
         for part in (self._indexing, self._linearity, self._running_sums):

@@ -68,8 +68,11 @@ class RunningSum(NamedTuple):
     terms: tuple[bytes, bool, float]  # the arguments of `Terms`
     any_term: Address
     members: tuple[Member, ...]  # that have a row for each term, the terms' own first
-    counted_by: Address | None  # the count that sets their number, if there is one
+    counted_by: SiteGroup | None  # the count that sets their number, if there is one
     varies: bool  # whether that number does
+    # For each parameter that scales all terms, a table of a term's heights. None, without a table,
+    # stands for the total of terms that are shares of it.
+    scales: Mapping[Address | None, bytes]
 
 
 class PathFit(NamedTuple):

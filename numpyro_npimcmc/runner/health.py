@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from numpyro_npimcmc import alerts
+from numpyro_npimcmc.adaptation.alternatives import Alternatives
 from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.moves.intervals import log_mass
 from numpyro_npimcmc.moves.ledger import Ledger
 from numpyro_npimcmc.runner import convergence
-from numpyro_npimcmc.runner.alternatives import Alternatives
 from numpyro_npimcmc.runner.archive import Snapshot, Values
 from numpyro_npimcmc.target import Coordinates, held, site_group_name, zero_extended
 

@@ -22,6 +22,7 @@ class Summand(NamedTuple):
 
     slot: int
     address: Address
+    parameters: frozenset[Address]  # the other sites that it depends on, by their first coordinate
 
 
 class Structure:
@@ -50,7 +51,7 @@ class Structure:
 
     def running_sums(self) -> dict[SiteGroup, Summand]:
         """The site groups whose coordinates each set one term of a sum, of which the model uses
-        more than the total. That is a cumulative sum, or a chain of additions.
+        more than the total. That is a cumulative sum, or a chain of additions or subtractions.
         """
         sources: dict[int, frozenset[Address]] = {}  # the first coordinate of each site
         uses: dict[int, int] = {}
@@ -74,15 +75,17 @@ class Structure:
         }
 
     @np.errstate(all="ignore")
-    def tabulate(self, summand: Summand, x: Coordinates, grid: Iterable[float]) -> np.ndarray:
-        """For each value of the summand's coordinate, a row with the elements of its slot."""
+    def tabulate(
+        self, summand: Summand, address: Address, x: Coordinates, grid: Iterable[float]
+    ) -> np.ndarray:
+        """For each value of a site's first coordinate, a row with the elements of the summand."""
         steps, rows = self._tape.needed_for([summand.slot], guards=False), []
         slots = self._tape.slots.copy()
         for read in self._tape.reads:
             slots[read.slot] = look_up(x, read.keys, read.shape)
-        (read,) = (read for read in self._tape.reads if summand.address in read.keys[:1])
+        (read,) = (read for read in self._tape.reads if address in read.keys[:1])
         calls, site = [s for s in steps if type(s) is Call], {a: x[a] for a in read.keys}
-        for site[summand.address] in grid:
+        for site[address] in grid:
             slots[read.slot] = look_up(site, read.keys, read.shape)
             for call in calls:
                 results = call.operation.run(*[slots[i] for i in call.inputs])
@@ -98,13 +101,16 @@ def _summands(
     if _is_cumulative_sum(function):
         for slot, addresses in zip(call.inputs, sources, strict=True):
             if rows := [a for a in addresses if a.index or a.site != a.site_group[0]]:
-                yield Summand(slot, max(rows, key=repr)), None
+                yield Summand(slot, own := max(rows, key=repr), addresses - {own}), None
     elif _is_addition_of_scalars(function):
         for term, rest in ((0, 1), (1, 0)):
             earlier = {a.site_group for a in sources[rest] - sources[term]}
             new = [a for a in sources[term] - sources[rest] if a.site_group in earlier]
             if len(new) == 1:
-                yield Summand(call.inputs[term], new[0]), call.inputs[rest]
+                yield (
+                    Summand(call.inputs[term], new[0], sources[term] - {new[0]}),
+                    call.inputs[rest],
+                )
 
 
 @functools.lru_cache(maxsize=4096)
@@ -123,4 +129,4 @@ def _is_cumulative_sum(function: Function) -> bool:
 
 def _is_addition_of_scalars(function: Function) -> bool:
     is_binary = len(function.inputs) == 2 and not function.outputs[0].shape
-    return is_binary and _arithmetic(function) == ["add"]
+    return is_binary and _arithmetic(function) in (["add"], ["sub"])

@@ -175,7 +175,8 @@ class Gaps(Part):
         return total
 
     def findings(self, lines):
-        return {"running_sums": poor_sum(address("gaps_wait_0"), -1, self.members(-1), True)}
+        term, scales = address("gaps_wait_0"), [None, address("level")]
+        return {"running_sums": poor_sum(term, -1, self.members(-1), True, scales=scales)}
 
 
 class Increments(Part):
@@ -187,10 +188,10 @@ class Increments(Part):
         return self.terms(level, shape=(n,)) @ jnp.sin(jnp.cumsum(rises)[:, None] - INPUTS)
 
     def findings(self, lines):
-        count, term = address("increments_n", (), True), address("increments_rise", (0,))
+        count, term = ("increments_n", True), address("increments_rise", (0,))
         return {
             "running_sums": poor_sum(term, 0, self.members(0), False, count),
-            "ridges": {count.site_group: poor_ridge(1, term, address("increments_rise", (1,)))},
+            "ridges": {count: poor_ridge(1, term, address("increments_rise", (1,)))},
         }
 
 

@@ -22,7 +22,7 @@ from scipy import optimize, special
 
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.jumps.births import Birth, Components
-from numpyro_npimcmc.moves.jumps.kinds import Divide, Shift, recall, step
+from numpyro_npimcmc.moves.jumps.kinds import Divide, Shift, Stretch, recall, step
 from numpyro_npimcmc.moves.jumps.proposal import UNKNOWN
 from numpyro_npimcmc.moves.jumps.refit import Refit
 from numpyro_npimcmc.moves.jumps.rows import Rows
@@ -330,7 +330,7 @@ class Search:
         draw_birth, draw_components = Birth.draw, Components.draw
         draw_row, draw_block = Rows.draw, Refit._draw
         draw_fit, draw_vector = recall.Fit.draw, recall.Fit.draw_vector
-        make_shift, make_division = Shift.shift, Divide.divide
+        make_division = Divide.divide
 
         def birth(self_, rng):
             coordinates = self.wanted or [self.sweep.chosen]
@@ -372,18 +372,22 @@ class Search:
             if len(self_.continuous):
                 self_.vector.assign(self._steer(self_.continuous.tolist(), sampler))
 
-        def shift(self_, proposal, size):
-            """Each direction takes half of the Jacobian."""
-            first, second = proposal.chosen, self_.partner
+        def with_jacobian(method, moved):
+            """For a map of the coordinates that ``moved`` lists. Each direction takes half."""
 
-            def shifted(*olds):
-                first.old, second.old = olds
-                make_shift(self_, proposal, size)
-                return first.x, second.x
+            def replacement(self_, proposal, size):
+                def mapped(*olds):
+                    for coordinate, old in zip(coordinates, olds, strict=True):
+                        coordinate.old = old
+                    method(self_, proposal, size)
+                    return [coordinate.x for coordinate in coordinates]
 
-            olds = first.old, second.old
-            self.script.log_chance -= log_jacobian(shifted, olds) / 2
-            shifted(*olds)
+                coordinates = [coordinate for coordinate in moved(self_) if coordinate is not None]
+                olds = [coordinate.old for coordinate in coordinates]
+                self.script.log_chance -= log_jacobian(mapped, olds) / 2 if olds else 0.0
+                mapped(*olds)
+
+            return replacement
 
         def division(self_, proposal):
             def parts(whole, z):
@@ -414,7 +418,16 @@ class Search:
                 (recall, "draw_within", within),
                 (recall.Fit, "draw", fit),
                 (recall.Fit, "draw_vector", vector),
-                (Shift, "shift", shift),
+                (
+                    Shift,
+                    "shift",
+                    with_jacobian(Shift.shift, lambda it: [self.sweep.chosen, it.partner]),
+                ),
+                (
+                    Stretch,
+                    "stretch",
+                    with_jacobian(Stretch.stretch, lambda it: [it.parameter, *it.moved]),
+                ),
                 (Divide, "divide", division),
                 (Sweep, "luck", math.nan),  # now a plain attribute, which can hold a ticket
             ]:

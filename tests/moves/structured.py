@@ -110,12 +110,13 @@ def lines_of(model, *prefixes):
     return tuple(next(o.line for a, o in pairs if a.site.startswith(p)) for p in prefixes)
 
 
-def poor_sum(term, axis, others, are_positive, count=None):
+def poor_sum(term, axis, others, are_positive, count=None, scales=()):
     """The table has few knots, and it falls for terms of either sign."""
     knots = np.linspace(-5, 5, 11)
     heights = (knots + 0.4 * np.sin(knots)) * (1 if are_positive else -1)
+    tables = dict.fromkeys(scales, (-0.5 * heights).tobytes())
     members = (term.site_group[0], axis), *others
-    found = RunningSum((heights.tobytes(), are_positive, 1.2), term, members, count, True)
+    found = RunningSum((heights.tobytes(), are_positive, 1.2), term, members, count, True, tables)
     return {term.site_group: tuple(found)}
 
 
@@ -175,10 +176,12 @@ def structure_of(model):
     if model is counts:
         return linear("x") | {"magnitudes": {(name, True): 2.0 for name in "abc"}}
     if model is gaps:
-        found = poor_sum(address("gap_0"), -1, [("levels", 0)], True)
+        found = poor_sum(
+            address("gap_0"), -1, [("levels", 0)], True, scales=[None, address("levels", (0,))]
+        )
         return linear("levels", diagonal=True) | {"running_sums": found}
     if model is increments:
-        found = poor_sum(address("rises", (0,)), 0, [("weights", 0)], False, address("n", (), True))
+        found = poor_sum(address("rises", (0,)), 0, [("weights", 0)], False, ("n", True))
         return linear("weights") | {"running_sums": found}
     if model is waiting:
         return linear("mark_#") | {"loops": dict.fromkeys(lines_of(model, "wait"), 2)}

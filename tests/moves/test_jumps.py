@@ -8,7 +8,7 @@ import pytest
 from numpyro_npimcmc import Jumps
 from numpyro_npimcmc.moves import holding
 from numpyro_npimcmc.moves.jumps import proposal, refit, rows, sequence
-from numpyro_npimcmc.moves.jumps.kinds import KINDS, Exchange, Renewal
+from numpyro_npimcmc.moves.jumps.kinds import KINDS, Exchange, Renewal, recall
 from numpyro_npimcmc.moves.jumps.proposal import JumpCoordinate, JumpProposal
 from numpyro_npimcmc.moves.settings import FULL_REFIT, HOLDING, LOCAL_REFIT, PLAIN, Plan
 from tests.checks import Biased
@@ -42,6 +42,7 @@ USES = {
     "node": [grammar],
     "divide": [gaps, increments],
     "shift": [gaps],
+    "stretch": [gaps],
     "pair": [spline],
     "recall": [spline],
     "renewal": [grammar],
@@ -81,7 +82,7 @@ def assert_keeps(model, name, variant, beta=1.0, count=3000, **changes):
 def cases(few=False):
     """:param few: whether to take only each kind's fullest variant, and all those of a step."""
     for name, models in USES.items():
-        subjects = [("x", True), ("x", False)]
+        subjects = [None, ("x", True), ("x", False)]
         allowed = {variant for s in subjects for variant in KINDS[name].variants(s, None)}
         for model in models:
             for variant in VARIANTS:
@@ -141,7 +142,7 @@ def test_abandoning_renewals_that_grow_keeps_the_posterior():
         (spline, "leap", "holding"),
         (gaps, "divide", "plain"),
         (gaps, "shift", "plain"),
-        (spline, "recall", "plain"),
+        (gaps, "stretch", "plain"),
     ],
     ids=lambda x: getattr(x, "__name__", x),
 )
@@ -217,6 +218,15 @@ def test_it_notices_an_exchange_that_prefers_one_way(sabotage):
     sabotage(Exchange, "can_return", can_return)
     with pytest.raises(Biased):
         assert_keeps(counts, "exchange", "holding")
+
+
+def test_it_notices_fits_that_are_not_scored(sabotage):
+    def log_density(self) -> float:
+        return 0.0
+
+    sabotage(recall.Fit, "log_density", log_density)
+    with pytest.raises(Biased):
+        assert_keeps(spline, "recall", "plain")
 
 
 def test_it_notices_renewals_that_are_not_from_the_prior(sabotage):

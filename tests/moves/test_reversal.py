@@ -56,7 +56,7 @@ def checks_of_one_kind(name):
 
 
 def variants_of(kind):
-    subjects, arguments = [("x", True), ("x", False)], [None, ("z", True)]
+    subjects, arguments = [None, ("x", True), ("x", False)], [None, ("z", True)]
     return {
         variant
         for pair in itertools.product(subjects, arguments)
@@ -160,6 +160,7 @@ FAULTS = {
     "no stock term for what is carried": ("leap", *dropped(KINDS["leap"], "can_return")),
     "no Jacobian of a shift": ("shift", terms.Terms, "log_density", lambda _, x: -0.5 * x * x),
     "no Jacobian of a division": ("divide", terms.Terms, "log_density", lambda _, x: -0.5 * x * x),
+    "no Jacobian of a stretch": ("stretch", terms.Terms, "log_density", lambda _, x: -0.5 * x * x),
     "no density of a fit": ("recall", recall.Fit, "log_density", lambda _: 0.0),
     "no odds of a merge": ("split", SplitMerge, "_log_odds_of_merge", lambda *_: 0.0),
     "held intervals tempered": (

@@ -11,8 +11,8 @@ from numpyro import factor, sample
 from numpyro.infer import init_to_value
 from scipy import stats
 
+from numpyro_npimcmc.adaptation.alternatives import Alternatives
 from numpyro_npimcmc.model.start import find_start
-from numpyro_npimcmc.runner.alternatives import Alternatives
 from tests.checks import mostly_slow, target_of
 
 NEGLIGIBLE = 0.001

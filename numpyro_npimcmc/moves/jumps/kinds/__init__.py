@@ -14,6 +14,7 @@ from numpyro_npimcmc.moves.jumps.kinds.shift import Shift
 from numpyro_npimcmc.moves.jumps.kinds.splice import Splice
 from numpyro_npimcmc.moves.jumps.kinds.split import SplitMerge
 from numpyro_npimcmc.moves.jumps.kinds.step import Step
+from numpyro_npimcmc.moves.jumps.kinds.stretch import Stretch
 from numpyro_npimcmc.moves.jumps.kinds.turn import Turn
 from numpyro_npimcmc.moves.jumps.kinds.walk import Walk
 from numpyro_npimcmc.moves.jumps.proposal import Jump
@@ -32,6 +33,7 @@ _ALL = (
     Node,
     Divide,
     Shift,
+    Stretch,
     Pair,
     Recall,
     Renewal,

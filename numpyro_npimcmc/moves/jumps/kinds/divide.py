@@ -16,15 +16,14 @@ from numpyro_npimcmc.target import SiteGroup, held, held_value
 class Divide(Jump):
     """All that grows with the terms gains or loses a row, at the place of either of the two.
 
-    Its argument is the terms' site group, and the address of the count that sets their number.
-    There is no such count if the sum itself ends a loop.
+    Its argument is the terms' site group. Its subject is the count that sets their number, unless
+    the sum itself ends a loop.
     """
 
-    name = "divide"
+    name, preference = "divide", 3.0
 
     terms: Terms
     rows: Rows
-    count: JumpCoordinate | None
     any_term: JumpCoordinate
     first: JumpCoordinate  # of the two terms
     second: JumpCoordinate
@@ -34,36 +33,32 @@ class Divide(Jump):
         self, proposal: JumpProposal, plan: Plan, subject: Any, argument: Any, variant: int
     ) -> None:
         super().__init__(proposal, plan, subject, argument, variant)
-        site_group, count = argument
-        found = RunningSum(*plan.running_sums[site_group])
+        found = RunningSum(*plan.running_sums[argument])
         self.terms, self.any_term = Terms(*found.terms), proposal.coordinate(found.any_term)
         self.rows = Rows(proposal, plan, found.members, None, variant)
-        self.count = count and proposal.coordinate(count)
 
     @classmethod
     def offers(cls, plan: Plan) -> Iterable[Offer]:
         found = {group: RunningSum(*each) for group, each in plan.running_sums.items()}
-        return [(None, (group, each.counted_by)) for group, each in found.items() if each.varies]
+        return [(each.counted_by, group) for group, each in found.items() if each.varies]
 
     @classmethod
     def variants(cls, subject: Any, argument: Any) -> Iterable[int]:
-        return VARIANTS[HOLDING:] if argument and argument[1] else VARIANTS
+        return VARIANTS[HOLDING:] if subject else VARIANTS
 
     @classmethod
     def site_groups(cls, plan: Plan, argument: Any) -> Iterable[SiteGroup]:
-        return [argument[0]]
+        return [argument]
 
     def propose(self, proposal: JumpProposal) -> bool:
-        rows, rng, count = self.rows, proposal.rng, self.count
+        rows, rng = self.rows, proposal.rng
         rows.begin(proposal)
         divides = rng.random() < 0.5
         self.growth, places = 1 if divides else -1, rows.size - (not divides)
         if places < 1 or proposal.refits(self.any_term):
             return False
-        if count is not None:
-            if math.isnan(count.x):
-                return False
-            count.x = held(held_value(count.old) + self.growth)
+        if proposal.has_subject:
+            proposal.chosen.x = held(held_value(proposal.chosen.old) + self.growth)
         place, axis = rng.below(places), rows.axes[0]  # the reverse move has as many places
         self.first = axis.in_row(self.any_term, place + axis.before - rows.size)
         self.second = axis.in_row(self.first, place + axis.before - rows.size + 1)
@@ -99,7 +94,6 @@ class Divide(Jump):
         return terms.log_density_of_pair(first, second) - terms.log_density(whole) - log_proposal
 
     def can_return(self, proposal: JumpProposal) -> bool:
-        route, count = proposal.route, self.count
+        route = proposal.route
         has_terms = route.reads(self.first) and (self.growth < 0 or route.reads(self.second))
-        has_count = count is None or route.reads(count)
-        return has_terms and has_count and self.rows.has_grown(proposal, self.growth)
+        return has_terms and self.rows.has_grown(proposal, self.growth)

@@ -28,7 +28,7 @@ class Walk(Jump):
 
     @classmethod
     def variants(cls, subject: Any, argument: Any) -> Iterable[int]:
-        return [PLAIN] if subject[1] else VARIANTS
+        return [PLAIN] if subject and subject[1] else VARIANTS
 
     def propose(self, proposal: JumpProposal) -> bool:
         chosen, direction = proposal.chosen, proposal.direction(False)

@@ -1,8 +1,9 @@
-"""Tells a discrete site that the data decide from one that is stuck.
+"""Looks for the posterior at other values of a discrete site, which a chain may fail to reach.
 
-In either case the chain's proposals of other values were rejected. But if the site is stuck, some
-other value is good once the rest of the trace has moved to suit it. So this climbs to a peak of the
-posterior for each other value, and compares the peaks' masses by Laplace's approximation.
+If the site is stuck, some other value is good once the rest of the trace has moved to suit it. So
+this climbs to a peak of the posterior for each other value, and compares the peaks' masses by
+Laplace's approximation. Warm-up aims jumps at those peaks. The check of a run's health uses them to
+tell a site that the data decide from one that is stuck.
 
 Discrete coordinates are held throughout, so a weight includes the prior's mass of their values.
 """
@@ -10,13 +11,13 @@ Discrete coordinates are held throughout, so a weight includes the prior's mass 
 import math
 import random
 from collections.abc import Collection, Iterator, Sequence
-from typing import NamedTuple
+from contextlib import suppress
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from scipy.optimize import minimize
 
 from numpyro_npimcmc.errors import RunTooLong
-from numpyro_npimcmc.model.replay import ReplayTarget
 from numpyro_npimcmc.moves.intervals import draw_within, log_mass
 from numpyro_npimcmc.target import HELD, Address, Coordinates, Path, Supply, held, held_value
 
@@ -33,6 +34,25 @@ class _Inconclusive(Exception):
     """The search cannot be trusted, or would cost too much."""
 
 
+@runtime_checkable
+class Evaluating(Protocol):
+    """A target that can evaluate a point without counting a NaN or an overrun as the chain's."""
+
+    def evaluate(self, what: str, x: Coordinates) -> tuple[Path, list[float]]: ...
+
+    def intervals(self, x: Coordinates) -> list[float]: ...
+
+
+class Laplace(NamedTuple):
+    """A Gaussian at a peak."""
+
+    x: Coordinates  # with the discrete ones held
+    path: Path
+    root: np.ndarray  # maps standard normal draws to deviations of the continuous coordinates
+    log_mass: float
+    shortfall: float  # what a Newton step would add to that, if the climb fell short
+
+
 class _Peak(NamedTuple):
     height: float  # the log density, summed over the nearby values of free discrete coordinates
     x: Coordinates
@@ -46,7 +66,7 @@ class Alternatives:
     """
 
     def __init__(
-        self, target: ReplayTarget, x: Coordinates, stuck: Collection[Address], allowance: float
+        self, target: Evaluating, x: Coordinates, stuck: Collection[Address], allowance: float
     ) -> None:
         self._target, self._x, self._stuck, self._allowance = target, x, stuck, allowance
         self._rng = random.Random(0)
@@ -64,9 +84,25 @@ class Alternatives:
         except Exception:  # the model may well fail in places where no chain would go
             return None
 
+    def peaks(self, address: Address, negligible: float) -> list[Laplace]:
+        """The highest for each other value of a coordinate, as far as the search gets.
+
+        :param negligible: a peak is left out if its mass is less than this times the present one's.
+        """
+        found = []
+        with suppress(Exception):  # as in `share`
+            start = self._hold(self._x)
+            least = self._laplace(self._climb(start, [address])).log_mass + math.log(negligible)
+            for _, value in self._candidates(start, [address]):
+                peaks = [self._climb(x, [address]) for x in self._starts(start, address, value)]
+                peak = max(peaks, key=lambda peak: peak.height)
+                if peak.height > -math.inf and (fit := self._laplace(peak)).log_mass > least:
+                    found.append(fit)
+        return found
+
     def _share(self, group: Sequence[Address], negligible: float) -> float | None:
         start = self._hold(self._x)
-        present, _ = self._log_mass(self._climb(start, group))
+        present = self._laplace(self._climb(start, group)).log_mass
         others, is_sure = -math.inf, True
         for address, value in self._candidates(start, group):
             peaks = [self._climb(x, [address]) for x in self._starts(start, address, value)]
@@ -75,7 +111,7 @@ class Alternatives:
             if peak.height == -math.inf:  # which proves nothing, unless there is nothing to vary
                 is_sure &= len(self._evaluate("weight", peak.x)[1].addresses) == len(start) == 1
                 continue
-            mass, shortfall = self._log_mass(peak)
+            *_, mass, shortfall = self._laplace(peak)
             others = np.logaddexp(others, mass - present)
             is_sure &= mass + shortfall - present < math.log(negligible)
             if others > math.log(negligible):
@@ -177,11 +213,10 @@ class Alternatives:
                 spread += math.log(sum(math.exp(weight - best) for weight, _ in options))
         return x, spread
 
-    def _log_mass(self, peak: _Peak) -> tuple[float, float]:
-        """Laplace's approximation, and what a Newton step would add if the climb fell short."""
-        addresses = _continuous(self._evaluate("weight", peak.x)[1])
-        if not addresses:
-            return peak.height, 0.0
+    def _laplace(self, peak: _Peak) -> Laplace:
+        path = self._evaluate("weight", peak.x)[1]
+        if not (addresses := _continuous(path)):
+            return Laplace(peak.x, path, np.eye(0), peak.height, 0.0)
         if len(addresses) > min(MAX_HESSIAN, self._allowance):
             raise _Inconclusive
         top = np.array([peak.x[address] for address in addresses])
@@ -191,7 +226,8 @@ class Alternatives:
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         curvatures = np.maximum(curvatures, 1.0)  # a flat direction is as wide as the prior
         shortfall = 0.5 * np.sum((slope @ axes) ** 2 / curvatures)
-        return peak.height - 0.5 * np.log(curvatures).sum(), shortfall
+        log_mass = peak.height - 0.5 * np.log(curvatures).sum()
+        return Laplace(peak.x, path, axes / np.sqrt(curvatures), log_mass, shortfall)
 
     # Evaluations
 
