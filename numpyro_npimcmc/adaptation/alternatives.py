@@ -90,7 +90,7 @@ class Alternatives:
         :param negligible: a peak is left out if its mass is less than this times the present one's.
         """
         found = []
-        with suppress(Exception):  # as in `share`
+        with suppress(Exception), np.errstate(all="ignore"):  # as in `share`
             start = self._hold(self._x)
             least = self._laplace(self._climb(start, [address])).log_mass + math.log(negligible)
             for _, value in self._candidates(start, [address]):
@@ -175,12 +175,12 @@ class Alternatives:
             if x is before:
                 break
         x, path, (log_weight,) = self._evaluate("weight", x)
-        stock = -0.5 * sum(x[address] ** 2 for address in _continuous(path))
+        stock = -0.5 * sum(x[address] ** 2 for address in continuous_of(path))
         return _Peak(log_weight + stock + spread, x)
 
     def _optimise(self, x: Coordinates) -> Coordinates:
         x, path, (log_weight,) = self._evaluate("weight", x)
-        addresses = _continuous(path)
+        addresses = continuous_of(path)
         if log_weight == -math.inf or not addresses:
             return x
         first = np.array([x[address] for address in addresses])
@@ -215,19 +215,30 @@ class Alternatives:
 
     def _laplace(self, peak: _Peak) -> Laplace:
         path = self._evaluate("weight", peak.x)[1]
-        if not (addresses := _continuous(path)):
+        if not (addresses := continuous_of(path)):
             return Laplace(peak.x, path, np.eye(0), peak.height, 0.0)
         if len(addresses) > min(MAX_HESSIAN, self._allowance):
             raise _Inconclusive
         top = np.array([peak.x[address] for address in addresses])
-        points = [top, *(top + DIFFERENCE * np.eye(len(top)))]
-        slope, *nearby = (self._energy(peak.x, addresses, point)[1] for point in points)
-        hessian = (np.array(nearby) - slope) / DIFFERENCE
-        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-        curvatures = np.maximum(curvatures, 1.0)  # a flat direction is as wide as the prior
+        slope, curvatures, axes = self._shape(peak.x, addresses, top)
         shortfall = 0.5 * np.sum((slope @ axes) ** 2 / curvatures)
         log_mass = peak.height - 0.5 * np.log(curvatures).sum()
         return Laplace(peak.x, path, axes / np.sqrt(curvatures), log_mass, shortfall)
+
+    def _shape(
+        self, x: Coordinates, addresses: Sequence[Address], top: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The energy's gradient, and the eigenvalues and eigenvectors of its Hessian."""
+        slope, hessian = self._derivatives(x, addresses, top)
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        return slope, np.maximum(curvatures, 1.0), axes  # a flat direction is as wide as the prior
+
+    def _derivatives(
+        self, x: Coordinates, addresses: Sequence[Address], top: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        points = [top, *(top + DIFFERENCE * np.eye(len(top)))]
+        slope, *nearby = (self._energy(x, addresses, point)[1] for point in points)
+        return slope, (np.array(nearby) - slope) / DIFFERENCE
 
     # Evaluations
 
@@ -269,7 +280,7 @@ class Alternatives:
         return supply, path, [-math.inf] if results and math.isnan(results[0]) else results
 
 
-def _continuous(path: Path) -> list[Address]:
+def continuous_of(path: Path) -> list[Address]:
     return [address for address in path.addresses if not address.discrete]
 
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from numpyro_npimcmc.adaptation import cost
 from numpyro_npimcmc.adaptation.mixing import Mixing
 from numpyro_npimcmc.adaptation.probing import PROBING_ENDS
-from numpyro_npimcmc.adaptation.results import HARD, Key, Result, Results
+from numpyro_npimcmc.adaptation.results import HARD, PINNED, Key, Result, Results
 from numpyro_npimcmc.adaptation.rules import Rule
 from numpyro_npimcmc.adaptation.statistics import clip
 from numpyro_npimcmc.moves.jumps.kinds import KINDS, Recall, Refresh, Renewal, Shift, Walk
@@ -41,7 +41,6 @@ rows that it governs must change too.
 """
 WALKS = 4.0  # attempts per transition, for each coordinate that trajectories hardly move
 SEARCH = 6.0  # the factor in warm-up on the attempts that a rule sets, so that it meets rare modes
-PINNED = 0.03  # the variance of a discrete value below which the data seem to fix it
 EXPLORATION_SHARE = 0.04  # of the budget, for a kind whose benefit is unproven or unmeasurable
 MAX_EXPLORATIONS = 10.0  # attempts per transition, for a kind that is unproven
 FEW_ATTEMPTS = 0.2  # per transition, for a jump that is kept although it seems needless

@@ -5,7 +5,7 @@ from typing import Any
 
 from numpyro_npimcmc.adaptation import cost
 from numpyro_npimcmc.adaptation.mixing import Mixing
-from numpyro_npimcmc.adaptation.results import EASY, HARD, Results
+from numpyro_npimcmc.adaptation.results import EASY, HARD, PINNED, Results
 from numpyro_npimcmc.adaptation.statistics import clip
 from numpyro_npimcmc.moves.core import Context
 from numpyro_npimcmc.moves.jumps.kinds import Refresh, Walk
@@ -96,10 +96,16 @@ class Evidence:
         return bool(rows) and self.plan.quadratic and all(row in self.plan.linear for row in rows)
 
     def is_stuck_switch(self, address: Address) -> bool:
-        """Whether it is a slow discrete scalar and no count, such as the choice of a model."""
+        """Whether it is a slow discrete scalar, such as the choice of a model.
+
+        Counts are often slow for reasons that their own jumps deal with, so one must hardly move.
+        """
         site_group = self._context.site_group(address)
         is_alone = not address.index and site_group[0] == address.site
-        return is_alone and site_group in self.slow and site_group not in self.plan.members
+        if not (is_alone and site_group in self.slow):
+            return False
+        is_count = site_group in self.plan.members
+        return self.is_rerun or not is_count or self._mixing.variances[site_group] < PINNED
 
     def has_slow_discrete_site(self, _: Any = None) -> bool:
         return any(discrete for _, discrete in self.slow)

@@ -7,6 +7,7 @@ import numpy as np
 
 from numpyro_npimcmc.adaptation import cost
 from numpyro_npimcmc.adaptation.alternatives import Alternatives, Evaluating
+from numpyro_npimcmc.adaptation.differences import AlternativesByDifferences
 from numpyro_npimcmc.adaptation.probing import State
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.settings import PathFit, Plan
@@ -19,7 +20,7 @@ MAX_SHARED = 6  # of those that all paths have. If there are more, jumps keep th
 EXTRA_VISITS = 6  # that a fit needs beyond twice its size
 MAX_VISITS = 200  # that are kept for each path
 MAX_SEARCHED = 40  # continuous coordinates in a state, for other branches to be searched
-SEARCH_TIME = 300_000.0  # microseconds for that search
+SEARCH_TIME, MIN_SEARCH = 300_000.0, 3000  # its microseconds, and its evaluations however slow
 NEGLIGIBLE = 1e-4  # the mass of a branch, relative to the present one, below which it gets no fit
 MADE_UP_VISITS = 60
 FLOOR = 0.2  # the share of the proposals that is spread evenly over the paths
@@ -45,10 +46,11 @@ class PathFits:
         context, size = self._context, len(point.x) - len(point.path.discrete)
         if size > MAX_SEARCHED or len(point.path.discrete) > MAX_DISCRETE:
             return
-        if not isinstance(context.target, Evaluating) or point.path.blind:
+        if not isinstance(context.target, Evaluating):
             return
         allowance = SEARCH_TIME / (cost.of_evaluation(point.path) + cost.CALL_FROM_PYTHON)
-        search = Alternatives(context.target, point.x, switches, allowance)
+        method = AlternativesByDifferences if point.path.blind else Alternatives
+        search = method(context.target, point.x, switches, max(allowance, MIN_SEARCH))
         for peak in (each for switch in switches for each in search.peaks(switch, NEGLIGIBLE)):
             values = {address: held_value(peak.x[address]) for address in peak.path.discrete}
             top = Point.of(peak.x, peak.path, 0.0)

@@ -17,6 +17,7 @@ EASY, HARD = 0.1, 0.03
 """Progress per plain attempt. Above ``EASY``, a discrete site never counts as slow. Below ``HARD``,
 a count always does. Slow sites get the expensive variants.
 """
+PINNED = 0.03  # the variance of a discrete value below which the data seem to fix it
 PROVEN = 0.02  # the acceptance rate from which a kind that explores the prior may cause real runs
 FEW_MISSES = 0.05  # the most misses per attempt for such a kind, unless paths join
 PRIOR_PROGRESS = 0.3  # of one imaginary attempt, which `Result.optimistic` adds

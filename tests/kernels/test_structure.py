@@ -12,7 +12,8 @@ from scipy import special, stats
 from numpyro_npimcmc import NPDHMC, NPHMC, summary
 from numpyro_npimcmc.adaptation import restarts
 from numpyro_npimcmc.adaptation.repetition import Repetition
-from numpyro_npimcmc.moves.settings import Plan, Settings
+from numpyro_npimcmc.moves.settings import Plan, Ridge, RunningSum, Settings
+from numpyro_npimcmc.target import address
 from tests.checks import assert_mean, run, stock, target_of
 from tests.moves import structured
 
@@ -84,6 +85,110 @@ def test_it_finds_labels_squares_loops_and_recursions():
     assert set(plan_of(structured.square).members["k", True]) == set(expected)
     assert list(plan_of(structured.waiting).loops.values()) == [2]
     assert [arity for arity, _ in plan_of(structured.grammar).recursions.values()] == [2]
+
+
+def test_an_order_reaches_its_far_mode():
+    """The first coefficient explains much, the next six nothing, and the last one the rest."""
+    x = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 8)))[0] * 10
+    y = x @ [1, 0, 0, 0, 0, 0, 0, 0.6]
+
+    def model():
+        k = int(sample("k", dist.DiscreteUniform(1, 8)))
+        sample("y", dist.Normal(x[:, :k] @ sample("a", dist.Normal().expand([k])), 1), obs=y)
+
+    covariances = (x[:, :k] @ x[:, :k].T + np.eye(40) for k in range(1, 9))
+    shares = special.softmax([stats.multivariate_normal.logpdf(y, cov=c) for c in covariances])
+    mcmc, _, plan = fit(model)
+    assert 0.1 < shares[0] < 0.9 and shares[1:7].sum() < 0.05 and plan.ridges
+    assert_mean(mcmc.get_samples()["k"], shares @ np.arange(1, 9))
+
+
+def test_a_count_carries_the_parameter_on_its_ridge():
+    found, sizes = np.array([41, 50, 44, 47, 39, 52, 45, 43]), np.arange(60, 121)
+
+    def model():
+        n = sample("n", dist.DiscreteUniform(60, 120))
+        sample("found", dist.Binomial(n, sample("p", dist.Uniform(0, 1))), obs=found)
+
+    ways = special.gammaln(sizes[:, None] + 1) - special.gammaln(sizes[:, None] - found + 1)
+    logs = ways.sum(1) + special.betaln(found.sum() + 1, 8 * sizes - found.sum() + 1)
+    mcmc, _, plan = fit(model)
+    assert Ridge(*plan.ridges["n", True]).slopes[address("p")] < 0
+    assert_mean(mcmc.get_samples()["n"], special.softmax(logs) @ sizes)
+
+
+SERIES = np.repeat([0.0, 3.0, -1.0, 1.0], 3) + 0.5 * np.random.default_rng(1).normal(size=12)
+
+
+def observe_segments(ends):
+    levels = sample("levels", dist.Normal(0, 2).expand([len(ends)]))
+    sample("y", dist.Normal(levels[jnp.searchsorted(ends, jnp.arange(12.0))], 0.5), obs=SERIES)
+    deterministic("q", len(ends) - 1)
+
+
+def changes_by_waits():
+    ends = [-jnp.log(sample("u_0", dist.Uniform(0, 1))) * 11 / 3]
+    while ends[-1] < 11:
+        ends.append(ends[-1] - jnp.log(sample(f"u_{len(ends)}", dist.Uniform(0, 1))) * 11 / 3)
+    observe_segments(jnp.stack(ends))
+
+
+def changes_by_shares():
+    k = sample("k", dist.Poisson(3.0))
+    observe_segments(11.0001 * jnp.cumsum(sample("shares", dist.Dirichlet(jnp.ones(int(k) + 1)))))
+
+
+def mean_number_of_changes():
+    """Sums over the gaps that hold changes. Each holds a Poisson number."""
+    rate, logs, counts = 3 / 11, [], []
+    for gaps in itertools.product([0, 1], repeat=11):
+        segments = np.cumsum([0, *gaps])
+        covariance = 4.0 * (segments[:, None] == segments) + 0.25 * np.eye(12)
+        logs.append(stats.multivariate_normal.logpdf(SERIES, cov=covariance))
+        counts.append(sum(gaps))
+    shares = special.softmax(logs + np.log(np.expm1(rate)) * np.array(counts))
+    return shares @ counts * rate / -np.expm1(-rate)
+
+
+@pytest.mark.parametrize(
+    ("model", "terms", "count"),
+    [
+        pytest.param(changes_by_waits, "u_#", None, marks=pytest.mark.slow),
+        (changes_by_shares, "shares", ("k", True)),
+    ],
+)
+def test_the_terms_of_a_running_sum_are_divided_and_shifted(model, terms, count):
+    mcmc, _, plan = fit(model, 3000)
+    found = RunningSum(*plan.running_sums[terms, False])
+    assert found.members[1:] == (("levels", 0),) and found.counted_by == count
+    assert list(found.scales) == [None] * bool(count)
+    assert any(kind.startswith("divide") for kind in summary(mcmc).moves)
+    assert_mean(mcmc.get_samples()["q"], mean_number_of_changes())
+
+
+def two_lines(to_array):
+    """Each branch has correlated coefficients with vague priors, which no birth would hit."""
+
+    def model():
+        name, x = (
+            ("plain", GRID) if sample("is_plain", dist.Bernoulli(0.3)) else ("moved", GRID + 1)
+        )
+        a, b = to_array(jnp.exp(sample(name, dist.Normal(0, 3).expand([2]))))
+        factor("y", -0.5 * (((a + b * x - 5 - 2 * GRID) / 0.02) ** 2).sum())
+
+    return model
+
+
+@pytest.mark.parametrize(
+    "to_array", [jnp.asarray, pytest.param(lambda x: x.tolist(), marks=pytest.mark.slow)]
+)
+@pytest.mark.filterwarnings("ignore::numpyro_npimcmc.SlowModelWarning")
+def test_warm_up_finds_a_branch_that_the_chain_would_never_enter(to_array):
+    """Both fit exactly and are equally narrow, so their odds are those of the priors there."""
+    densities = stats.lognorm.pdf([5, 3], 3) * [0.3, 0.7]
+    assert_mean(
+        fit(two_lines(to_array))[0].get_samples()["is_plain"], densities[0] / sum(densities)
+    )
 
 
 def count_on_the_line_of_its_array():

@@ -112,8 +112,8 @@ def lines_of(model, *prefixes):
 
 def poor_sum(term, axis, others, are_positive, count=None, scales=()):
     """The table has few knots, and it falls for terms of either sign."""
-    knots = np.linspace(-5, 5, 11)
-    heights = (knots + 0.4 * np.sin(knots)) * (1 if are_positive else -1)
+    knots = np.linspace(-5, 5, 41)
+    heights = (knots + 0.3 * np.sin(2 * knots + 1)) * (1 if are_positive else -1)
     tables = dict.fromkeys(scales, (-0.5 * heights).tobytes())
     members = (term.site_group[0], axis), *others
     found = RunningSum((heights.tobytes(), are_positive, 1.2), term, members, count, True, tables)

@@ -199,6 +199,11 @@ def test_the_summary_counts_each_kind_of_move(capsys):
     assert moves["trajectory"]["accepted"] == mcmc.get_extra_fields()["chance"].sum()
     assert 0 < moves["splice"]["accepted"] < moves["splice"]["tried"]
     assert sum(each["share"] for each in moves.values()) == pytest.approx(1)
+    by_site, seconds = npi.summary(mcmc).moves_by_site, npi.summary(mcmc).seconds
+    assert by_site["n"]["splice"] == moves["splice"] and "trajectory" not in by_site["n"]
+    assert by_site["x"]["trajectory"] == moves["trajectory"]
+    assert sum(each["redraw"]["tried"] for each in by_site.values()) == moves["redraw"]["tried"]
+    assert min(seconds.values()) > 0
     assert npi.summary(mcmc)._fields == ("sites", "dimension", "counts", "paths", "warnings")
     npi.print_summary(mcmc)
     assert "splice" in capsys.readouterr().out

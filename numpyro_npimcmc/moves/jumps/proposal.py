@@ -59,7 +59,8 @@ class JumpCoordinate(Coordinate):
 class JumpProposal(HoldingProposal[JumpCoordinate]):
     attempt: int  # the number of the present attempt
     variant: int
-    chosen: JumpCoordinate  # the subject, for a kind that has one
+    has_subject: bool
+    chosen: JumpCoordinate  # that subject
     row: int  # the subject's row, or `NO_ROW` if there is no subject or rows move
     log_ratio: float  # the terms of the stock and proposal densities in the acceptance ratio
     # Whether the model sees a change; not if a discrete coordinate stays in its interval.

@@ -70,7 +70,6 @@ class Sweep(JumpProposal):
     mean_accept_prob: float
 
     option: Option
-    has_subject: bool
     start_rate: float  # the total rate of the start's coordinates
     rates_before: Floats  # the total of those before each of them, and at last of all
     needs_reset: bool  # whether any differs from the start, besides the last ones in `assigned`
