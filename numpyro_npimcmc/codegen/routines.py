@@ -50,6 +50,12 @@ def searchsorted(
 
 
 def accumulate(result: Memory, x: Memory, outer: int, length: int, inner: int, way: int) -> None:
+    if way == 2 and outer == 1 and inner == 1:  # as in every categorical site
+        total = -0.0  # which changes no number, not even the sign of a zero
+        for i in range(length):
+            total += x[i]
+            result[i] = total
+        return
     for block in range(outer):
         for j in range(length * inner):
             i = block * length * inner + j

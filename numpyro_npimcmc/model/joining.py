@@ -47,6 +47,7 @@ class Joining:
         self._target, self._flow, self._lessons, self._on_added = target, flow, lessons, on_added
         self._whole_runs = self._whole_blocks = self._escapes = 0
         self._patches = self._failed_patches = 0
+        self._counts_late = True  # until a patch goes astray
 
     def record(self, x: Coordinates, oracle: Oracle | None = None) -> tuple[Any, Recording] | None:
         """A whole run and its recording. None if the run has to be made without joins.
@@ -151,7 +152,8 @@ class Joining:
             return False
         run, last = self._start(x), known[-1].packed
         folds = 2 * self._failed_patches < MAX_FAILED_PATCHES
-        skim = Skim(len(known), {register.name: register for register in last.live if folds})
+        registers = {register.name: register for register in last.live if folds}
+        skim = Skim(len(known), registers, self._counts_late)
         taping = Patching(run, skim, last.onward, self._flow.goes_on_from)
         try:
             perform(run, taping.with_joins(self._target.model, lessons))
@@ -159,7 +161,9 @@ class Joining:
             run.stopped = True
         except Observed as observed:
             lessons.unlearn(observed.positions)
-        except (Astray, enumeration.Needed, Exception):  # a whole run will tell
+        except Astray:
+            run.skims, self._counts_late = True, False
+        except (enumeration.Needed, Exception):  # a whole run will tell
             run.skims = True
         finally:
             if lessons.is_new:

@@ -57,7 +57,25 @@ def test_most_blocks_of_a_long_loop_take_no_real_run():
         np.testing.assert_allclose(
             found, target.scribe.as_written(x).evaluate("gradient"), atol=1e-4
         )
-    assert not target.corrections
+    assert not target.corrections and target.scribe.joining._counts_late
+
+
+@pytest.mark.slow
+def test_a_patch_counts_from_the_first_turn_if_a_number_of_that_turn_stays_live():
+    def model():
+        total = 0.0
+        for i, y in enumerate(DATA[:, 0]):
+            if i == 1:
+                early = y
+            if i > 10 and sample(f"z_{i}", dist.Poisson(0.5)) > 1:
+                total += normal(i, early)
+            elif coin(i):
+                total += 0.1
+        fit(total + early)
+
+    target = trained(model, recorded=30)
+    joining = target.scribe.joining
+    assert not (joining._counts_late or target.corrections) and joining._failed_patches < 5
 
 
 # In each of these, what happens on a branch depends on the turn, in a way that a template must

@@ -20,6 +20,7 @@ from numpyro_npimcmc.tracing.joins.state import State
 from numpyro_npimcmc.tracing.recorder import Recorder
 
 MAX_FRAMES = 30  # each join describes them all, and few runs come to one that is deeper
+JOINS_COUNTED_AHEAD = 6  # they must span a whole turn, in which the loop's variables get formulas
 
 _IGNORE_NAMES = plate, handlers.mask, handlers.scale, handlers.seed
 
@@ -30,10 +31,13 @@ class Skim(NamedTuple):
     :param joins: the number of the first join to cut at.
     :param registers: those of the join before it, by name. If given, the draws up to there are
         constants, which are much quicker, and only these values are then traced.
+    :param counts_late: whether the turns of long loops keep no formulas until shortly before. That
+        fails if a number from an earlier turn is still live, for the key would then be another.
     """
 
     joins: int
     registers: Mapping[Hashable, Register]
+    counts_late: bool = False
 
 
 class Joiner:
@@ -127,10 +131,12 @@ class Joiner:
         if not (is_shallow and self._lessons.allows(Technique.JOIN, site_group)):
             return False
         self._outside = self._outside or Outside(self._model)
-        while self._hooks.begun:
-            self._hooks.begun.pop().start_counting(self._counting)
         skim, self._passed = self._skim, self._passed + 1
         to_go = skim.joins - self._passed if skim else -1
+        if skim and skim.counts_late and to_go > JOINS_COUNTED_AHEAD:
+            return True
+        while self._hooks.begun:
+            self._hooks.begun.pop().start_counting(self._counting)
         if to_go > self._recorder.folds:
             return True
         self._look_outside(thorough=False)
