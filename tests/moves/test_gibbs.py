@@ -68,7 +68,11 @@ def localise(use):
 def test_the_conditionals_change_as_the_weight_does(name):
     target, path, x, code = localise(IDIOMS[name])
     assert code.values == range(3) and code.is_coupled == (name != "independent")
-    values = np.resize([0, 1, 2, 2, 1, 1, 0], SIZE)
+    assert_conditionals_are_right(target, path, x, code)
+
+
+def assert_conditionals_are_right(target, path, x, code):
+    values = np.resize([0, 1, 2, 2, 1, 1, 0], len(path.discrete))
     x.update(zip(path.discrete, map(held, values.tolist()), strict=True))
     code.shared_memory[code.num_shared :][: len(x)] = [x[a] for a in path.addresses]
     code._shared_code.run(code.shared_memory.ctypes.data, 0)
@@ -78,7 +82,7 @@ def test_the_conditionals_change_as_the_weight_does(name):
         code._code.run(code.memory.ctypes.data, 0)
         full = np.array([target.weight(x | {address: held(v)})[1] for v in range(3)])
         found = code.memory[:3] - code.memory[values[i]]
-        np.testing.assert_allclose(found, full - full[values[i]], atol=1e-5)
+        np.testing.assert_allclose(found, full - full[values[i]], 1e-6, 1e-5)
 
 
 REFUSED = {

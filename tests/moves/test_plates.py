@@ -110,6 +110,14 @@ def test_it_notices_elements_that_are_always_accepted(sabotage, unknown_support)
         test_it_keeps_the_posterior((0.0, 2.0), unknown_support)
 
 
+def test_warm_up_judges_a_plate_once_for_each_path(monkeypatch, unknown_support):
+    calls, find = [], Plates._find
+    monkeypatch.setattr(Plates, "_find", lambda *args: calls.append(None) or find(*args))
+    mcmc = run(NPHMC(coins), num_warmup=40, num_samples=1)
+    (snapshot,) = mcmc.last_state.z.snapshots()
+    assert len(calls) == 1 and snapshot.saved[2] == {"z": (0.0, 2.0)}
+
+
 def largest_risk():
     """Paths join, so Python's `max` leaves no guard in the graph."""
     risk = 0.0

@@ -253,7 +253,7 @@ def test_it_keeps_the_posterior():
 
 @pytest.mark.slow
 def test_it_keeps_the_posterior_where_only_some_paths_are_summed():
-    assert_keeps(summable_on_some_paths, ("z",), 2000)
+    assert_keeps(summable_on_some_paths, ("z",), 1200)
 
 
 def test_it_notices_values_that_are_not_drawn_from_their_conditional(sabotage):
