@@ -208,10 +208,8 @@ class PlateProposal(HoldingProposal[Coordinate]):
         else:
             self._propose_all(plate)
         if self.watched:
-            seen.sweeps, seen.changes = (
-                seen.sweeps + plate.sweeps,
-                seen.changes + self.changed - before,
-            )
+            seen.sweeps += plate.sweeps
+            seen.changes += self.changed - before
             if self._is_end_of_round():  # to forget the start
                 seen.low, seen.high = math.inf, -math.inf
             for i in range(plate.size):
