@@ -220,22 +220,17 @@ class Alternatives:
         if len(addresses) > min(MAX_HESSIAN, self._allowance):
             raise _Inconclusive
         top = np.array([peak.x[address] for address in addresses])
-        slope, curvatures, axes = self._shape(peak.x, addresses, top)
+        slope, hessian = self._derivatives(peak.x, addresses, top)
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        curvatures = np.maximum(curvatures, 1.0)  # a flat direction is as wide as the prior
         shortfall = 0.5 * np.sum((slope @ axes) ** 2 / curvatures)
         log_mass = peak.height - 0.5 * np.log(curvatures).sum()
         return Laplace(peak.x, path, axes / np.sqrt(curvatures), log_mass, shortfall)
 
-    def _shape(
-        self, x: Coordinates, addresses: Sequence[Address], top: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The energy's gradient, and the eigenvalues and eigenvectors of its Hessian."""
-        slope, hessian = self._derivatives(x, addresses, top)
-        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-        return slope, np.maximum(curvatures, 1.0), axes  # a flat direction is as wide as the prior
-
     def _derivatives(
         self, x: Coordinates, addresses: Sequence[Address], top: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
+        """The energy's gradient and Hessian."""
         points = [top, *(top + DIFFERENCE * np.eye(len(top)))]
         slope, *nearby = (self._energy(x, addresses, point)[1] for point in points)
         return slope, (np.array(nearby) - slope) / DIFFERENCE

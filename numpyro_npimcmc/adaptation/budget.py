@@ -12,39 +12,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from numpyro_npimcmc.adaptation import cost
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.adaptation.mixing import Mixing
-from numpyro_npimcmc.adaptation.probing import PROBING_ENDS
-from numpyro_npimcmc.adaptation.results import HARD, PINNED, Key, Result, Results
+from numpyro_npimcmc.adaptation.results import Key, Result, Results
 from numpyro_npimcmc.adaptation.rules import Rule
 from numpyro_npimcmc.adaptation.statistics import clip
 from numpyro_npimcmc.moves.jumps.kinds import KINDS, Recall, Refresh, Renewal, Shift, Walk
 from numpyro_npimcmc.moves.jumps.proposal import Jump
 from numpyro_npimcmc.moves.settings import LOCAL_REFIT, PLAIN, Choice, Plan
 from numpyro_npimcmc.target import Path, SiteGroup
-
-TRIALS_END = 0.8  # the share of warm-up after which variants that gain little are dropped
-
-# Shares of a pool's time.
-TRIAL_SHARE = 0.3  # spread evenly over its jumps, until `TRIALS_END`
-MIN_SHARE = 0.03  # below which a variant other than the plain one is dropped
-
-MIN_GAIN = 1.3  # the factor by which a variant's progress must beat that of the simpler ones
-
-MIN_BUDGET, MIN_BUDGET_IF_RERUN = 24.0, 6.0  # evaluations per transition, however slow they are
-MAX_RECORDINGS, MAX_RECORDINGS_EARLY = 2.0, 0.6
-"""New recordings per transition, each of which costs as much as a hundred evaluations. The lower
-limit applies during warm-up, which meets the most new paths, if paths join.
-"""
-SURPLUS = 3.0
-"""A site takes about this many times as long to decorrelate as to cross its posterior, since the
-rows that it governs must change too.
-"""
-WALKS = 4.0  # attempts per transition, for each coordinate that trajectories hardly move
-SEARCH = 6.0  # the factor in warm-up on the attempts that a rule sets, so that it meets rare modes
-EXPLORATION_SHARE = 0.04  # of the budget, for a kind whose benefit is unproven or unmeasurable
-MAX_EXPLORATIONS = 10.0  # attempts per transition, for a kind that is unproven
-FEW_ATTEMPTS = 0.2  # per transition, for a jump that is kept although it seems needless
-MIN_REFRESH_PROGRESS = 0.1  # the acceptance rate above which a refresh runs in every transition
 
 
 class RoundSummary(NamedTuple):
@@ -78,7 +54,7 @@ class Pool:
     def is_easy(self) -> bool:
         """Whether it serves a single coordinate, which plain jumps move well."""
         plain = sum(share for choice, share in self.shares.items() if choice[2] == PLAIN)
-        return self.size <= 1 and plain * self.progress > HARD
+        return self.size <= 1 and plain * self.progress > TUNING.hard_progress
 
 
 class Budget:
@@ -89,8 +65,8 @@ class Budget:
         self._summary, self._alone = summary, alone
         self._is_rerun = cost.is_rerun(summary.path)
         self._has_cheap_misses = summary.has_joins or self._is_rerun
-        self._fewest = MIN_BUDGET_IF_RERUN if self._is_rerun else MIN_BUDGET
-        self._on_trial = summary.elapsed < TRIALS_END
+        self._fewest = TUNING.min_budget_if_rerun if self._is_rerun else TUNING.min_budget
+        self._on_trial = summary.elapsed < TUNING.trials_end
         self._is_final = summary.elapsed >= 1  # only the draws after warm-up need to mix well
         self._spare = cost.spare_evaluations(summary.path, summary.recording_rate)
         one_each = sum(
@@ -100,7 +76,7 @@ class Budget:
         )
         # Both are in evaluations per transition. The budget is the second.
         self._least = max(
-            self._fewest, self._spare, summary.others, one_each * (SURPLUS**self._is_final)
+            self._fewest, self._spare, summary.others, one_each * (TUNING.surplus**self._is_final)
         )
         self._total = max(self._least, cost.JUMPS / cost.of_evaluation(summary.path))
 
@@ -129,7 +105,9 @@ class Budget:
             needed = 1 - renewal_rate(pools, self._plan)
             for pool in pools:
                 if not _renews(pool, self._plan):
-                    pool.attempts = max(needed * pool.attempts, min(pool.attempts, FEW_ATTEMPTS))
+                    pool.attempts = max(
+                        needed * pool.attempts, min(pool.attempts, TUNING.few_attempts)
+                    )
         return pools
 
     def _amortise(self, pools: list[Pool]) -> None:
@@ -142,9 +120,11 @@ class Budget:
         if not requested:
             return
         if others and all(pool.is_easy for pool in pools):
-            factor = clip(max(1.5 * self._spare, self._fewest) / requested, 0.5, 2 * SURPLUS)
+            factor = clip(max(1.5 * self._spare, self._fewest) / requested, 0.5, 2 * TUNING.surplus)
         else:
-            factor = clip(math.sqrt(SURPLUS * (self._spare + others) / requested), 1, SURPLUS)
+            factor = clip(
+                math.sqrt(TUNING.surplus * (self._spare + others) / requested), 1, TUNING.surplus
+            )
         for pool in pools:
             pool.attempts *= factor
 
@@ -171,8 +151,8 @@ class Budget:
         }
         attempts = {}
         for choice, merit in merits.items():
-            time = merit / sum(merits.values()) + self._on_trial * TRIAL_SHARE / len(merits)
-            if floors[choice] or self._on_trial or time >= MIN_SHARE:
+            time = merit / sum(merits.values()) + self._on_trial * TUNING.trial_share / len(merits)
+            if floors[choice] or self._on_trial or time >= TUNING.min_variant_share:
                 attempts[choice] = (time + floors[choice]) / costs[choice]
         shares = {choice: count / sum(attempts.values()) for choice, count in attempts.items()}
         progress = sum(share * results[choice].progress for choice, share in shares.items())
@@ -202,38 +182,42 @@ class Budget:
         pool.size = mixing.emphasised_counts.get(subject) or count
         pool.priority = min(count, 1 + math.log(max(count, 1)))
         if pool.rule.attempts:
-            return pool.rule.attempts * (1.0 if self._is_final else SEARCH)
+            return pool.rule.attempts * (1.0 if self._is_final else TUNING.search_factor)
         if subject in self._summary.swept:
-            return FEW_ATTEMPTS
+            return TUNING.few_attempts
         if subject[1]:
             # More attempts are useless if the data fix the site, or if these jumps never move it.
             # But early in warm-up it may only be stuck.
             reach = min(mixing.variances[subject], pool.progress * self._total / pool.cost)
-            share = max(reach / PINNED, 0.3 * (self._summary.elapsed < PROBING_ENDS))
+            share = max(
+                reach / TUNING.pinned_variance, 0.3 * (self._summary.elapsed < TUNING.probing_ends)
+            )
             most = max(self._least / 2, share * self._total) / pool.cost
             needed = count * mixing.crossing(subject, self._plan) / pool.optimistic
             return clip(needed, count / 2, most)
         if self._alone:
             return count
         if pool.kind in (Walk, Shift):
-            return WALKS * mixing.unmixed_counts[subject]
+            return TUNING.walks_if_unmixed * mixing.unmixed_counts[subject]
         # Redraws make up for poor mixing by the other moves. A few always look for other modes.
         unmixed = mixing.unmixed_counts[subject]
-        return FEW_ATTEMPTS * min(count, 1) + unmixed * min(1, 1.5 * pool.optimistic)
+        return TUNING.few_attempts * min(count, 1) + unmixed * min(1, 1.5 * pool.optimistic)
 
     def _request_without_subject(self, pool: Pool) -> float:
         """Attempts per transition for a pool that targets no particular site."""
         kind, affordable = pool.kind, self._total / pool.cost
         result = self._results.of((None, next(iter(pool.shares))))
         if kind is Refresh:
-            return float(pool.optimistic > MIN_REFRESH_PROGRESS)
+            return float(pool.optimistic > TUNING.min_refresh_progress)
         if pool.rule.optional and self._on_trial and not result.is_proven(self._has_cheap_misses):
-            return clip(EXPLORATION_SHARE * affordable, FEW_ATTEMPTS, MAX_EXPLORATIONS)
+            return clip(
+                TUNING.exploration_share * affordable, TUNING.few_attempts, TUNING.max_explorations
+            )
         is_idle = result.total_progress < 1 or pool.optimistic * affordable < 0.5
         if pool.rule.optional and is_idle and not self._on_trial:
             return 0.0
         never_moves = result.total_progress < 1 and not self._on_trial
-        share = EXPLORATION_SHARE if never_moves else pool.rule.cap
+        share = TUNING.exploration_share if never_moves else pool.rule.cap
         free = 0.0 if pool.rule.optional else self._spare / pool.cost
         return min(max(kind.target_acceptances / pool.optimistic, free), share * affordable)
 
@@ -242,7 +226,9 @@ class Budget:
         budget, summary = self._total, self._summary
         if summary.recording_rate:
             most = (
-                MAX_RECORDINGS_EARLY if summary.has_joins and not self._is_final else MAX_RECORDINGS
+                TUNING.max_recordings_early
+                if summary.has_joins and not self._is_final
+                else TUNING.max_recordings
             )
             budget = min(budget, max(most / summary.recording_rate, self._spare))
         waiting = sorted(pools, key=lambda pool: pool.attempts * pool.cost / pool.priority)
@@ -267,4 +253,4 @@ def _renews(pool: Pool, plan: Plan) -> bool:
 def _beats_simpler_variants(choice: Choice, results: Mapping[Choice, Result]) -> bool:
     """Whether a jump makes clearly more progress than the simpler variants of its kind."""
     simpler = [r.progress for c, r in results.items() if c[:2] == choice[:2] and c[2] < choice[2]]
-    return not simpler or results[choice].progress > MIN_GAIN * max(simpler)
+    return not simpler or results[choice].progress > TUNING.min_variant_gain * max(simpler)

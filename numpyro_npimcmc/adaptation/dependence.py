@@ -1,11 +1,10 @@
 """Decides whether trajectories should hold the values of discrete sites."""
 
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.adaptation.probing import extensible, held_at
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.runtime.walker import Abandoned
 from numpyro_npimcmc.target import Coordinates, Supply
-
-PROBES = 5  # random perturbations, of which the majority decides
 
 
 def intervals_move(context: Context, point: Point) -> bool:
@@ -28,13 +27,13 @@ def changes_discrete_sites(context: Context, point: Point) -> bool:
     Trajectories that hold the discrete values would reject all such moves.
     """
     x, changes = held_at(context, point), 0
-    for _ in range(PROBES):
+    for _ in range(TUNING.path_probes):
         try:
             path, _ = context.target.weight(_nudged(context, x, 0.5))
             changes += path.discrete != point.path.discrete
         except Abandoned:
             changes += 1
-    return 2 * changes > PROBES
+    return 2 * changes > TUNING.path_probes
 
 
 def _nudged(context: Context, x: Coordinates, width: float) -> Supply:

@@ -9,9 +9,11 @@ import numpy as np
 from numpyro_npimcmc.adaptation.alternatives import Alternatives, continuous_of
 from numpyro_npimcmc.target import Address, Coordinates
 
-STEP = 0.02  # of the differences; a shorter one would show the rounding of 32 bits
-MAX_NEWTON_STEPS, MAX_HALVINGS = 8, 5
-SMALL_GAIN = 1.0  # in the log density, after which a climb ends
+STEP = 0.02  # of the differences, unless the posterior is narrower
+RESOLUTION = 1e-3  # the least second difference, relative to a log density of 32 bits
+MAX_NEWTON_STEPS, MAX_HALVINGS = 50, 8
+MAX_MOVE = 2.0  # of a coordinate in one step
+SMALL_GAIN = 0.1  # in the log density, after which a climb ends
 
 
 class AlternativesByDifferences(Alternatives):
@@ -26,8 +28,12 @@ class AlternativesByDifferences(Alternatives):
             return x
         top = np.array([x[address] for address in addresses])
         for _ in range(MAX_NEWTON_STEPS):
-            slope, curvatures, axes = self._shape(x, addresses, top)
-            step, before = -axes @ (slope @ axes / curvatures), self._height(x, addresses, top)
+            slope, hessian = self._derivatives(x, addresses, top)
+            curvatures, axes = np.linalg.eigh(hessian)
+            curvatures = np.maximum(np.abs(curvatures), 1.0)  # so that it leaves a saddle
+            step = -axes @ (slope @ axes / curvatures)
+            step /= max(np.abs(step).max() / MAX_MOVE, 1.0)
+            before = self._height(x, addresses, top)
             tries = (top + step / 2**i for i in range(MAX_HALVINGS))
             heights = ((self._height(x, addresses, each), each) for each in tries)
             after, top = next((pair for pair in heights if pair[0] > before), (before, top))
@@ -38,19 +44,22 @@ class AlternativesByDifferences(Alternatives):
     def _derivatives(
         self, x: Coordinates, addresses: Sequence[Address], top: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        centre, steps = self._height(x, addresses, top), STEP * np.eye(len(top))
+        centre = self._height(x, addresses, top)
 
         def fall(step: np.ndarray) -> float:
-            return centre - self._height(x, addresses, top + step)
+            return float(np.nan_to_num(centre - self._height(x, addresses, top + step), posinf=0))
 
-        ahead, behind = (np.array([fall(sign * step) for step in steps]) for sign in (1, -1))
-        hessian = np.diag(ahead + behind)
+        sizes, (ahead, behind) = np.full(len(top), STEP), np.zeros((2, len(top)))
+        enough = max(1.0, RESOLUTION * abs(centre))
+        for i, axis in enumerate(np.eye(len(top))):
+            ahead[i], behind[i] = fall(STEP * axis), fall(-STEP * axis)
+            if ahead[i] + behind[i] > 4 * enough:
+                sizes[i] *= math.sqrt(enough / (ahead[i] + behind[i]))
+                ahead[i], behind[i] = fall(sizes[i] * axis), fall(-sizes[i] * axis)
+        second, steps = np.diag(ahead + behind), np.diag(sizes)
         for i, j in itertools.combinations(range(len(top)), 2):
-            hessian[i, j] = hessian[j, i] = fall(steps[i] + steps[j]) - ahead[i] - ahead[j]
-        slope = (ahead - behind) / (2 * STEP)
-        return np.nan_to_num(slope, posinf=0, neginf=0), np.nan_to_num(
-            hessian / STEP**2, posinf=0, neginf=0
-        )
+            second[i, j] = second[j, i] = fall(steps[i] + steps[j]) - ahead[i] - ahead[j]
+        return (ahead - behind) / (2 * sizes), second / np.outer(sizes, sizes)
 
     def _height(self, x: Coordinates, addresses: Sequence[Address], vector: np.ndarray) -> float:
         moved = dict(zip(addresses, vector.tolist(), strict=True))

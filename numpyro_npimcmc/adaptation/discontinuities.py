@@ -7,17 +7,13 @@ is discontinuous without a branch, and a branch may leave the weight as it was.
 import math
 from collections.abc import Callable
 
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.adaptation.probing import extensible
 from numpyro_npimcmc.adaptation.statistics import Sums
 from numpyro_npimcmc.moves.core import Context
 from numpyro_npimcmc.moves.settings import Settings
 from numpyro_npimcmc.runtime.walker import Abandoned
 from numpyro_npimcmc.target import Address, Coordinates, Path, SiteGroup
-
-MIN_GAP = 0.05
-"""Smaller gaps in the log weight cost a leapfrog trajectory next to nothing."""
-
-HALVINGS = 14
 
 
 class Discontinuities:
@@ -72,8 +68,8 @@ def _bisect(context: Context, start: Coordinates, address: Address, distance: fl
     near, far = at(start[address]), at(start[address] + distance)
     start_weight = near[1]
     gap = previous = unexplained(near, far)
-    for _ in range(HALVINGS):
-        if gap < MIN_GAP + 1e-5 * abs(near[1]):
+    for _ in range(TUNING.halvings):
+        if gap < TUNING.min_gap + 1e-5 * abs(near[1]):
             return False
         middle = at((near[0] + far[0]) / 2)
         near, far = max((near, middle), (middle, far), key=lambda half: unexplained(*half))

@@ -4,22 +4,14 @@ from collections import defaultdict
 from typing import Any
 
 from numpyro_npimcmc.adaptation import cost
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.adaptation.mixing import Mixing
-from numpyro_npimcmc.adaptation.results import EASY, HARD, PINNED, Results
+from numpyro_npimcmc.adaptation.results import Results
 from numpyro_npimcmc.adaptation.statistics import clip
 from numpyro_npimcmc.moves.core import Context
 from numpyro_npimcmc.moves.jumps.kinds import Refresh, Walk
 from numpyro_npimcmc.moves.settings import FULL_REFIT, HOLDING, PLAIN, Plan
 from numpyro_npimcmc.target import Address, SiteGroup
-
-LARGE = 10.0  # the root mean square from which a site's values count as large
-SLOW = 25.0  # a discrete site is slow if it needs more plain attempts to cross its posterior
-MAX_UNMIXED = 0.3  # a continuous site is slow if its unmixed share is larger; see `mixing`
-
-SMALL_SHARE = 0.25
-"""A refresh takes a gradient for each linear coordinate. If that is at most this share of the
-other jumps' evaluations, it is offered even where those coordinates seem to mix well.
-"""
 
 
 class Evidence:
@@ -54,8 +46,12 @@ class Evidence:
 
         A count has a floor, since its variance is too small while it is stuck.
         """
-        least = HARD if site_group in plan.members else 0.0
-        return clip(self._mixing.crossing(site_group, plan) / SLOW, least, EASY)
+        least = TUNING.hard_progress if site_group in plan.members else 0.0
+        return clip(
+            self._mixing.crossing(site_group, plan) / TUNING.slow_attempts,
+            least,
+            TUNING.easy_progress,
+        )
 
     def could_refit(self, plan: Plan) -> bool:
         """Whether it is worth probing for linear coordinates."""
@@ -81,14 +77,14 @@ class Evidence:
 
     def is_unmixed(self, subject: SiteGroup) -> bool:
         """Whether trajectories hardly move it, even if jumps shuffle its rows."""
-        return self._mixing.unmixed[subject] > MAX_UNMIXED
+        return self._mixing.unmixed[subject] > TUNING.max_unmixed
 
     def is_slow_and_continuous(self, subject: SiteGroup) -> bool:
         return subject in self.slow and not subject[1]
 
     def is_slow_or_large(self, subject: SiteGroup) -> bool:
         """Large counts can be stuck in a mode, and yet seem to mix well."""
-        return self.is_slow(subject) or self.plan.magnitudes[subject] >= LARGE
+        return self.is_slow(subject) or self.plan.magnitudes[subject] >= TUNING.large_value
 
     def is_order(self, subject: SiteGroup) -> bool:
         """Whether it is a count of Gaussian coefficients and nothing else, as a degree is."""
@@ -105,7 +101,11 @@ class Evidence:
         if not (is_alone and site_group in self.slow):
             return False
         is_count = site_group in self.plan.members
-        return self.is_rerun or not is_count or self._mixing.variances[site_group] < PINNED
+        return (
+            self.is_rerun
+            or not is_count
+            or self._mixing.variances[site_group] < TUNING.pinned_variance
+        )
 
     def has_slow_discrete_site(self, _: Any = None) -> bool:
         return any(discrete for _, discrete in self.slow)
@@ -119,5 +119,5 @@ class Evidence:
         choices = [choice for rates in plan.rates.values() for choice in rates]
         has_fit = any(c[0] != Refresh.name and c[2] == FULL_REFIT for c in choices)
         size = sum(self._mixing.counts.get(site_group, 0.0) for site_group in plan.linear)
-        is_cheap = size and cost.GRADIENT * (size + 2) <= SMALL_SHARE * sum(plan.attempts)
+        is_cheap = size and cost.GRADIENT * (size + 2) <= TUNING.cheap_refresh * sum(plan.attempts)
         return has_fit or bool(is_cheap) or not self.slow.isdisjoint(plan.linear)

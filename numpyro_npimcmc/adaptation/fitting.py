@@ -6,14 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.adaptation.statistics import Moments, coarse
 from numpyro_npimcmc.moves.site_groups import SiteGroups
 from numpyro_npimcmc.target import Address
-
-MIN_DRAWS = 5.0  # of a coordinate, for it to get a fit
-WIDENING = 1.2  # the factor on a fit's standard deviation
-NARROW, OFF_CENTRE = 0.8, 0.5  # a fit is used if it is narrower, or its mean further from zero
-NEIGHBOURS = 3  # a kernel is as wide as the distance to its centre's neighbour of this rank
 
 Table = tuple[tuple[float, ...], ...]
 
@@ -32,8 +28,12 @@ def fit_normals(seen: Moments[Any]) -> dict[Any, tuple[float, float]]:
     """A widened normal fit for each key whose draws clearly differ from the stock measure."""
     fits = {}
     for key, (count, *_) in seen.items():
-        mean, width = seen.mean(key), WIDENING * math.sqrt(seen.variance(key))
-        if count >= MIN_DRAWS and width > 0 and (width < NARROW or abs(mean) > OFF_CENTRE):
+        mean, width = seen.mean(key), TUNING.birth_widening * math.sqrt(seen.variance(key))
+        if (
+            count >= TUNING.min_birth_draws
+            and width > 0
+            and (width < TUNING.narrow_birth or abs(mean) > TUNING.off_centre)
+        ):
             fits[key] = mean, coarse(width)
     return fits
 
@@ -48,9 +48,9 @@ def fit_components(
     layout = tuple(address for address in seen[0] if all(address in row for row in seen))
     centres = np.unique([[row[address] for address in layout] for row in seen], axis=0)
     spread = centres.std(0)
-    if len(centres) < 4 * NEIGHBOURS or not layout or spread.min() < 1e-5:
+    if len(centres) < 4 * TUNING.kernel_neighbours or not layout or spread.min() < 1e-5:
         return None
     distances = np.linalg.norm((centres[:, None] - centres) / spread, axis=-1)
-    reach = np.sort(distances)[:, NEIGHBOURS, None] / math.sqrt(len(layout))
+    reach = np.sort(distances)[:, TUNING.kernel_neighbours, None] / math.sqrt(len(layout))
     widths = np.maximum(reach * spread, 1e-5)
     return layout, tuple(map(tuple, centres.tolist())), tuple(map(tuple, widths.tolist()))

@@ -3,6 +3,7 @@
 from collections import defaultdict, deque
 from typing import Any
 
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.adaptation.fitting import fit_components, fit_normals
 from numpyro_npimcmc.adaptation.statistics import Moments
 from numpyro_npimcmc.adaptation.watches import SURVEY_EVERY
@@ -13,20 +14,17 @@ from numpyro_npimcmc.moves.jumps.sweep import Sweep
 from numpyro_npimcmc.moves.settings import Member, Plan
 from numpyro_npimcmc.target import Address, Path, SiteGroup
 
-MAX_SAMPLES = 600  # recent rows that are kept, of each sort and for each count
-BORDER_FADE = 0.95  # the factor per round on the statistics of a square's new rows
-TYPICAL_KERNELS, TRANSIENT_KERNELS = 10, 30
-"""The most kernels on random rows of the chain's states, and on rows just added or removed.
-A new row is more often accepted if it resembles the second sort.
-"""
-
 
 class Growth:
     def __init__(self, context: Context, plan: Plan) -> None:
         self._context, self._members = context, plan.members
         self._found = {site_group: dict.fromkeys(each) for site_group, each in plan.members.items()}
-        self._typical: dict[SiteGroup, deque[Any]] = defaultdict(lambda: deque(maxlen=MAX_SAMPLES))
-        self._transient = defaultdict[SiteGroup, deque[Any]](lambda: deque(maxlen=MAX_SAMPLES))
+        self._typical: dict[SiteGroup, deque[Any]] = defaultdict(
+            lambda: deque(maxlen=TUNING.max_rows_kept)
+        )
+        self._transient = defaultdict[SiteGroup, deque[Any]](
+            lambda: deque(maxlen=TUNING.max_rows_kept)
+        )
         self._borders = defaultdict[SiteGroup, Moments[tuple[str, int]]](Moments)
 
     def observe_change(self, changed: Address, before: Path, after: Path) -> None:
@@ -67,8 +65,8 @@ class Growth:
                 self._transient[site_group].clear()
         self._members = members
         samples = {
-            site_group: thin(self._typical[site_group], TYPICAL_KERNELS, SURVEY_EVERY)
-            + thin(self._transient[site_group], TRANSIENT_KERNELS)
+            site_group: thin(self._typical[site_group], TUNING.typical_kernels, SURVEY_EVERY)
+            + thin(self._transient[site_group], TUNING.transient_kernels)
             for site_group in members
         }
         components = {
@@ -76,5 +74,5 @@ class Growth:
         }
         borders = {site_group: fit_normals(seen) for site_group, seen in self._borders.items()}
         for seen in self._borders.values():
-            seen.fade(BORDER_FADE)
+            seen.fade(TUNING.border_fade)
         return plan._replace(members=members, components=components, borders=borders)

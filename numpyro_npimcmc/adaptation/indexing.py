@@ -6,13 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.moves.jumps import numbering
 from numpyro_npimcmc.moves.settings import Member, Plan
 from numpyro_npimcmc.target import Address, Path, SiteGroup, address
-
-MIN_ITEMS = 3  # coordinates in a site group, for it to be tested
-MIN_STATES = 4  # that must agree with a hypothesis
-MAX_RELATED = 500  # the most items for which the affinities of all pairs are kept
 
 
 class Indexing:
@@ -33,7 +30,7 @@ class Indexing:
             labels = np.array(
                 [value for each, value in values.items() if each.site_group == site_group]
             )
-            if len(labels) <= MAX_RELATED:
+            if len(labels) <= TUNING.max_related:
                 now = labels[:, None] == labels
                 before = self._together.get(site_group, np.ones(0))
                 self._together[site_group] = now + (
@@ -45,7 +42,7 @@ class Indexing:
         for each, value in values.items():
             site_groups[each.site_group].append(int(value))
         for site_group, labels in site_groups.items():
-            if len(labels) >= MIN_ITEMS:
+            if len(labels) >= TUNING.min_labels:
                 self._states[site_group] += 1
                 self._largest[site_group] = max(self._largest[site_group], len(set(labels)))
                 for first in (0, 1):
@@ -75,10 +72,14 @@ class Indexing:
     def conclude(self, plan: Plan) -> Plan:
         labels: dict[SiteGroup, Any] = {}
         for (site_group, first), members in self._in_order.items():
-            if members and self._states[site_group] >= MIN_STATES and self._largest[site_group] > 1:
+            if (
+                members
+                and self._states[site_group] >= TUNING.min_label_states
+                and self._largest[site_group] > 1
+            ):
                 labels[site_group] = tuple(sorted(member for member, _ in members)), first, None
         for (site_group, first, count), reached in self._counted.items():
-            if reached and 4 * reached >= self._states[site_group] >= MIN_STATES:
+            if reached and 4 * reached >= self._states[site_group] >= TUNING.min_label_states:
                 labels[site_group] = plan.members[count], first, address(count[0], (), True)
         affinities = {
             site_group: (255 * counts / counts[0, 0]).astype(np.uint8).tobytes()

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.adaptation.probing import held_at
 from numpyro_npimcmc.adaptation.statistics import coarse
 from numpyro_npimcmc.moves.core import Context, Point
@@ -18,18 +19,6 @@ from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.runtime.structure import Structure
 from numpyro_npimcmc.runtime.walker import Abandoned
 from numpyro_npimcmc.target import Address, SiteGroup, Supply
-
-REACH, LOCAL_REACH = 0.5, 1e-4
-"""The step along a line, in the prior's standard deviations: for the test, and for a curvature."""
-TOLERANCE = 1e-4  # relative, in the test for concavity
-HUGE = 1e30  # a weight or gradient beyond this counts as an overflow
-MIN_CURVATURE = 0.5  # of the log weight; with less, the prior is a good enough proposal
-MAX_FAILURES = 2  # tests for concavity that a site group fails before it is ruled out
-LARGE = 40
-"""So many independent coordinates are refitted without a group that would couple them, such as
-their common mean. A dense fit takes a gradient for each.
-"""
-NEWTON_SPACING = 0.1  # the step for finite differences, in the posterior's standard deviations
 
 
 class Line(NamedTuple):
@@ -59,14 +48,14 @@ class Linearity:
         self._centre, site_groups = centre, dict[SiteGroup, list[int]]()
         for i, address in enumerate(point.path.addresses):
             site_group = self._context.site_group(address)
-            if not address.discrete and self._failures[site_group] < MAX_FAILURES:
+            if not address.discrete and self._failures[site_group] < TUNING.max_concave_failures:
                 site_groups.setdefault(site_group, []).append(i)
         for site_group, positions in site_groups.items():
             line = self._judge(site_group, positions)
-            if line.is_concave and line.curvature > MIN_CURVATURE:
+            if line.is_concave and line.curvature > TUNING.min_curvature:
                 is_quadratic = site_group not in self._not_quadratic
-                local = line if is_quadratic else self._line(positions, LOCAL_REACH)
-                self._curvatures[site_group] = max(local.curvature, MIN_CURVATURE)
+                local = line if is_quadratic else self._line(positions, TUNING.local_line_step)
+                self._curvatures[site_group] = max(local.curvature, TUNING.min_curvature)
         # Test the groups together too. Each may be linear only alone, as a product's factors are.
         together: list[int] = []
         chosen = [site_group for site_group in self._linear_groups() if site_group in site_groups]
@@ -74,8 +63,10 @@ class Linearity:
             joined = together + site_groups[site_group]
             if together and not self._judge(site_group, joined).is_concave:
                 continue
-            if len(together) > LARGE and self._is_diagonal(together) > self._is_diagonal(joined):
-                self._failures[site_group] = MAX_FAILURES
+            if len(together) > TUNING.large_diagonal and self._is_diagonal(
+                together
+            ) > self._is_diagonal(joined):
+                self._failures[site_group] = TUNING.max_concave_failures
                 del self._curvatures[site_group]
             else:
                 together = joined
@@ -92,7 +83,7 @@ class Linearity:
         spacings = {
             site_group: 1.0
             if self._is_quadratic
-            else coarse(NEWTON_SPACING / math.sqrt(self._curvatures[site_group]))
+            else coarse(TUNING.newton_spacing / math.sqrt(self._curvatures[site_group]))
             for site_group in self._linear_groups()
         }
         diagonal = self._has_seen_pairs and self._coupled.isdisjoint(spacings)
@@ -113,31 +104,31 @@ class Linearity:
         return [
             site_group
             for site_group in self._curvatures
-            if self._failures[site_group] < MAX_FAILURES
+            if self._failures[site_group] < TUNING.max_concave_failures
         ]
 
     def _judge(self, site_group: SiteGroup, positions: list[int]) -> Line:
         line = self._line(positions)
         if line.overflows:  # as an exponential does under a vague prior
-            line = self._line(positions, REACH / 30)
+            line = self._line(positions, TUNING.line_step / 30)
         self._failures[site_group] += not line.is_concave
         addresses = {self._path.addresses[i] for i in positions}
         if not (line.is_concave and self._structure and self._structure.is_gaussian(addresses)):
             self._not_quadratic.add(site_group)
         return line
 
-    def _line(self, positions: list[int], reach: float = REACH) -> Line:
+    def _line(self, positions: list[int], reach: float = TUNING.line_step) -> Line:
         rng = self._context.rng
         u = np.array([rng.choice((-reach, reach)) * (0.5 + rng.random()) for _ in positions])
         behind, ahead = self._evaluate(positions, -u), self._evaluate(positions, u)
         if behind is None or ahead is None:
             return Line(False, 0.0, np.zeros(len(u)))
-        if not abs(behind[0] + ahead[0] + sum(behind[1]) + sum(ahead[1])) < HUGE:
+        if not abs(behind[0] + ahead[0] + sum(behind[1]) + sum(ahead[1])) < TUNING.overflow:
             return Line(False, 0.0, np.zeros(len(u)), overflows=True)
         weights = np.array([behind[0], self._centre[0], ahead[0]])
         slopes = np.array([behind[1], self._centre[1], ahead[1]])[:, positions]
         rises, along, change = np.diff(weights), slopes @ u, slopes[0] - slopes[2]
-        slack = TOLERANCE * (1 + np.abs(rises).sum())
+        slack = TUNING.concave_tolerance * (1 + np.abs(rises).sum())
         # A chord of a concave function is less steep than the slope before it, and steeper after.
         is_concave = np.all(np.diff([along[0], rises[0], along[1], rises[1], along[2]]) <= slack)
         curvature = float(change @ u / (2 * u @ u))

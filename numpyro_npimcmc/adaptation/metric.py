@@ -12,16 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.target import Address, Path
-
-MAX_SIZE = 200  # coordinates in one dense metric
-MAX_METRICS = 6
-MAX_SECANTS = 1000  # recent ones that are kept
-MIN_GAIN = 2.0  # the factor by which a dense metric must cut a trajectory's cost
-SOLVE_COST = 0.001  # microseconds per step, for each entry of the matrix
-MAX_MISFIT = 0.3  # of `Fit.misfit`; beyond it, the curvature varies too much for one matrix
-MAX_CHANGES_OF_PATH = 0.1  # if more trajectories change path, no path gets a metric of its own
-STABLE_STEP = 1.1  # at unit curvature; leapfrog's limit is 2, and steps are jittered by 30%
 
 Addresses = tuple[Address, ...]
 
@@ -41,7 +33,7 @@ class Secants:
 
     def __init__(self, forced: bool | frozenset[str] | None) -> None:
         self._forced = forced
-        self._recent: deque[tuple[Addresses, np.ndarray]] = deque(maxlen=MAX_SECANTS)
+        self._recent: deque[tuple[Addresses, np.ndarray]] = deque(maxlen=TUNING.max_secants)
         self._changes: deque[bool] = deque(maxlen=100)
         self._warped: set[Address] = set()
 
@@ -69,16 +61,18 @@ class Secants:
             fit = _fit(_unwarped(secants, warps)) if warps.any() else None
             if fit is None or (plain and plain.misfit < fit.misfit):
                 fit, warps = plain, np.zeros_like(warps)
-            if fit is None or (fit.misfit > MAX_MISFIT and not self._forced):
+            if fit is None or (fit.misfit > TUNING.max_misfit and not self._forced):
                 continue
             is_straighter = plain is None or 2 * fit.misfit < plain.misfit
-            pays = fit.gain > MIN_GAIN * (1 + SOLVE_COST * len(covered) ** 2 / step_cost)
+            pays = fit.gain > TUNING.min_metric_gain * (
+                1 + TUNING.solve_cost * len(covered) ** 2 / step_cost
+            )
             if is_straighter or pays or self._forced:
                 rounded = fit.factor.astype(np.float32)  # hides differences in the last bits
                 metrics.append((covered, tuple(rounded.ravel().tolist()), tuple(warps.tolist())))
                 stiffest = max(stiffest, fit.stiffest)
         metrics.sort(key=lambda metric: -len(metric[0]))
-        return tuple(metrics), STABLE_STEP / math.sqrt(stiffest) if metrics else math.inf
+        return tuple(metrics), TUNING.stable_step / math.sqrt(stiffest) if metrics else math.inf
 
     def _candidates(
         self, paths: Counter[Addresses], excluded: Collection[Address]
@@ -87,12 +81,14 @@ class Secants:
             return []
         common = set.intersection(*map(set, paths))
         sets = [tuple(a for a in next(iter(paths)) if a in common)]
-        if sum(self._changes) < MAX_CHANGES_OF_PATH * len(self._changes):
-            sets += [path for path, _ in paths.most_common(MAX_METRICS - 1)]
+        if sum(self._changes) < TUNING.max_changes_of_path * len(self._changes):
+            sets += [path for path, _ in paths.most_common(TUNING.max_metrics - 1)]
         if isinstance(self._forced, frozenset):
             sets = [tuple(a for a in each if a.site in self._forced) for each in sets]
         sets = [tuple(a for a in each if not (a.discrete or a in excluded)) for each in sets]
-        return [covered for covered in dict.fromkeys(sets) if 0 < len(covered) <= MAX_SIZE]
+        return [
+            covered for covered in dict.fromkeys(sets) if 0 < len(covered) <= TUNING.max_metric_size
+        ]
 
 
 def _restricted(secants: Sequence[tuple[Addresses, np.ndarray]], covered: Addresses) -> np.ndarray:

@@ -7,19 +7,12 @@ over its variance. It is 1 if the other moves leave it where it is, and near 0 i
 import math
 from collections.abc import Mapping
 
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.adaptation.statistics import Moments, Sums, coarse
 from numpyro_npimcmc.moves.jumps.proposal import JumpCoordinate
 from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.moves.site_groups import SiteGroups
 from numpyro_npimcmc.target import Address, SiteGroup
-
-CLEARLY_BETTER = 0.7  # the fraction of its group's unmixed share below which a rate is lowered
-MIN_EMPHASIS = 0.1  # the least factor on a coordinate's rate of jumps, relative to its group's
-LONG_EFFORT = 400.0
-"""Evaluations per transition by the other moves. Trajectories this long mean a hard geometry, in
-which they get stuck too seldom for warm-up to see. The unmixed share is then at least a half.
-"""
-MIN_TURNS = 10.0  # in which a coordinate must be seen, to be judged apart from its site group
 
 
 class Mixing:
@@ -68,7 +61,7 @@ class Mixing:
 
         :param effort: evaluations per transition by the other moves.
         """
-        least = min(effort / LONG_EFFORT, 1.0) / 2
+        least = min(effort / TUNING.long_effort, 1.0) / 2
         # The states, states × variance, squares, turns × variance, and squared moves.
         site_groups: Sums[SiteGroup] = Sums(5)
         unmixed: dict[Address, float] = {}
@@ -79,7 +72,7 @@ class Mixing:
             )
             if address.discrete and abs(squares - total) > 1e-6 * n:  # for 0 and 1 they are equal
                 self._not_coins.add(self._site_group(address))
-            if count >= MIN_TURNS:
+            if count >= TUNING.min_turns:
                 unmixed[address] = _unmixed_share(moved, count * variance, least)
         self.variances = {
             site_group: total / n for site_group, (n, total, *_) in site_groups.items()
@@ -92,9 +85,11 @@ class Mixing:
             site_group = self._site_group(address)
             self.unmixed[site_group] = max(self.unmixed[site_group], share)
         emphasis = {
-            address: coarse(max(share / self.unmixed[self._site_group(address)], MIN_EMPHASIS))
+            address: coarse(
+                max(share / self.unmixed[self._site_group(address)], TUNING.min_emphasis)
+            )
             for address, share in unmixed.items()
-            if share < CLEARLY_BETTER * self.unmixed[self._site_group(address)]
+            if share < TUNING.clearly_better * self.unmixed[self._site_group(address)]
         }
         present: Sums[SiteGroup] = Sums(2)
         for address, (n,) in self._presence.items():

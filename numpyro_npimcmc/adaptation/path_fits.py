@@ -7,23 +7,12 @@ import numpy as np
 
 from numpyro_npimcmc.adaptation import cost
 from numpyro_npimcmc.adaptation.alternatives import Alternatives, Evaluating
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.adaptation.differences import AlternativesByDifferences
 from numpyro_npimcmc.adaptation.probing import State
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.settings import PathFit, Plan
 from numpyro_npimcmc.target import Address, held_value
-
-MAX_DISCRETE = 8  # coordinates in a state; with more, the same values seldom recur
-MAX_FITS = 12
-MAX_SIZE = 12  # continuous coordinates in a fit
-MAX_SHARED = 6  # of those that all paths have. If there are more, jumps keep their values.
-EXTRA_VISITS = 6  # that a fit needs beyond twice its size
-MAX_VISITS = 200  # that are kept for each path
-MAX_SEARCHED = 40  # continuous coordinates in a state, for other branches to be searched
-SEARCH_TIME, MIN_SEARCH = 300_000.0, 3000  # its microseconds, and its evaluations however slow
-NEGLIGIBLE = 1e-4  # the mass of a branch, relative to the present one, below which it gets no fit
-MADE_UP_VISITS = 60
-FLOOR = 0.2  # the share of the proposals that is spread evenly over the paths
 
 
 class PathFits:
@@ -35,8 +24,10 @@ class PathFits:
         self._intervals: dict[Hashable, dict[Address, tuple[float, float]]] = {}
 
     def observe(self, state: State) -> None:
-        if len(state.values) <= MAX_DISCRETE:
-            self._visits.setdefault(_key(state), deque(maxlen=MAX_VISITS)).append(state.point)
+        if len(state.values) <= TUNING.max_fit_discrete:
+            self._visits.setdefault(_key(state), deque(maxlen=TUNING.max_visits)).append(
+                state.point
+            )
 
     def look_for_branches(self, point: Point, switches: Sequence[Address]) -> None:
         """Makes up visits to the peaks at other values of these discrete coordinates.
@@ -44,19 +35,23 @@ class PathFits:
         No jump may ever land in a branch whose sites have vague priors, and so none could learn it.
         """
         context, size = self._context, len(point.x) - len(point.path.discrete)
-        if size > MAX_SEARCHED or len(point.path.discrete) > MAX_DISCRETE:
+        if size > TUNING.max_searched or len(point.path.discrete) > TUNING.max_fit_discrete:
             return
         if not isinstance(context.target, Evaluating):
             return
-        allowance = SEARCH_TIME / (cost.of_evaluation(point.path) + cost.CALL_FROM_PYTHON)
+        allowance = TUNING.search_time / (cost.of_evaluation(point.path) + cost.CALL_FROM_PYTHON)
         method = AlternativesByDifferences if point.path.blind else Alternatives
-        search = method(context.target, point.x, switches, max(allowance, MIN_SEARCH))
-        for peak in (each for switch in switches for each in search.peaks(switch, NEGLIGIBLE)):
+        search = method(context.target, point.x, switches, max(allowance, TUNING.min_search))
+        for peak in (
+            each for switch in switches for each in search.peaks(switch, TUNING.negligible_branch)
+        ):
             values = {address: held_value(peak.x[address]) for address in peak.path.discrete}
             top = Point.of(peak.x, peak.path, 0.0)
             continuous = [address for address in top.x if not address.discrete]
-            if len(self._visits.get(_key(State(top, values)), ())) < MADE_UP_VISITS:
-                for noise in context.rng.numpy.standard_normal((MADE_UP_VISITS, len(continuous))):
+            if len(self._visits.get(_key(State(top, values)), ())) < TUNING.made_up_visits:
+                for noise in context.rng.numpy.standard_normal(
+                    (TUNING.made_up_visits, len(continuous))
+                ):
                     moves = zip(continuous, (peak.root @ noise).tolist(), strict=True)
                     x = top.x | {address: top.x[address] + move for address, move in moves}
                     self.observe(State(top._replace(x=x), values))
@@ -64,18 +59,23 @@ class PathFits:
     def conclude(self, plan: Plan, recent: Sequence[State]) -> Plan:
         counts = Counter(map(_key, recent))
         ranked = sorted(self._visits, key=lambda key: (-counts[key], -len(self._visits[key])))
-        paths = [self._visits[key][-1].path for key in ranked[:MAX_FITS]]
+        paths = [self._visits[key][-1].path for key in ranked[: TUNING.max_fits]]
         shared = [
             address
             for address in (paths[0].addresses if paths else ())
             if not address.discrete and all(address in path.reads for path in paths)
         ]
-        unfitted = tuple(shared if len(shared) > MAX_SHARED else ())
-        fits = {key: fit for key in ranked[:MAX_FITS] if (fit := self._fit(key, set(unfitted)))}
+        unfitted = tuple(shared if len(shared) > TUNING.max_shared else ())
+        fits = {
+            key: fit for key in ranked[: TUNING.max_fits] if (fit := self._fit(key, set(unfitted)))
+        }
         total = sum(counts[key] for key in fits)
         if not total or (unfitted and len(fits) < 2):
             return plan._replace(path_fits=(), unfitted=())
-        chances = {key: (1 - FLOOR) * counts[key] / total + FLOOR / len(fits) for key in fits}
+        chances = {
+            key: (1 - TUNING.fit_floor) * counts[key] / total + TUNING.fit_floor / len(fits)
+            for key in fits
+        }
         stored = tuple(tuple(fit._replace(chance=chances[key])) for key, fit in fits.items())
         return plan._replace(path_fits=stored, unfitted=unfitted)
 
@@ -83,7 +83,7 @@ class PathFits:
         visits = list(self._visits[key])
         addresses = [a for a in visits[-1].x if not (a.discrete or a in unfitted)]
         size = len(addresses)
-        if size > MAX_SIZE or len(visits) < 2 * size + EXTRA_VISITS:
+        if size > TUNING.max_fit_size or len(visits) < 2 * size + TUNING.extra_visits:
             return None
         visits = visits[len(visits) // 4 :]  # the first may be far from the posterior
         x = np.reshape([visit.x[a] for visit in visits for a in addresses], (len(visits), size))

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from numpyro_npimcmc.adaptation import cost, rules
-from numpyro_npimcmc.adaptation.budget import FEW_ATTEMPTS, Budget, Pool, RoundSummary, renewal_rate
+from numpyro_npimcmc.adaptation.budget import Budget, Pool, RoundSummary, renewal_rate
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.adaptation.evidence import Evidence
 from numpyro_npimcmc.adaptation.fitting import fit_births
 from numpyro_npimcmc.adaptation.mixing import Mixing
@@ -19,17 +20,6 @@ from numpyro_npimcmc.moves.jumps.sweep import Option, Sweep
 from numpyro_npimcmc.moves.point_log import path_finder
 from numpyro_npimcmc.moves.settings import FULL_REFIT, LOCAL_REFIT, PLAIN, Choice, Plan
 
-BURN_IN = 0.08  # the share of warm-up before which no site is judged slow
-FIRST_LOOKS = 0.2  # the share of warm-up in which more than one proposal of each sort is reported
-MAX_REPORTS = 3  # of proposals of each sort in a transition; each costs fifty small evaluations
-SETTLED = 0.3
-"""A recursion never runs out of new paths, and few of them recur. So once this share of warm-up is
-over, only some transitions may record new ones.
-"""
-REFRESHING = 0.3  # the acceptance rate above which redraws count as mixing a site on their own
-WALK_REJECTION_RATE = 0.5  # that the width of a walk is tuned to
-MAX_WALK = 3.0  # that width's limit, in the prior's standard deviations
-
 
 class Planner:
     """:param alone: whether there are no trajectories to move the continuous coordinates."""
@@ -40,7 +30,7 @@ class Planner:
         self.survey, self._mixing = Survey(context, plan), Mixing(context.site_group)
         self._evidence, self._results = Evidence(context, self._mixing, alone), Results()
         self.rounds, self.watch = Rounds(context), SweepWatch(context, sweep=sweep)
-        self._walks = Widths(context, WALK_REJECTION_RATE, MAX_WALK)
+        self._walks = Widths(context, TUNING.walk_rejection_rate, TUNING.max_walk)
         # All evaluations, and those that needed a new recording.
         self._evaluations: Sums[None] = Sums(2)
         self._instruct_watch()
@@ -62,8 +52,8 @@ class Planner:
 
     def _instruct_watch(self) -> None:
         watch, elapsed = self.watch, self.rounds.elapsed
-        watch.spares_recordings = bool(self.plan.recursions) and elapsed > SETTLED
-        watch.acceptances_to_report = MAX_REPORTS if elapsed < FIRST_LOOKS else 1
+        watch.spares_recordings = bool(self.plan.recursions) and elapsed > TUNING.settled
+        watch.acceptances_to_report = TUNING.max_reports if elapsed < TUNING.first_looks else 1
         watch.changes_to_report = watch.acceptances_to_report * self.survey.is_open
 
     def learn(self, options: Mapping[Key, Option]) -> None:
@@ -83,7 +73,7 @@ class Planner:
             widths=self._walks.retune(self.plan.widths, self.rounds),
             births=fit_births(self._mixing.values, self._context.site_group),
         )
-        if self.rounds.elapsed > BURN_IN:
+        if self.rounds.elapsed > TUNING.burn_in:
             self._evidence.find_slow(self._results, plan)
         self._evidence.is_rerun = cost.is_rerun(point.path)
         self._evidence.plan = plan = self.survey.conclude(plan, point, self._evidence)
@@ -123,11 +113,11 @@ class Planner:
             for choice, share in pool.shares.items():
                 rates[pool.subject][choice] = coarse(share * pool.attempts / pool.size)
                 attempts[choice[2] != PLAIN] += share * pool.attempts * bool(pool.subject)
-            if pool.kind is Refresh and pool.progress > REFRESHING:
+            if pool.kind is Refresh and pool.progress > TUNING.refreshing:
                 refreshed.update(plan.linear)
             # The mean over several coordinates could hide a slow one.
             is_single = pool.kind is Redraw and pool.size <= 1
-            if pool.subject and is_single and pool.progress > REFRESHING:
+            if pool.subject and is_single and pool.progress > TUNING.refreshing:
                 refreshed.add(pool.subject)
-        plain, holding = coarse(max(attempts[0], FEW_ATTEMPTS)), coarse(attempts[1])
+        plain, holding = coarse(max(attempts[0], TUNING.few_attempts)), coarse(attempts[1])
         self.plan = plan._replace(rates=dict(rates), attempts=(plain, holding))

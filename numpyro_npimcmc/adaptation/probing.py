@@ -7,8 +7,6 @@ from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.runtime.walker import Abandoned
 from numpyro_npimcmc.target import Address, Coordinates, Supply, held
 
-PROBING_ENDS = 0.6  # as a share of warm-up; the rest tunes the moves to what was found
-
 
 class State(NamedTuple):
     point: Point

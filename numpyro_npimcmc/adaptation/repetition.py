@@ -4,10 +4,9 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Container
 
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.target import Address, Path
-
-MAX_LINES = 3  # the most loops and recursions that get jumps
 
 
 class Repetition:
@@ -36,7 +35,7 @@ class Repetition:
         self._inside |= {o.line for o in (*before.origins, *after.origins) if o.level > min(many)}
 
     def conclude(self, plan: Plan) -> Plan:
-        lines = [line for line, _ in self._evidence.most_common(MAX_LINES)]
+        lines = [line for line, _ in self._evidence.most_common(TUNING.max_loops)]
         recursions = {
             line: (self._arities[line], tuple(sorted(self._inside)))
             for line in lines

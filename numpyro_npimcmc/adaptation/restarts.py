@@ -8,22 +8,12 @@ from typing import Any
 import numpy as np
 
 from numpyro_npimcmc.adaptation import cost
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.moves.core import Move, Point, StagedMove
 from numpyro_npimcmc.moves.stage import NEVER, Stage
 from numpyro_npimcmc.moves.tempering import Tempered
 
-SEARCHES = 0.25, 0.5  # when the searches for a higher mode happen, as shares of warm-up
-HEIGHTS = 20  # the transitions before a search, by which the chain is judged
-MIN_WARMUP = 100  # a shorter warm-up has no search
 COOLING = np.geomspace(1e-3, 1, 14).tolist()  # a replica's inverse temperature in each transition
-RESTING = 6  # further transitions once it is cold; it is judged by the second half of them
-MAX_REPLICAS = 16  # in one search
-
-# A search may make this share of warm-up's evaluations so far, or take this many microseconds.
-EFFORT, CHEAP = 0.25, 100_000.0
-
-# A replica replaces the chain if it ends higher by this many of the chain's standard deviations.
-MARGIN = 2.0
 
 
 class Restarts(StagedMove):
@@ -40,9 +30,13 @@ class Restarts(StagedMove):
         context, self._template = self.context, self.move
         self.move = self.move.for_chain(context, point, saved)
         shortcut = context.target.shortcut
-        searches = shortcut and shortcut.power == 1 and context.num_warmup >= MIN_WARMUP
-        self._searches = [round(share * context.num_warmup) for share in SEARCHES if searches]
-        self._heights: deque[float] = deque(maxlen=HEIGHTS)
+        searches = (
+            shortcut and shortcut.power == 1 and context.num_warmup >= TUNING.min_restart_warmup
+        )
+        self._searches = [
+            round(share * context.num_warmup) for share in TUNING.restarts if searches
+        ]
+        self._heights: deque[float] = deque(maxlen=TUNING.restart_judging)
         self._learning = context.learning(self._learn, self._next_due(context.iteration))
 
     def save(self) -> Any:
@@ -60,7 +54,11 @@ class Restarts(StagedMove):
         return self._next_due(done)
 
     def _next_due(self, done: int) -> int:
-        starts = (max(search - HEIGHTS, done) + 1 for search in self._searches if search > done)
+        starts = (
+            max(search - TUNING.restart_judging, done) + 1
+            for search in self._searches
+            if search > done
+        )
         return min(starts, default=NEVER)
 
     def _search(self, point: Point) -> Point:
@@ -69,16 +67,19 @@ class Restarts(StagedMove):
         context.num_warmup, context.known_paths_only = 0, True
         move = self._template.for_chain(context, point, self.move.save())
         budget = max(
-            EFFORT * self.context.effort.evaluations, CHEAP / cost.of_evaluation(point.path)
+            TUNING.restart_effort * self.context.effort.evaluations,
+            TUNING.restart_time / cost.of_evaluation(point.path),
         )
         best = point
-        record = statistics.fmean(self._heights) + MARGIN * (1 + statistics.stdev(self._heights))
-        for _ in range(MAX_REPLICAS):
+        record = statistics.fmean(self._heights) + TUNING.restart_margin * (
+            1 + statistics.stdev(self._heights)
+        )
+        for _ in range(TUNING.max_replicas):
             replica, heights = point, []
-            for target.beta in COOLING + [1.0] * RESTING:
+            for target.beta in COOLING + [1.0] * TUNING.restart_resting:
                 replica = target.cool(move.step(target.heat(replica)).point)
                 heights.append(_height(replica))
-            if (height := statistics.fmean(heights[-RESTING // 2 :])) > record:
+            if (height := statistics.fmean(heights[-TUNING.restart_resting // 2 :])) > record:
                 best, record = replica, height
             if context.effort.evaluations > budget or replica.x == point.x:
                 break

@@ -6,21 +6,13 @@ distance (see ``Jump.measured``), it is the acceptance rate.
 
 from typing import NamedTuple
 
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.adaptation.statistics import Sums
 from numpyro_npimcmc.moves.jumps.sweep import Option
 from numpyro_npimcmc.moves.settings import Choice
 from numpyro_npimcmc.target import SiteGroup
 
 Key = tuple[SiteGroup | None, Choice]  # a subject, and a jump on it
-
-EASY, HARD = 0.1, 0.03
-"""Progress per plain attempt. Above ``EASY``, a discrete site never counts as slow. Below ``HARD``,
-a count always does. Slow sites get the expensive variants.
-"""
-PINNED = 0.03  # the variance of a discrete value below which the data seem to fix it
-PROVEN = 0.02  # the acceptance rate from which a kind that explores the prior may cause real runs
-FEW_MISSES = 0.05  # the most misses per attempt for such a kind, unless paths join
-PRIOR_PROGRESS = 0.3  # of one imaginary attempt, which `Result.optimistic` adds
 
 
 class Result(NamedTuple):
@@ -38,12 +30,12 @@ class Result(NamedTuple):
     @property
     def optimistic(self) -> float:
         """The progress with a prior count added, so that a seldom tried jump is tried again."""
-        return (self.total_progress + PRIOR_PROGRESS) / (self.tries + 1)
+        return (self.total_progress + TUNING.prior_progress) / (self.tries + 1)
 
     def is_proven(self, has_cheap_misses: bool) -> bool:
         """Whether an optional kind is accepted often enough to pay for real runs."""
-        is_cheap = has_cheap_misses or self.misses < FEW_MISSES * self.tries
-        return is_cheap and self.total_progress > PROVEN * (self.tries + 10)
+        is_cheap = has_cheap_misses or self.misses < TUNING.few_misses * self.tries
+        return is_cheap and self.total_progress > TUNING.proven_rate * (self.tries + 10)
 
 
 class Results(Sums[Key]):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.adaptation.probing import State
 from numpyro_npimcmc.adaptation.statistics import coarse
 from numpyro_npimcmc.moves.core import Context
@@ -13,30 +14,26 @@ from numpyro_npimcmc.moves.jumps.kinds.leap import position
 from numpyro_npimcmc.moves.settings import Ridge
 from numpyro_npimcmc.target import Address, SiteGroup
 
-MIN_STATES = 10
-WIDE = 6  # the range of values from which a count gets leaps
-MAX_BINS = 24
-FLOOR = 0.2  # the share of the histogram that is spread evenly
-MIN_CORRELATION = 0.4  # with the count, of the mean of a site group that is carried along
-
 
 def fit_ridges(context: Context, states: Sequence[State]) -> dict[SiteGroup, Any]:
     """For each such count, an entry of ``Plan.ridges``."""
     ridges = {}
-    for count in states[-1].values if len(states) >= MIN_STATES else ():
+    for count in states[-1].values if len(states) >= TUNING.min_ridge_states else ():
         if not count.index and count.site == count.site_group[0]:
             seen = [state for state in states if count in state.values]
             values = np.array([state.values[count] for state in seen])
-            if len(seen) >= MIN_STATES and np.ptp(values) >= WIDE:
+            if len(seen) >= TUNING.min_ridge_states and np.ptp(values) >= TUNING.wide_count:
                 ridges[context.site_group(count)] = tuple(_ridge(context, seen, values))
     return ridges
 
 
 def _ridge(context: Context, states: Sequence[State], values: np.ndarray) -> Ridge:
     excess, scale = (values - values.min()).astype(int), coarse(values.std())
-    width = int(excess.max() // MAX_BINS + 1)
+    width = int(excess.max() // TUNING.max_bins + 1)
     counts = np.bincount(excess // width)
-    chances = (1 - FLOOR) * counts / counts.sum() + FLOOR / len(counts)
+    chances = (1 - TUNING.histogram_floor) * counts / counts.sum() + TUNING.histogram_floor / len(
+        counts
+    )
     slopes = _slopes(context, states, np.array([position(each, scale) for each in excess]))
     return Ridge(float(values.min()), width, chances.tolist(), scale, slopes)
 
@@ -51,6 +48,6 @@ def _slopes(context: Context, states: Sequence[State], along: np.ndarray) -> dic
     for addresses in site_groups.values():
         means = np.mean([[state.point.x[a] for a in addresses] for state in states], axis=1)
         (variance, covariance), (_, own_variance) = np.cov(along, means)
-        if covariance**2 > MIN_CORRELATION**2 * variance * own_variance:
+        if covariance**2 > TUNING.min_correlation**2 * variance * own_variance:
             slopes |= dict.fromkeys(addresses, coarse(covariance / variance))
     return slopes

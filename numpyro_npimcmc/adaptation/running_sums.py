@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.moves.core import Point
 from numpyro_npimcmc.moves.jumps import numbering
 from numpyro_npimcmc.moves.jumps.terms import EDGE
@@ -12,7 +13,6 @@ from numpyro_npimcmc.runtime.structure import Structure, Summand
 from numpyro_npimcmc.target import Address, Coordinates, Path, SiteGroup
 
 GRID = np.linspace(-EDGE, EDGE, 513)  # the coordinates in a table of heights
-EVEN_SPREAD = 1.7  # of the log ratio of two parts, at which a division is about uniform
 
 
 class RunningSums:
@@ -77,7 +77,7 @@ def _describe(structure: Structure, summand: Summand, x: Coordinates) -> Running
         if parameter.site_group != summand.address.site_group and _is_monotone(effect):
             scales[parameter] = effect.tobytes()
     low, high = np.interp([-1, 1], GRID, heights)
-    spread = EVEN_SPREAD if are_positive else float(abs(high - low)) / math.sqrt(2)
+    spread = TUNING.even_spread if are_positive else float(abs(high - low)) / math.sqrt(2)
     terms = heights.tobytes(), are_positive, spread
     return RunningSum(terms, summand.address, (_member(summand.address),), None, False, scales)
 

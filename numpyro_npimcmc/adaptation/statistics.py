@@ -5,15 +5,12 @@ from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from typing import Any, Generic, TypeVar
 
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.moves.core import Context
 from numpyro_npimcmc.moves.settings import width_of
 from numpyro_npimcmc.target import Address, SiteGroup
 
 Key = TypeVar("Key", bound=Hashable)
-
-MAX_ROUND = 25  # transitions in a round
-MEMORY = 0.25
-"""Statistics fade by a factor of e over this share of the iterations so far."""
 
 
 class Rounds:
@@ -29,7 +26,7 @@ class Rounds:
     def next_end(self) -> int:
         """The number of iterations after which the present round ends."""
         done = self._began + 1
-        while done - self._began < min(1 + done // 10, MAX_ROUND):
+        while done - self._began < min(1 + done // 10, TUNING.max_round):
             done += 1
         return min(done, self._context.num_warmup)
 
@@ -37,7 +34,7 @@ class Rounds:
         """Ends the round with the present iteration, and updates ``length`` and ``fade``."""
         done = self._context.iteration + 1
         self.length, self._began = done - self._began, done
-        self.fade = math.exp(-self.length / (MEMORY * done))
+        self.fade = math.exp(-self.length / (TUNING.memory * done))
 
     @property
     def elapsed(self) -> float:

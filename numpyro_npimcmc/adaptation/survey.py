@@ -2,12 +2,13 @@
 
 from collections import deque
 
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.adaptation.evidence import Evidence
 from numpyro_npimcmc.adaptation.growth import Growth
 from numpyro_npimcmc.adaptation.indexing import Indexing
 from numpyro_npimcmc.adaptation.linearity import Linearity
 from numpyro_npimcmc.adaptation.path_fits import PathFits
-from numpyro_npimcmc.adaptation.probing import PROBING_ENDS, State, values_at
+from numpyro_npimcmc.adaptation.probing import State, values_at
 from numpyro_npimcmc.adaptation.repetition import Repetition
 from numpyro_npimcmc.adaptation.ridges import fit_ridges
 from numpyro_npimcmc.adaptation.running_sums import RunningSums
@@ -21,10 +22,6 @@ from numpyro_npimcmc.runtime.blocks import NO_GRAPH
 from numpyro_npimcmc.runtime.structure import Structure
 from numpyro_npimcmc.target import Address
 
-SPACING = 1.3  # the ratio between the iterations of two successive analyses of a path
-SEARCH = 0.3  # the share of warm-up after which it looks for branches that the chain has missed
-RECENT, MAX_RECENT = 0.75, 250  # the fits see this share of the states so far, or this many
-
 
 class Survey:
     def __init__(self, context: Context, plan: Plan) -> None:
@@ -35,12 +32,12 @@ class Survey:
         self._indexing, self._linearity = Indexing(), Linearity(context)
         self._running_sums, self._path_fits = RunningSums(), PathFits(context)
         self._has_searched = False
-        self._recent: deque[State] = deque(maxlen=MAX_RECENT)
+        self._recent: deque[State] = deque(maxlen=TUNING.max_recent)
 
     @property
     def is_open(self) -> bool:
         """Whether enough of warm-up is left to tune a jump that a new finding would allow."""
-        return self._context.iteration < PROBING_ENDS * self._context.num_warmup
+        return self._context.iteration < TUNING.probing_ends * self._context.num_warmup
 
     def observe_state(self, point: Point, plan: Plan) -> None:
         state = State(point, values_at(self._context, point))
@@ -85,7 +82,7 @@ class Survey:
         structure = Structure.of(point.path)
         if structure is None and self._context.graph is not NO_GRAPH:
             return  # a real run gave this point, and the graph may have the next
-        self._next_examination = SPACING * self._context.iteration
+        self._next_examination = TUNING.analysis_spacing * self._context.iteration
         if structure:
             self._running_sums.examine(point, structure)
         if evidence.could_refit(plan):
@@ -99,9 +96,14 @@ class Survey:
         self._indexing.observe(point.path, values_at(context, point), plan)
         if self.is_open and context.iteration >= self._next_examination:
             self._examine(plan, point, evidence)
-        recent = list(self._recent)[-int(RECENT * context.iteration / SURVEY_EVERY + 1) :]
+        recent = list(self._recent)[
+            -int(TUNING.recent_share * context.iteration / SURVEY_EVERY + 1) :
+        ]
         plan = plan._replace(ridges=fit_ridges(context, recent))
-        if not self._has_searched and context.iteration >= SEARCH * context.num_warmup:
+        if (
+            not self._has_searched
+            and context.iteration >= TUNING.branch_search * context.num_warmup
+        ):
             self._has_searched = True
             if switches := [a for a in point.path.discrete if evidence.is_stuck_switch(a)]:
                 self._path_fits.look_for_branches(point, switches)

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from numpyro_npimcmc.adaptation import cost, dependence
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.adaptation.discontinuities import Discontinuities
 from numpyro_npimcmc.adaptation.metric import Secants
-from numpyro_npimcmc.adaptation.probing import PROBING_ENDS, held_at
+from numpyro_npimcmc.adaptation.probing import held_at
 from numpyro_npimcmc.adaptation.statistics import Rounds, Sums, Widths, clip, coarse
 from numpyro_npimcmc.adaptation.watches import TrajectoryWatch
 from numpyro_npimcmc.moves.core import Point
@@ -20,44 +21,7 @@ from numpyro_npimcmc.moves.point_log import Entry, path_finder
 from numpyro_npimcmc.moves.settings import Settings
 from numpyro_npimcmc.target import Address, Path, SiteGroup
 
-TARGET_BOUNCE_RATE = 0.45  # the share of a discontinuous coordinate's steps that should be refused
-TRAVEL_RATIO, TRAVEL_RATIO_WITH_ROWS, TRAVEL_RATIO_WITH_SWEEPS = 1.15, 1.4, 1.6
-"""Targets for the squared distance per step at a trajectory's end, over that at its middle.
-
-The ratio is 2 in free flight and 1 in diffusion. The second target applies where jumps move rows,
-and the third where there are discontinuous coordinates.
-"""
-USUAL_ACCEPT_PROB = 0.8  # a user who asks for less gets long steps, without the safeguards below
-WELL_ACCEPTED = 0.85  # the acceptance rate above which a dense metric's length may fall quickly
-MIN_SHARE_OF_COST = 0.5
-"""A rejection wastes the whole transition, while shorter steps add only to the trajectory. So
-under a dense metric the target rejection rate is multiplied by the trajectory's share of the
-transition's cost, or by this if it is larger.
-"""
-MAX_STRIDE = 1.2  # a discontinuous coordinate's step, in the prior's standard deviations
-STEP_SIZE_CAPS = 0.4, 1.6  # the cap is the longest stable step, clipped to this range
-SAFE_STEP = 0.7
-"""A step size that stays stable at several times the usual curvature, as in a hierarchy's tails
-or along a direction that the model ignores. On a small model the extra steps cost next to nothing.
-"""
-CHEAP_STEP = 7.5  # microseconds; a model counts as small if its steps take less
-MIN_LENGTH, MAX_LENGTH = 1.3, 1000  # the range of the mean number of steps
-LENGTHS_WITH_SWEEPS = 2.2, 10.0  # that range if there are discontinuous coordinates
-LENGTH_WITH_ROWS = 15.0
-"""Overlapping components have slow directions, but too seldom for a mean to show. So where jumps
-move rows, trajectories cost at least as much as the rest of a transition, up to this many steps.
-"""
-SITE_GROUP_WEIGHT = 10.0  # pseudo-observations that shrink a coordinate's scale to its group's
-USEFUL_IF_RENEWED, USEFUL_IF_REDUNDANT = 6.0, 2.5
-"""The strides beyond which travel is no gain, for a coordinate that jumps redraw or move elsewhere,
-and for one of a site with more coordinates than degrees of freedom.
-"""
-OFTEN_RENEWED, SINGLE_STEP = 0.2, 0.9
-"""If each evaluation runs the model, and jumps give independent draws at this rate, a trajectory
-has this mean length, which is one step.
-"""
-COST_FADE = 0.98  # the factor per transition on the running sums of costs
-METRIC_ENDS = 0.8  # the share of warm-up after which the dense metrics are fixed
+MAX_LENGTH = 1000  # the most steps of a trajectory, on average
 
 
 class TuningOptions(NamedTuple):
@@ -81,7 +45,7 @@ class Tuner:
         self.context, self.settings, self._options = context, settings, options
         self.rounds, self.watch = Rounds(context), TrajectoryWatch(context, trajectory)
         self._log_scales: Sums[Address] = Sums(2)  # weighted sum, weight
-        self._strides = Widths(context, TARGET_BOUNCE_RATE, MAX_STRIDE)
+        self._strides = Widths(context, TUNING.target_bounce_rate, TUNING.max_stride)
         # For each coordinate: the sum of its travel, and that sum's weight.
         self._reach: Sums[Address] = Sums(2)
         self._discontinuities = Discontinuities(context)
@@ -91,7 +55,7 @@ class Tuner:
         shortcut = context.target.shortcut  # a tempered gradient is wrong for held values
         is_cold = shortcut is not None and shortcut.power == 1
         self._may_hold = options.with_jumps and options.probes and is_cold
-        self._max_step = STEP_SIZE_CAPS[1]
+        self._max_step = TUNING.step_size_caps[1]
         # Discounted sums of the evaluations between trajectories, and per step.
         self._costs = [0.0, 0.0]
 
@@ -108,7 +72,7 @@ class Tuner:
         self.rounds.end()
         self.watch.log.add(self.context.trace)
         *starts, last = self.watch.log.take()
-        path_of, probing = path_finder(), self.rounds.elapsed < PROBING_ENDS
+        path_of, probing = path_finder(), self.rounds.elapsed < TUNING.probing_ends
         point = last.point(path_of(last.blocks))
         self._note_secants(starts, path_of)
         self._note_costs(point)
@@ -135,7 +99,7 @@ class Tuner:
 
     def _examine(self, point: Point, iteration: int) -> bool:
         """Probes the weight near a point. Returns True if tuning has had to start again."""
-        looks = iteration % 4 == 0 and 2 * self.rounds.elapsed < PROBING_ENDS
+        looks = iteration % 4 == 0 and 2 * self.rounds.elapsed < TUNING.probing_ends
         if looks and not self.settings.holds and self._should_hold(point):
             self._discontinuities = Discontinuities(self.context)
             self.settings = Settings(holds=True)
@@ -146,8 +110,8 @@ class Tuner:
 
     def _retune(self, trajectory: Trajectory, point: Point) -> None:
         old, length = self.settings, self._length(trajectory.coordinates, trajectory.overhead)
-        if cost.is_rerun(point.path) and self.context.renewal_rate > OFTEN_RENEWED:
-            length = SINGLE_STEP
+        if cost.is_rerun(point.path) and self.context.renewal_rate > TUNING.often_renewed:
+            length = TUNING.single_step
         self._collect(trajectory.coordinates, point)
         dense_metrics = self._dense_metrics(point)
         if dense_metrics and not old.dense_metrics:
@@ -213,7 +177,9 @@ class Tuner:
             site_group = self.context.site_group(address)
             is_renewed = address in shuffled or site_group in refreshed
             it.useful_distance = (
-                USEFUL_IF_REDUNDANT if site_group in redundant else USEFUL_IF_RENEWED * is_renewed
+                TUNING.useful_if_redundant
+                if site_group in redundant
+                else TUNING.useful_if_renewed * is_renewed
             )
 
     def _scales(self) -> dict[Any, float]:
@@ -228,7 +194,7 @@ class Tuner:
         logs: dict[Any, float] = {
             site_group: total / n for site_group, (total, n) in site_groups.items()
         }
-        lean = SITE_GROUP_WEIGHT * self.rounds.elapsed
+        lean = TUNING.site_group_weight * self.rounds.elapsed
         for address, (total, n) in self._log_scales.items():
             share = lean / (n + lean) if n < 3 * lean else 0.0
             logs[address] = share * logs[self.context.site_group(address)] + (1 - share) * total / n
@@ -237,17 +203,17 @@ class Tuner:
     def _dense_metrics(self, point: Point) -> tuple[Any, ...]:
         if self._secants is None or self.watch.has_swept:
             return ()
-        if self.rounds.elapsed > METRIC_ENDS:
+        if self.rounds.elapsed > TUNING.metric_ends:
             return self.settings.dense_metrics
         window = max(self.context.iteration // 3, 4 * len(point.x) + 8)
         step_cost = 3 * cost.of_evaluation(point.path) + 1
         dense_metrics, stable = self._secants.fit(window, self.context.shuffled, step_cost)
-        is_small = self._alternates or (not dense_metrics and step_cost < CHEAP_STEP)
-        wants_long_steps = (self._options.accept_prob or 1.0) < USUAL_ACCEPT_PROB
+        is_small = self._alternates or (not dense_metrics and step_cost < TUNING.cheap_step)
+        wants_long_steps = (self._options.accept_prob or 1.0) < TUNING.usual_accept_prob
         is_redundant = any(origin.redundant for origin in point.path.origins)
         if (is_small or is_redundant) and not wants_long_steps:
-            stable = min(stable, SAFE_STEP)
-        self._max_step = coarse(clip(stable, *STEP_SIZE_CAPS))
+            stable = min(stable, TUNING.safe_step)
+        self._max_step = coarse(clip(stable, *TUNING.step_size_caps))
         return dense_metrics
 
     def _step_size(self, overhead: float) -> float:
@@ -260,13 +226,17 @@ class Tuner:
             return self.settings.step_size
         if (
             self.settings.dense_metrics
-            and target >= USUAL_ACCEPT_PROB
+            and target >= TUNING.usual_accept_prob
             and not self.context.shuffled
         ):
-            share = max(self.settings.length / (self.settings.length + overhead), MIN_SHARE_OF_COST)
-            target = max(target, 1 - (1 - USUAL_ACCEPT_PROB) * share)
+            share = max(
+                self.settings.length / (self.settings.length + overhead), TUNING.min_share_of_cost
+            )
+            target = max(target, 1 - (1 - TUNING.usual_accept_prob) * share)
         error = total / count - target
-        if error > 0 and self.rounds.elapsed < METRIC_ENDS:  # near 1, acceptance hardly responds
+        if (
+            error > 0 and self.rounds.elapsed < TUNING.metric_ends
+        ):  # near 1, acceptance hardly responds
             error *= 1 + 3 * (error / (1 - target)) ** 4
         gain = self.rounds.gain * 0.25 / clip(1 - target, 0.05, 0.25)
         step_size = self.settings.step_size * math.exp(max(gain * error, -1))
@@ -274,7 +244,7 @@ class Tuner:
 
     def _note_costs(self, point: Point) -> None:
         """Updates ``overhead``, the cost of the rest of a transition in steps."""
-        watch, fade = self.watch, COST_FADE**self.watch.turns
+        watch, fade = self.watch, TUNING.cost_fade**self.watch.turns
         between = watch.others / cost.GRADIENT + watch.turns * cost.spare_evaluations(point.path)
         between *= 1 - self.context.renewal_rate
         self._costs = [
@@ -298,18 +268,20 @@ class Tuner:
                 halfway, end = halfway + weight * it.half_travel, end + weight * it.whole_travel
                 self._reach.add(address, it.whole_travel, it.travels)
                 it.half_travel = it.whole_travel = it.travels = 0.0
-        smooth = TRAVEL_RATIO_WITH_ROWS if self.context.shuffled else TRAVEL_RATIO
-        target = TRAVEL_RATIO_WITH_SWEEPS if self.watch.has_swept else smooth
+        smooth = TUNING.travel_ratio_with_rows if self.context.shuffled else TUNING.travel_ratio
+        target = TUNING.travel_ratio_with_sweeps if self.watch.has_swept else smooth
         error = (
             clip(end / halfway, 0.5, 2.0 if self.watch.has_swept else 3.0) - target
             if halfway
             else 0.0
         )
         total, count = self.watch.acceptance, self.watch.smooth_turns
-        if error < 0 and self.settings.dense_metrics and total > WELL_ACCEPTED * count:
+        if error < 0 and self.settings.dense_metrics and total > TUNING.well_accepted * count:
             error = max(3 * error, -1.0)  # the length may date from a worse metric
         length = self.settings.length * math.exp(0.6 * self.rounds.gain * error)
-        least, most = LENGTHS_WITH_SWEEPS if self.watch.has_swept else (MIN_LENGTH, math.inf)
+        least, most = (
+            TUNING.lengths_with_sweeps if self.watch.has_swept else (TUNING.min_length, math.inf)
+        )
         if self.context.shuffled and not self.watch.has_swept:
-            least = clip(overhead, least, LENGTH_WITH_ROWS)
+            least = clip(overhead, least, TUNING.length_with_rows)
         return coarse(min(clip(length, least, most), self._options.max_length))

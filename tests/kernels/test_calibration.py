@@ -20,7 +20,7 @@ from numpyro import deterministic, sample
 from numpyro.primitives import Messenger
 
 from numpyro_npimcmc import NPDHMC, NPHMC, NPMH, Involutive, Jumps, Mixture, NPiMCMC
-from numpyro_npimcmc.adaptation import budget, offers
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.model import continuous, discrete, sites
 from numpyro_npimcmc.model.counts import as_count
 from numpyro_npimcmc.model.wrappers import unwrap
@@ -37,9 +37,9 @@ from tests.toolkit.recipes import swap
 @pytest.fixture
 def curious(monkeypatch):
     """Warm-up takes every site for slow, and never ends its trial of the jumps that might help."""
-    monkeypatch.setattr(offers, "SLOW", -1)
-    monkeypatch.setattr(offers, "MAX_UNMIXED", -1)
-    monkeypatch.setattr(budget, "TRIALS_END", math.inf)
+    monkeypatch.setattr(TUNING, "slow_attempts", -1)
+    monkeypatch.setattr(TUNING, "max_unmixed", -1)
+    monkeypatch.setattr(TUNING, "trials_end", math.inf)
 
 
 def by_state(x):

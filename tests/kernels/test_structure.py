@@ -10,7 +10,7 @@ from numpyro import deterministic, factor, sample
 from scipy import special, stats
 
 from numpyro_npimcmc import NPDHMC, NPHMC, summary
-from numpyro_npimcmc.adaptation import restarts
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.adaptation.repetition import Repetition
 from numpyro_npimcmc.moves.settings import Plan, Ridge, RunningSum, Settings
 from numpyro_npimcmc.target import address
@@ -274,7 +274,7 @@ def test_warm_up_leaves_a_mode_without_mass(monkeypatch):
         return {bool(mcmc.get_samples()["x"].sum() > 0) for mcmc in runs}
 
     assert sides() == {True}
-    monkeypatch.setattr(restarts, "SEARCHES", ())
+    monkeypatch.setattr(TUNING, "restarts", ())
     assert sides() == {True, False}
 
 
