@@ -18,6 +18,7 @@ class Constants:
 
     # The ratio between the iterations of two successive analyses of a path.
     analysis_spacing: float = 1.3
+    analyses_for_sums: int = 3  # one in so many of them looks for running sums
     # The share of warm-up after which it searches for branches that the chain has missed.
     branch_search: float = 0.3
     # The fits see this share of the states so far, or this many.
@@ -146,7 +147,8 @@ class Constants:
     transient_kernels: int = 30
 
     min_ridge_states: int = 10  # that a leap's fit needs
-    wide_count: int = 6  # the range of values from which a count gets leaps
+    wide_variance: float = 16.0  # from which a count gets leaps, even if it is no order
+    min_leap_range: int = 6  # of the values that warm-up saw
     max_bins: int = 24  # in a count's histogram
     histogram_floor: float = 0.2  # the share of the histogram that is spread evenly
     # A leap carries a site group along if its mean has this correlation with the count.

@@ -11,7 +11,7 @@ from numpyro_npimcmc.adaptation.statistics import clip
 from numpyro_npimcmc.moves.core import Context
 from numpyro_npimcmc.moves.jumps.kinds import Refresh, Walk
 from numpyro_npimcmc.moves.settings import FULL_REFIT, HOLDING, PLAIN, Plan
-from numpyro_npimcmc.target import Address, SiteGroup
+from numpyro_npimcmc.target import SiteGroup
 
 
 class Evidence:
@@ -91,27 +91,24 @@ class Evidence:
         rows = [(name, False) for name, _ in self.plan.members.get(subject, ())]
         return bool(rows) and self.plan.quadratic and all(row in self.plan.linear for row in rows)
 
-    def is_stuck_switch(self, address: Address) -> bool:
-        """Whether it is a slow discrete scalar, such as the choice of a model.
+    def is_wide(self, subject: SiteGroup) -> bool:
+        return self._mixing.variances.get(subject, 0.0) >= TUNING.wide_variance
+
+    def is_stuck_switch(self, subject: SiteGroup) -> bool:
+        """Whether it is a slow discrete site that may choose among branches.
 
         Counts are often slow for reasons that their own jumps deal with, so one must hardly move.
         """
-        site_group = self._context.site_group(address)
-        is_alone = not address.index and site_group[0] == address.site
-        if not (is_alone and site_group in self.slow):
+        if not (subject[1] and subject in self.slow) or subject in self.plan.labels:
             return False
-        is_count = site_group in self.plan.members
-        return (
-            self.is_rerun
-            or not is_count
-            or self._mixing.variances[site_group] < TUNING.pinned_variance
-        )
+        is_pinned = self._mixing.variances[subject] < TUNING.pinned_variance
+        return self.is_rerun or is_pinned or subject not in self.plan.members
 
     def has_slow_discrete_site(self, _: Any = None) -> bool:
         return any(discrete for _, discrete in self.slow)
 
     def wants_fits(self, _: Any = None) -> bool:
-        return not self._alone and (self.is_rerun or self.has_slow_discrete_site())
+        return not self._alone and (self.is_rerun or any(map(self.is_stuck_switch, self.slow)))
 
     def refresh_pays(self, _: Any) -> bool:
         """It does if it can reuse the fit of other jumps, if it is cheap, or if it is needed."""

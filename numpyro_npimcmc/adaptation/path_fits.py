@@ -29,6 +29,9 @@ class PathFits:
                 state.point
             )
 
+        if len(self._visits) > 2 * TUNING.max_recent:  # forget the rarest path
+            del self._visits[min(self._visits, key=lambda key: len(self._visits[key]))]
+
     def look_for_branches(self, point: Point, switches: Sequence[Address]) -> None:
         """Makes up visits to the peaks at other values of these discrete coordinates.
 

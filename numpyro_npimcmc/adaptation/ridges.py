@@ -1,7 +1,7 @@
-"""Finds the counts with a wide posterior, and the coordinates that vary with each of them."""
+"""Fits a histogram to a count, and finds the coordinates that vary with it."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,15 +15,16 @@ from numpyro_npimcmc.moves.settings import Ridge
 from numpyro_npimcmc.target import Address, SiteGroup
 
 
-def fit_ridges(context: Context, states: Sequence[State]) -> dict[SiteGroup, Any]:
-    """For each such count, an entry of ``Plan.ridges``."""
+def fit_ridges(
+    context: Context, states: Sequence[State], counts: Iterable[Address]
+) -> dict[SiteGroup, Any]:
+    """Entries of ``Plan.ridges``, for those of the counts that have moved far enough."""
     ridges = {}
-    for count in states[-1].values if len(states) >= TUNING.min_ridge_states else ():
-        if not count.index and count.site == count.site_group[0]:
-            seen = [state for state in states if count in state.values]
-            values = np.array([state.values[count] for state in seen])
-            if len(seen) >= TUNING.min_ridge_states and np.ptp(values) >= TUNING.wide_count:
-                ridges[context.site_group(count)] = tuple(_ridge(context, seen, values))
+    for count in counts:
+        seen = [state for state in states if count in state.values]
+        values = np.array([state.values[count] for state in seen])
+        if len(seen) >= TUNING.min_ridge_states and np.ptp(values) >= TUNING.min_leap_range:
+            ridges[count.site_group] = tuple(_ridge(context, seen, values))
     return ridges
 
 

@@ -40,7 +40,7 @@ RULES = (
     Rule(kinds.Redraw, [FULL_REFIT], Evidence.is_order, 0.3, purpose="far modes", attempts=3.0),
     Rule(kinds.Splice, [SIMPLEST], floor=0.02),
     Rule(kinds.Splice, COSTLIER, Evidence.is_slow),
-    Rule(kinds.Leap, [SIMPLEST, FULL_REFIT]),
+    Rule(kinds.Leap, [SIMPLEST, FULL_REFIT], Evidence.is_wide),
     Rule(kinds.Leap, [FULL_REFIT], Evidence.is_order, 0.3, purpose="far modes", attempts=3.0),
     Rule(kinds.Exchange, [SIMPLEST], Evidence.is_slow_or_large),
     Rule(kinds.Exchange, REFITS, Evidence.is_slow),

@@ -38,7 +38,9 @@ class RunningSums:
             if size := rows.get(found.members[0]):
                 now = {member: count - size for member, count in rows.items()}
                 known = self._offsets.get(site_group, now)
-                self._offsets[site_group] = {m: n for m, n in known.items() if now.get(m, n) == n}
+                self._offsets[site_group] = {
+                    m: n for m, n in known.items() if now.get(m, -size) == n
+                }
                 self._sizes.setdefault(site_group, set()).add(size)
 
     def conclude(self, plan: Plan) -> Plan:

@@ -1,5 +1,6 @@
 """Gathers what warm-up finds out about a model's structure, for the jumps."""
 
+import math
 from collections import deque
 
 from numpyro_npimcmc.adaptation.constants import TUNING
@@ -19,7 +20,7 @@ from numpyro_npimcmc.moves.jumps.kinds.splice import Splice
 from numpyro_npimcmc.moves.jumps.sweep import Sweep
 from numpyro_npimcmc.moves.settings import Plan
 from numpyro_npimcmc.runtime.blocks import NO_GRAPH
-from numpyro_npimcmc.runtime.structure import Structure
+from numpyro_npimcmc.runtime.structure import Structure, is_recorded
 from numpyro_npimcmc.target import Address
 
 
@@ -31,7 +32,7 @@ class Survey:
         self._moved: dict[Address, tuple[int, int | None]] = {}
         self._indexing, self._linearity = Indexing(), Linearity(context)
         self._running_sums, self._path_fits = RunningSums(), PathFits(context)
-        self._has_searched = False
+        self._examinations, self._next_search = 0, TUNING.branch_search * context.num_warmup
         self._recent: deque[State] = deque(maxlen=TUNING.max_recent)
 
     @property
@@ -78,37 +79,40 @@ class Survey:
                 in_row = axis is not None and numbering.in_row(address, axis, 0)
                 context.shuffled[address] = in_row or context.site_group(address)
 
-    def _examine(self, plan: Plan, point: Point, evidence: Evidence) -> None:
-        structure = Structure.of(point.path)
-        if structure is None and self._context.graph is not NO_GRAPH:
-            return  # a real run gave this point, and the graph may have the next
-        self._next_examination = TUNING.analysis_spacing * self._context.iteration
-        if structure:
-            self._running_sums.examine(point, structure)
-        if evidence.could_refit(plan):
-            self._linearity.examine(point, structure)
-
     def conclude(self, plan: Plan, point: Point, evidence: Evidence) -> Plan:
         """The plan with all findings so far."""
-        context = self._context
         self._note_shuffled()
         plan = self._repetition.conclude(self.growth.conclude(plan))
-        self._indexing.observe(point.path, values_at(context, point), plan)
-        if self.is_open and context.iteration >= self._next_examination:
-            self._examine(plan, point, evidence)
-        recent = list(self._recent)[
-            -int(TUNING.recent_share * context.iteration / SURVEY_EVERY + 1) :
-        ]
-        plan = plan._replace(ridges=fit_ridges(context, recent))
-        if (
-            not self._has_searched
-            and context.iteration >= TUNING.branch_search * context.num_warmup
-        ):
-            self._has_searched = True
-            if switches := [a for a in point.path.discrete if evidence.is_stuck_switch(a)]:
+        self._indexing.observe(point.path, values_at(self._context, point), plan)
+        if self.is_open and self._context.iteration >= self._next_examination:
+            self._examine(point, wants_linear=evidence.could_refit(plan))
+        for part in (self._indexing, self._linearity, self._running_sums):
+            plan = part.conclude(plan)
+        return self._with_fits(plan, point, evidence)
+
+    def _examine(self, point: Point, wants_linear: bool) -> None:
+        if not is_recorded(point.path) and self._context.graph is not NO_GRAPH:
+            return  # a real run gave this point, and the graph may have the next
+        self._next_examination = TUNING.analysis_spacing * self._context.iteration
+        wants_sums = self._examinations % TUNING.analyses_for_sums == 0
+        self._examinations += 1
+        structure = Structure.of(point.path) if wants_sums or wants_linear else None
+        if wants_sums and structure:
+            self._running_sums.examine(point, structure)
+        if wants_linear:
+            self._linearity.examine(point, structure)
+
+    def _with_fits(self, plan: Plan, point: Point, evidence: Evidence) -> Plan:
+        context, states = self._context, self._context.iteration / SURVEY_EVERY
+        recent = list(self._recent)[-int(TUNING.recent_share * states + 1) :]
+        scalars = [a for a in point.path.discrete if not a.index and a.site == a.site_group[0]]
+        if context.iteration >= self._next_search:
+            self._next_search = math.inf
+            if switches := [a for a in scalars if evidence.is_stuck_switch(a.site_group)]:
                 self._path_fits.look_for_branches(point, switches)
         if evidence.wants_fits():
             plan = self._path_fits.conclude(plan, recent)
-        for part in (self._indexing, self._linearity, self._running_sums):
-            plan = part.conclude(plan)
-        return plan
+        counts = [
+            a for a in scalars if evidence.is_wide(a.site_group) or evidence.is_order(a.site_group)
+        ]
+        return plan._replace(ridges=fit_ridges(context, recent, counts))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Collection, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,12 +25,16 @@ class Summand(NamedTuple):
     parameters: frozenset[Address]  # the other sites that it depends on, by their first coordinate
 
 
+def is_recorded(path: Path) -> bool:
+    """Whether the graph has all of the path."""
+    blocks = path.blocks
+    return bool(blocks) and isinstance(blocks[0], Recorded) and not blocks[-1].dead_end
+
+
 class Structure:
     @classmethod
     def of(cls, path: Path) -> "Structure | None":
-        """None unless the graph has all of the path."""
-        is_recorded = path.blocks and isinstance(path.blocks[0], Recorded)
-        return cls(path) if is_recorded and not path.blocks[-1].dead_end else None
+        return cls(path) if is_recorded(path) else None
 
     def __init__(self, path: Path) -> None:
         self._tape, self._terms = whole_tape([block.piece for block in path.blocks])
@@ -68,10 +72,15 @@ class Structure:
                 for slot in step.inputs:
                     uses[slot] = uses.get(slot, 0) + 1
                 candidates += _summands(step, given)
-        return {
+        found = {
             summand.address.site_group: summand
-            for summand, partial_sum in candidates
+            for summand, partial_sum in reversed(candidates)
             if partial_sum is None or uses[partial_sum] > 1
+        }
+        return {  # a callback may not expect the values that a table asks for
+            site_group: summand
+            for site_group, summand in found.items()
+            if all(call.operation.function.is_cheap for call in self._calls_for(summand))
         }
 
     @np.errstate(all="ignore")
@@ -79,19 +88,31 @@ class Structure:
         self, summand: Summand, address: Address, x: Coordinates, grid: Iterable[float]
     ) -> np.ndarray:
         """For each value of a site's first coordinate, a row with the elements of the summand."""
-        steps, rows = self._tape.needed_for([summand.slot], guards=False), []
-        slots = self._tape.slots.copy()
+        slots, rows = self._tape.slots.copy(), []
         for read in self._tape.reads:
             slots[read.slot] = look_up(x, read.keys, read.shape)
         (read,) = (read for read in self._tape.reads if address in read.keys[:1])
-        calls, site = [s for s in steps if type(s) is Call], {a: x[a] for a in read.keys}
+        site, varying, calls = {a: x[a] for a in read.keys}, {read.slot}, []
+        for call in self._calls_for(summand):
+            if varying.isdisjoint(call.inputs):
+                _run(call, slots)
+            else:
+                varying.update(call.outputs)
+                calls.append(call)
         for site[address] in grid:
             slots[read.slot] = look_up(site, read.keys, read.shape)
             for call in calls:
-                results = call.operation.run(*[slots[i] for i in call.inputs])
-                slots[call.outputs[0] : call.outputs[-1] + 1] = results
+                _run(call, slots)
             rows.append(np.ravel(slots[summand.slot]))
         return np.array(rows)
+
+    def _calls_for(self, summand: Summand) -> list[Call]:
+        return [s for s in self._tape.needed_for([summand.slot], guards=False) if type(s) is Call]
+
+
+def _run(call: Call, slots: list[Any]) -> None:
+    results = call.operation.run(*[slots[i] for i in call.inputs])
+    slots[call.outputs[0] : call.outputs[-1] + 1] = results
 
 
 def _summands(

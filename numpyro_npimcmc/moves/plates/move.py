@@ -16,7 +16,7 @@ from numpyro_npimcmc.moves.stage import Stage
 from numpyro_npimcmc.moves.trace import Trace
 from numpyro_npimcmc.native.primitives import in_python
 from numpyro_npimcmc.native.records import Ints, record
-from numpyro_npimcmc.target import Conditionals, Path, SiteGroup
+from numpyro_npimcmc.target import Conditionals, Path, SiteGroup, site_group_name
 
 MIN_ELEMENTS = 16  # in a site, for it to be swept or summed out
 EVALUATIONS = 30  # Gibbs updates may take as long as these, which a trajectory may take too
@@ -99,6 +99,7 @@ class Plates(StagedMove):
                 if warming_up:
                     self._judge(point.path, span, code)
                 if code and (seen := self._seen.get(site)) is not None:
+                    self.context.ledger.credit(site_group_name(site), "plate")
                     plate = Plate(code, conditionals is None, site=site, seen=seen)
                     plate.first, plate.size = span.start, span.stop - span.start
                     plate.sweeps = _count_sweeps(conditionals, plate.size, point.path)

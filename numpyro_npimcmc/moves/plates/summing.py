@@ -27,7 +27,7 @@ from numpyro_npimcmc.native.primitives import in_python
 from numpyro_npimcmc.native.records import Floats, record
 from numpyro_npimcmc.runtime.blocks import INTERVALS, WEIGHT, BlockGraph
 from numpyro_npimcmc.runtime.route import Coordinate, Route
-from numpyro_npimcmc.target import HELD, Summed, Supply
+from numpyro_npimcmc.target import HELD, Summed, Supply, site_group_name
 
 # By how much the two weights may differ: a constant, and a share of the size of their terms.
 ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE = 1e-4, 1e-6
@@ -190,6 +190,8 @@ class Summing(StagedMove):
             self._do_without(point, None)
             return
         target.use(self._sites)
+        for site in self._sites:
+            context.ledger.credit(site_group_name(site), "summed out")
         self._target, self._proposal = target, DrawingBack(context, target, self._reconsider)
         inner = dataclasses.replace(context, target=target, trace=self._proposal.summed)
         start = self._proposal.project(point)
