@@ -9,7 +9,9 @@ from numpyro_npimcmc.target import Address, Coordinates, Supply, held
 
 
 class State(NamedTuple):
-    point: Point
+    """Unlike a point, it keeps no block of the graph alive."""
+
+    x: dict[Address, float]
     values: dict[Address, float]  # of its discrete coordinates
 
 

@@ -41,13 +41,13 @@ def _ridge(context: Context, states: Sequence[State], values: np.ndarray) -> Rid
 
 def _slopes(context: Context, states: Sequence[State], along: np.ndarray) -> dict[Address, float]:
     """The coordinates of a site group share one slope, since each alone may show too little."""
-    shared = frozenset.intersection(*{state.point.path.reads for state in states})
+    shared = set(states[0].x).intersection(*(state.x for state in states))
     site_groups, slopes = defaultdict[SiteGroup, list[Address]](list), dict[Address, float]()
-    for address in states[-1].point.x:
+    for address in states[-1].x:
         if address in shared and not address.discrete:
             site_groups[context.site_group(address)].append(address)
     for addresses in site_groups.values():
-        means = np.mean([[state.point.x[a] for a in addresses] for state in states], axis=1)
+        means = np.mean([[state.x[a] for a in addresses] for state in states], axis=1)
         (variance, covariance), (_, own_variance) = np.cov(along, means)
         if covariance**2 > TUNING.min_correlation**2 * variance * own_variance:
             slopes |= dict.fromkeys(addresses, coarse(covariance / variance))

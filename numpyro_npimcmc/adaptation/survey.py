@@ -41,7 +41,7 @@ class Survey:
         return self._context.iteration < TUNING.probing_ends * self._context.num_warmup
 
     def observe_state(self, point: Point, plan: Plan) -> None:
-        state = State(point, values_at(self._context, point))
+        state = State(point.x, values_at(self._context, point))
         self._recent.append(state)
         self.growth.observe_state(point)
         self._running_sums.observe(point.path)
