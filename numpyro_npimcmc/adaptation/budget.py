@@ -17,7 +17,7 @@ from numpyro_npimcmc.adaptation.mixing import Mixing
 from numpyro_npimcmc.adaptation.results import Key, Result, Results
 from numpyro_npimcmc.adaptation.rules import Rule
 from numpyro_npimcmc.adaptation.statistics import clip
-from numpyro_npimcmc.moves.jumps.kinds import KINDS, Recall, Refresh, Renewal, Shift, Walk
+from numpyro_npimcmc.moves.jumps.kinds import KINDS, Refresh, Renewal, Shift, Walk
 from numpyro_npimcmc.moves.jumps.proposal import Jump
 from numpyro_npimcmc.moves.settings import LOCAL_REFIT, PLAIN, Choice, Plan
 from numpyro_npimcmc.target import Path, SiteGroup
@@ -102,9 +102,10 @@ class Budget:
                 pool.priority = max(other.priority for other in pools)
         self._fit_to_budget(pools)
         if not self._on_trial:
-            needed = 1 - renewal_rate(pools, self._plan)
+            # An accepted renewal is an independent draw, so others matter only where it fails.
+            needed = 1 - acceptance_of(Renewal, pools)
             for pool in pools:
-                if not _renews(pool, self._plan):
+                if pool.kind is not Renewal:
                     pool.attempts = max(
                         needed * pool.attempts, min(pool.attempts, TUNING.few_attempts)
                     )
@@ -238,16 +239,9 @@ class Budget:
             budget -= pool.attempts * pool.cost
 
 
-def renewal_rate(pools: list[Pool], plan: Plan) -> float:
-    """The acceptance rate of jumps that draw the whole trace, if every transition tries one.
-
-    An accepted one is an independent draw, so other moves matter only as far as they fail.
-    """
-    return max((p.progress for p in pools if _renews(p, plan) and p.attempts >= 1), default=0.0)
-
-
-def _renews(pool: Pool, plan: Plan) -> bool:
-    return pool.kind is Renewal or (pool.kind is Recall and not plan.unfitted)
+def acceptance_of(kind: type[Jump], pools: list[Pool]) -> float:
+    """Its acceptance rate if every transition tries it, and otherwise zero."""
+    return sum(pool.progress for pool in pools if pool.kind is kind and pool.attempts >= 1)
 
 
 def _beats_simpler_variants(choice: Choice, results: Mapping[Choice, Result]) -> bool:

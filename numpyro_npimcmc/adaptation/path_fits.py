@@ -12,7 +12,7 @@ from numpyro_npimcmc.adaptation.differences import AlternativesByDifferences
 from numpyro_npimcmc.adaptation.probing import State
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.settings import PathFit, Plan
-from numpyro_npimcmc.target import Address, held_value
+from numpyro_npimcmc.target import Address, Coordinates, held_value
 
 
 class PathFits:
@@ -20,14 +20,12 @@ class PathFits:
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._visits: dict[Hashable, deque[Point]] = {}
+        self._visits: dict[Hashable, deque[Coordinates]] = {}
         self._intervals: dict[Hashable, dict[Address, tuple[float, float]]] = {}
 
     def observe(self, state: State) -> None:
         if len(state.values) <= TUNING.max_fit_discrete:
-            self._visits.setdefault(_key(state), deque(maxlen=TUNING.max_visits)).append(
-                state.point
-            )
+            self._visits.setdefault(_key(state), deque(maxlen=TUNING.max_visits)).append(state.x)
 
         if len(self._visits) > 2 * TUNING.max_recent:  # forget the rarest path
             del self._visits[min(self._visits, key=lambda key: len(self._visits[key]))]
@@ -49,24 +47,24 @@ class PathFits:
             each for switch in switches for each in search.peaks(switch, TUNING.negligible_branch)
         ):
             values = {address: held_value(peak.x[address]) for address in peak.path.discrete}
-            top = Point.of(peak.x, peak.path, 0.0)
-            continuous = [address for address in top.x if not address.discrete]
+            top = {address: peak.x[address] for address in peak.path.addresses}
+            continuous = [address for address in top if not address.discrete]
             if len(self._visits.get(_key(State(top, values)), ())) < TUNING.made_up_visits:
                 for noise in context.rng.numpy.standard_normal(
                     (TUNING.made_up_visits, len(continuous))
                 ):
                     moves = zip(continuous, (peak.root @ noise).tolist(), strict=True)
-                    x = top.x | {address: top.x[address] + move for address, move in moves}
-                    self.observe(State(top._replace(x=x), values))
+                    x = top | {address: top[address] + move for address, move in moves}
+                    self.observe(State(x, values))
 
     def conclude(self, plan: Plan, recent: Sequence[State]) -> Plan:
         counts = Counter(map(_key, recent))
         ranked = sorted(self._visits, key=lambda key: (-counts[key], -len(self._visits[key])))
-        paths = [self._visits[key][-1].path for key in ranked[: TUNING.max_fits]]
+        paths = [self._visits[key][-1] for key in ranked[: TUNING.max_fits]]
         shared = [
             address
-            for address in (paths[0].addresses if paths else ())
-            if not address.discrete and all(address in path.reads for path in paths)
+            for address in (paths[0] if paths else ())
+            if not address.discrete and all(address in path for path in paths)
         ]
         unfitted = tuple(shared if len(shared) > TUNING.max_shared else ())
         fits = {
@@ -84,12 +82,12 @@ class PathFits:
 
     def _fit(self, key: Hashable, unfitted: set[Address]) -> PathFit | None:
         visits = list(self._visits[key])
-        addresses = [a for a in visits[-1].x if not (a.discrete or a in unfitted)]
+        addresses = [a for a in visits[-1] if not (a.discrete or a in unfitted)]
         size = len(addresses)
         if size > TUNING.max_fit_size or len(visits) < 2 * size + TUNING.extra_visits:
             return None
         visits = visits[len(visits) // 4 :]  # the first may be far from the posterior
-        x = np.reshape([visit.x[a] for visit in visits for a in addresses], (len(visits), size))
+        x = np.reshape([visit[a] for visit in visits for a in addresses], (len(visits), size))
         deviations = x - x.mean(0)
         # The widening makes up for the error of the estimate.
         covariance = deviations.T @ deviations / (len(x) - size - 1)
@@ -100,13 +98,14 @@ class PathFits:
         intervals = self._intervals_at(key, visits[-1])
         return PathFit(0.0, intervals, tuple(addresses), mean.tolist(), rows.tolist())
 
-    def _intervals_at(self, key: Hashable, point: Point) -> dict[Address, tuple[float, float]]:
+    def _intervals_at(self, key: Hashable, x: Coordinates) -> dict[Address, tuple[float, float]]:
         if key not in self._intervals:
-            edges = self._context.target.intervals(point.x) if point.path.discrete else []
+            discrete = [address for address in x if address.discrete]
+            edges = self._context.target.intervals(x) if discrete else []
             inner = np.reshape(edges, (-1, 4))[:, 1:3].astype(np.float32).tolist()
-            self._intervals[key] = dict(zip(point.path.discrete, map(tuple, inner), strict=True))
+            self._intervals[key] = dict(zip(discrete, map(tuple, inner), strict=True))
         return self._intervals[key]
 
 
 def _key(state: State) -> Hashable:
-    return state.point.path.addresses, tuple(state.values.values())
+    return tuple(state.x), tuple(state.values.values())

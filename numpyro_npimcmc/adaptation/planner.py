@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from numpyro_npimcmc.adaptation import cost, rules
-from numpyro_npimcmc.adaptation.budget import Budget, Pool, RoundSummary, renewal_rate
+from numpyro_npimcmc.adaptation.budget import Budget, Pool, RoundSummary, acceptance_of
 from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.adaptation.evidence import Evidence
 from numpyro_npimcmc.adaptation.fitting import fit_births
@@ -14,7 +14,7 @@ from numpyro_npimcmc.adaptation.results import Key, Results
 from numpyro_npimcmc.adaptation.statistics import Rounds, Sums, Widths, coarse
 from numpyro_npimcmc.adaptation.survey import Survey
 from numpyro_npimcmc.adaptation.watches import SweepWatch
-from numpyro_npimcmc.moves.jumps.kinds import KINDS, Redraw, Refresh, Splice, Walk
+from numpyro_npimcmc.moves.jumps.kinds import KINDS, Recall, Redraw, Refresh, Renewal, Splice, Walk
 from numpyro_npimcmc.moves.jumps.sequence import SequenceEdit
 from numpyro_npimcmc.moves.jumps.sweep import Option, Sweep
 from numpyro_npimcmc.moves.point_log import path_finder
@@ -108,7 +108,8 @@ class Planner:
         rates, attempts = defaultdict[Any, dict[Choice, float]](dict), [0.0, 0.0]
         refreshed = self._context.refreshed
         refreshed.clear()
-        self._context.renewal_rate = renewal_rate(pools, plan)
+        whole = (Renewal,) if plan.unfitted else (Renewal, Recall)
+        self._context.renewal_rate = max(acceptance_of(kind, pools) for kind in whole)
         for pool in pools:
             for choice, share in pool.shares.items():
                 rates[pool.subject][choice] = coarse(share * pool.attempts / pool.size)

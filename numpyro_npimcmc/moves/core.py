@@ -51,7 +51,7 @@ class Context:
     shuffled: dict[Address, Address | SiteGroup] = field(default_factory=dict)
     swept: set[SiteGroup] = field(default_factory=set)  # updated by `Plates`
     refreshed: set[SiteGroup] = field(default_factory=set)  # often redrawn by jumps
-    renewal_rate: float = 0.0  # how often a whole trace from the prior is accepted
+    renewal_rate: float = 0.0  # how often a jump that draws all coordinates is accepted
 
     @property
     def iteration(self) -> int:

@@ -110,7 +110,7 @@ def warmed_up(move, context, point):
     """
     context.iteration = 0
     tuned = move.for_chain(context, point)
-    with mock.patch.object(budget, "renewal_rate", lambda *_: 0.0):
+    with mock.patch.object(budget, "acceptance_of", lambda *_: 0.0):
         for _ in range(context.num_warmup):
             point = tuned.step(point).point
             context.iteration += 1
