@@ -41,7 +41,6 @@ class Linearity:
 
     def examine(self, point: Point, structure: Structure | None) -> None:
         self._x, self._path = held_at(self._context, point), point.path
-        self._structure = structure
         centre = self._evaluate([], np.zeros(0))
         if centre is None or not math.isfinite(centre[0] + sum(centre[1])):
             return
@@ -51,7 +50,7 @@ class Linearity:
             if not address.discrete and self._failures[site_group] < TUNING.max_concave_failures:
                 site_groups.setdefault(site_group, []).append(i)
         for site_group, positions in site_groups.items():
-            line = self._judge(site_group, positions)
+            line = self._judge(site_group, positions, structure)
             if line.is_concave and line.curvature > TUNING.min_curvature:
                 is_quadratic = site_group not in self._not_quadratic
                 local = line if is_quadratic else self._line(positions, TUNING.local_line_step)
@@ -61,7 +60,7 @@ class Linearity:
         chosen = [site_group for site_group in self._linear_groups() if site_group in site_groups]
         for site_group in sorted(chosen, key=lambda site_group: -len(site_groups[site_group])):
             joined = together + site_groups[site_group]
-            if together and not self._judge(site_group, joined).is_concave:
+            if together and not self._judge(site_group, joined, structure).is_concave:
                 continue
             if len(together) > TUNING.large_diagonal and self._is_diagonal(
                 together
@@ -107,13 +106,15 @@ class Linearity:
             if self._failures[site_group] < TUNING.max_concave_failures
         ]
 
-    def _judge(self, site_group: SiteGroup, positions: list[int]) -> Line:
+    def _judge(
+        self, site_group: SiteGroup, positions: list[int], structure: Structure | None
+    ) -> Line:
         line = self._line(positions)
         if line.overflows:  # as an exponential does under a vague prior
             line = self._line(positions, TUNING.line_step / 30)
         self._failures[site_group] += not line.is_concave
         addresses = {self._path.addresses[i] for i in positions}
-        if not (line.is_concave and self._structure and self._structure.is_gaussian(addresses)):
+        if not (line.is_concave and structure and structure.is_gaussian(addresses)):
             self._not_quadratic.add(site_group)
         return line
 
