@@ -8,11 +8,27 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
 
-from examples.benchmarks.problems import fields, grammar, mixtures, regression, series, sources
+from examples.benchmarks.problems import (
+    fields,
+    grammar,
+    idioms,
+    mixtures,
+    regression,
+    series,
+    sources,
+)
 from examples.benchmarks.problems.common import CASES
 from numpyro_npimcmc import NPHMC
 
-MODULES = fields, grammar, mixtures, regression, series, sources  # which register their cases
+MODULES = (
+    fields,
+    grammar,
+    idioms,
+    mixtures,
+    regression,
+    series,
+    sources,
+)  # which register their cases
 SECONDS = 40.0
 
 
