@@ -82,5 +82,5 @@ if __name__ == "__main__":
             if switch not in KINDS or switch in tried:
                 with without(switch.split("+")):
                     ratio = measure(name, args.draws, args.seed)[0] / default
-                print(f" {switch} {ratio:.2f}" * (ratio != 1), end="", flush=True)
+                print("" if ratio == 1 else f" {switch} {ratio:.2f}", end="", flush=True)
         print()

@@ -196,7 +196,11 @@ class Constants:
     safe_step: float = 0.7
     cheap_step: float = 7.5  # microseconds; a model counts as small if its steps take less
     min_length: float = 1.3  # the least mean number of steps
-    # The range of that mean if there are discontinuous coordinates.
+    # Until the scales are found, long trajectories are wasted. So at first they take at most so
+    # many microseconds, or so many steps if that is more. The limit ends with `metric_ends`.
+    early_time: float = 3000.0
+    early_length: float = 30.0
+    # The range of the mean length if there are discontinuous coordinates.
     lengths_with_sweeps: tuple[float, ...] = 2.2, 10.0
     # Overlapping components have slow directions, but too seldom for a mean to show. So where jumps
     # move rows, trajectories cost at least as much as the other moves, up to this length.

@@ -22,6 +22,11 @@ def of_evaluation(path: Path) -> float:
     return path.cost + of_attempt(path)
 
 
+def of_step(path: Path) -> float:
+    """Microseconds for one step of a trajectory."""
+    return 3 * of_evaluation(path) + 1
+
+
 def of_attempt(path: Path) -> float:
     """Microseconds for an attempt to jump, without the evaluation of the model."""
     return 0.1 + 0.01 * len(path.addresses)

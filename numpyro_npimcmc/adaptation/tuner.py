@@ -110,6 +110,7 @@ class Tuner:
 
     def _retune(self, trajectory: Trajectory, point: Point) -> None:
         old, length = self.settings, self._length(trajectory.coordinates, trajectory.overhead)
+        length = min(length, self._early_limit(point))
         if cost.is_rerun(point.path) and self.context.renewal_rate > TUNING.often_renewed:
             length = TUNING.single_step
         self._collect(trajectory.coordinates, point)
@@ -127,6 +128,11 @@ class Tuner:
             dense_metrics=dense_metrics,
             patterns=self.context.site_group.patterns,
         )
+
+    def _early_limit(self, point: Point) -> float:
+        affordable = TUNING.early_time / cost.of_step(point.path)
+        rising = self._options.max_length * (self.rounds.elapsed / TUNING.metric_ends) ** 2
+        return coarse(max(TUNING.early_length, affordable, rising))
 
     @property
     def _alternates(self) -> bool:
@@ -206,7 +212,7 @@ class Tuner:
         if self.rounds.elapsed > TUNING.metric_ends:
             return self.settings.dense_metrics
         window = max(self.context.iteration // 3, 4 * len(point.x) + 8)
-        step_cost = 3 * cost.of_evaluation(point.path) + 1
+        step_cost = cost.of_step(point.path)
         dense_metrics, stable = self._secants.fit(window, self.context.shuffled, step_cost)
         is_small = self._alternates or (not dense_metrics and step_cost < TUNING.cheap_step)
         wants_long_steps = (self._options.accept_prob or 1.0) < TUNING.usual_accept_prob
