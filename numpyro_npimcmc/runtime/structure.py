@@ -8,7 +8,7 @@ import numpy as np
 
 from numpyro_npimcmc.ir.degree import CONSTANT, LINEAR, QUADRATIC, degrees
 from numpyro_npimcmc.ir.ops import Kind
-from numpyro_npimcmc.runtime.flow import Recorded
+from numpyro_npimcmc.runtime.flow import is_from_graph
 from numpyro_npimcmc.target import Address, Coordinates, Path, SiteGroup
 from numpyro_npimcmc.tracing.function import Function
 from numpyro_npimcmc.tracing.tape import Call, Guard, Read, look_up
@@ -27,8 +27,7 @@ class Summand(NamedTuple):
 
 def is_recorded(path: Path) -> bool:
     """Whether the graph has all of the path."""
-    blocks = path.blocks
-    return bool(blocks) and isinstance(blocks[0], Recorded) and not blocks[-1].dead_end
+    return is_from_graph(path) and not path.blocks[-1].dead_end
 
 
 class Structure:
