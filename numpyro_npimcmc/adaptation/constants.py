@@ -24,6 +24,7 @@ class Constants:
     # The fits see this share of the states so far, or this many.
     recent_share: float = 0.75
     max_recent: int = 250
+    max_state_size: int = 2000  # coordinates in a state that is kept for them
 
     burn_in: float = 0.08  # the share of warm-up before which no site is judged slow
     # The share of warm-up in which more than one proposal of each sort is reported.

@@ -62,9 +62,8 @@ class Linearity:
             joined = together + site_groups[site_group]
             if together and not self._judge(site_group, joined, structure).is_concave:
                 continue
-            if len(together) > TUNING.large_diagonal and self._is_diagonal(
-                together
-            ) > self._is_diagonal(joined):
+            is_large = len(together) > TUNING.large_diagonal
+            if is_large and self._is_diagonal(together) and not self._is_diagonal(joined):
                 self._failures[site_group] = TUNING.max_concave_failures
                 del self._curvatures[site_group]
             else:

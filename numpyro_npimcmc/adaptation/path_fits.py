@@ -6,13 +6,15 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from numpyro_npimcmc.adaptation import cost
-from numpyro_npimcmc.adaptation.alternatives import Alternatives, Evaluating
+from numpyro_npimcmc.adaptation.alternatives import Alternatives, Evaluating, Laplace, continuous_of
 from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.adaptation.differences import AlternativesByDifferences
 from numpyro_npimcmc.adaptation.probing import State
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.settings import PathFit, Plan
 from numpyro_npimcmc.target import Address, Coordinates, held_value
+
+SINGULAR = 1e-11  # a smaller ratio of two variances would not survive the inversion
 
 
 class PathFits:
@@ -26,7 +28,6 @@ class PathFits:
     def observe(self, state: State) -> None:
         if len(state.values) <= TUNING.max_fit_discrete:
             self._visits.setdefault(_key(state), deque(maxlen=TUNING.max_visits)).append(state.x)
-
         if len(self._visits) > 2 * TUNING.max_recent:  # forget the rarest path
             del self._visits[min(self._visits, key=lambda key: len(self._visits[key]))]
 
@@ -43,33 +44,33 @@ class PathFits:
         allowance = TUNING.search_time / (cost.of_evaluation(point.path) + cost.CALL_FROM_PYTHON)
         method = AlternativesByDifferences if point.path.blind else Alternatives
         search = method(context.target, point.x, switches, max(allowance, TUNING.min_search))
-        for peak in (
-            each for switch in switches for each in search.peaks(switch, TUNING.negligible_branch)
-        ):
-            values = {address: held_value(peak.x[address]) for address in peak.path.discrete}
-            top = {address: peak.x[address] for address in peak.path.addresses}
-            continuous = [address for address in top if not address.discrete]
-            if len(self._visits.get(_key(State(top, values)), ())) < TUNING.made_up_visits:
-                for noise in context.rng.numpy.standard_normal(
-                    (TUNING.made_up_visits, len(continuous))
-                ):
-                    moves = zip(continuous, (peak.root @ noise).tolist(), strict=True)
-                    x = top | {address: top[address] + move for address, move in moves}
-                    self.observe(State(x, values))
+        for switch in switches:
+            for peak in search.peaks(switch, TUNING.negligible_branch):
+                self._make_up_visits(peak)
+
+    def _make_up_visits(self, peak: Laplace) -> None:
+        top = {address: peak.x[address] for address in peak.path.addresses}
+        values = {address: held_value(top[address]) for address in peak.path.discrete}
+        continuous, key = continuous_of(peak.path), _key(State(top, values))
+        if len(self._visits.get(key, ())) < TUNING.made_up_visits:
+            self._intervals_at(key, top)  # a point nearby may be on another path
+            for _ in range(TUNING.made_up_visits):
+                moves = peak.root @ self._context.rng.numpy.standard_normal(len(continuous))
+                x = {a: top[a] + move for a, move in zip(continuous, moves.tolist(), strict=True)}
+                self.observe(State(top | x, values))
 
     def conclude(self, plan: Plan, recent: Sequence[State]) -> Plan:
         counts = Counter(map(_key, recent))
         ranked = sorted(self._visits, key=lambda key: (-counts[key], -len(self._visits[key])))
-        paths = [self._visits[key][-1] for key in ranked[: TUNING.max_fits]]
+        common = ranked[: TUNING.max_fits]
+        paths = [self._visits[key][-1] for key in common]
         shared = [
             address
             for address in (paths[0] if paths else ())
             if not address.discrete and all(address in path for path in paths)
         ]
         unfitted = tuple(shared if len(shared) > TUNING.max_shared else ())
-        fits = {
-            key: fit for key in ranked[: TUNING.max_fits] if (fit := self._fit(key, set(unfitted)))
-        }
+        fits = {key: fit for key in common if (fit := self._fit(key, set(unfitted)))}
         total = sum(counts[key] for key in fits)
         if not total or (unfitted and len(fits) < 2):
             return plan._replace(path_fits=(), unfitted=())
@@ -91,7 +92,8 @@ class PathFits:
         deviations = x - x.mean(0)
         # The widening makes up for the error of the estimate.
         covariance = deviations.T @ deviations / (len(x) - size - 1)
-        if size and np.linalg.eigvalsh(covariance)[0] < 1e-12:
+        variances = np.linalg.eigvalsh(covariance)
+        if size and variances[0] < SINGULAR * max(variances[-1], 1.0):
             return None
         factor = np.linalg.cholesky(np.linalg.inv(covariance))
         mean, rows = x.mean(0).astype(np.float32), factor.astype(np.float32)

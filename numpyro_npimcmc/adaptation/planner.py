@@ -7,7 +7,7 @@ from typing import Any
 from numpyro_npimcmc.adaptation import cost, rules
 from numpyro_npimcmc.adaptation.budget import Budget, Pool, RoundSummary, acceptance_of
 from numpyro_npimcmc.adaptation.constants import TUNING
-from numpyro_npimcmc.adaptation.evidence import Evidence
+from numpyro_npimcmc.adaptation.diagnosis import Diagnosis
 from numpyro_npimcmc.adaptation.fitting import fit_births
 from numpyro_npimcmc.adaptation.mixing import Mixing
 from numpyro_npimcmc.adaptation.results import Key, Results
@@ -28,7 +28,7 @@ class Planner:
         context = sweep.context
         self.plan, self._context, self._alone = plan, context, alone
         self.survey, self._mixing = Survey(context, plan), Mixing(context.site_group)
-        self._evidence, self._results = Evidence(context, self._mixing, alone), Results()
+        self._diagnosis, self._results = Diagnosis(context, self._mixing, alone), Results()
         self.rounds, self.watch = Rounds(context), SweepWatch(context, sweep=sweep)
         self._walks = Widths(context, TUNING.walk_rejection_rate, TUNING.max_walk)
         # All evaluations, and those that needed a new recording.
@@ -74,9 +74,9 @@ class Planner:
             births=fit_births(self._mixing.values, self._context.site_group),
         )
         if self.rounds.elapsed > TUNING.burn_in:
-            self._evidence.find_slow(self._results, plan)
-        self._evidence.is_rerun = cost.is_rerun(point.path)
-        self._evidence.plan = plan = self.survey.conclude(plan, point, self._evidence)
+            self._diagnosis.find_slow(self._results, plan)
+        self._diagnosis.is_rerun = cost.is_rerun(point.path)
+        self._diagnosis.plan = plan = self.survey.conclude(plan, point, self._diagnosis)
         recording_rate = recorded / evaluations if evaluations else 0.0
         summary = RoundSummary(
             point.path,
@@ -87,7 +87,7 @@ class Planner:
             self._context.swept,
         )
         budget = Budget(plan, self._results, self._mixing, summary, self._alone)
-        self._adopt(plan, budget.share_out(dict(rules.assign(self._evidence))))
+        self._adopt(plan, budget.share_out(dict(rules.assign(self._diagnosis))))
         for sums in (self._results, self._evaluations, self._mixing):
             sums.fade(self.rounds.fade)
         watch.clear()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from numpyro_npimcmc.adaptation.evidence import Evidence
+from numpyro_npimcmc.adaptation.diagnosis import Diagnosis
 from numpyro_npimcmc.adaptation.results import Key
 from numpyro_npimcmc.moves.jumps import kinds
 from numpyro_npimcmc.moves.jumps.proposal import Jump
@@ -18,7 +18,7 @@ class Rule(NamedTuple):
 
     kind: type[Jump]
     variants: Sequence[int]
-    when: Callable[[Evidence, Any], bool] = lambda evidence, subject: True
+    when: Callable[[Diagnosis, Any], bool] = lambda *_: True
     floor: float = 0.0  # the share of its pool's time that it gets, however little it moves
     cap: float = 1.0  # the largest share of the whole budget, for a kind without a subject
     optional: bool = False  # whether such a kind is dropped unless it is accepted often enough
@@ -27,23 +27,25 @@ class Rule(NamedTuple):
 
 
 RULES = (
-    Rule(kinds.Refresh, [FULL_REFIT], Evidence.refresh_pays),
+    Rule(kinds.Refresh, [FULL_REFIT], Diagnosis.refresh_pays),
     # Plain jumps on one coordinate reach every state, and so have a floor.
     Rule(kinds.Redraw, [PLAIN], floor=0.02),
-    Rule(kinds.Redraw, [HOLDING], Evidence.is_slow),
-    Rule(kinds.Redraw, REFITS, Evidence.is_slow_and_continuous),
-    Rule(kinds.Walk, [PLAIN], Evidence.has_no_trajectories, floor=0.02),
-    Rule(kinds.Walk, REFITS, Evidence.is_slow),
+    Rule(kinds.Redraw, [HOLDING], Diagnosis.is_slow),
+    Rule(kinds.Redraw, REFITS, Diagnosis.is_slow_and_continuous),
+    Rule(kinds.Walk, [PLAIN], Diagnosis.has_no_trajectories, floor=0.02),
+    Rule(kinds.Walk, REFITS, Diagnosis.is_slow),
     Rule(kinds.Step, [PLAIN], floor=0.02),
-    Rule(kinds.Step, COSTLIER, Evidence.is_slow),
-    # Counts. An order can have far modes, of which warm-up sees too little to judge.
-    Rule(kinds.Redraw, [FULL_REFIT], Evidence.is_order, 0.3, purpose="far modes", attempts=3.0),
+    Rule(kinds.Step, COSTLIER, Diagnosis.is_slow),
+    # Counts.
     Rule(kinds.Splice, [SIMPLEST], floor=0.02),
-    Rule(kinds.Splice, COSTLIER, Evidence.is_slow),
-    Rule(kinds.Leap, [SIMPLEST, FULL_REFIT], Evidence.is_wide),
-    Rule(kinds.Leap, [FULL_REFIT], Evidence.is_order, 0.3, purpose="far modes", attempts=3.0),
-    Rule(kinds.Exchange, [SIMPLEST], Evidence.is_slow_or_large),
-    Rule(kinds.Exchange, REFITS, Evidence.is_slow),
+    Rule(kinds.Splice, COSTLIER, Diagnosis.is_slow),
+    Rule(kinds.Leap, [SIMPLEST, FULL_REFIT], Diagnosis.is_wide),
+    # An order can have far modes, of which warm-up sees too little to judge.
+    Rule(kinds.Redraw, [FULL_REFIT], Diagnosis.is_order, floor=0.3, purpose="order", attempts=3),
+    Rule(kinds.Leap, [FULL_REFIT], Diagnosis.is_order, floor=0.3, purpose="order", attempts=3),
+    # Pairs of discrete values.
+    Rule(kinds.Exchange, [SIMPLEST], Diagnosis.is_slow_or_large),
+    Rule(kinds.Exchange, REFITS, Diagnosis.is_slow),
     # Labels, loops, recursions and running sums.
     Rule(kinds.Reassign, VARIANTS),
     Rule(kinds.SplitMerge, VARIANTS),
@@ -51,21 +53,21 @@ RULES = (
     Rule(kinds.Node, VARIANTS),
     Rule(kinds.Divide, VARIANTS, lambda _, count: not count, purpose="length"),
     Rule(kinds.Divide, VARIANTS, lambda _, count: bool(count)),
-    Rule(kinds.Shift, [PLAIN, FULL_REFIT], Evidence.is_unmixed),
+    Rule(kinds.Shift, [PLAIN, FULL_REFIT], Diagnosis.is_unmixed),
     Rule(kinds.Stretch, [PLAIN], optional=True),
     # Many sites at once.
-    Rule(kinds.Pair, [PLAIN], Evidence.has_slow_discrete_site, cap=0.04, optional=True),
-    Rule(kinds.Recall, [PLAIN], Evidence.wants_fits, optional=True),
+    Rule(kinds.Pair, [PLAIN], Diagnosis.has_slow_discrete_site, cap=0.04, optional=True),
+    Rule(kinds.Recall, [PLAIN], Diagnosis.wants_fits, optional=True),
     Rule(kinds.Renewal, [PLAIN], optional=True),
 )
 
 
-def assign(evidence: Evidence) -> Iterator[tuple[Key, Rule]]:
-    """Yields each jump that is worth trying, with the rule that asks for it."""
+def assign(diagnosis: Diagnosis) -> Iterator[tuple[Key, Rule]]:
+    """Yields each jump that is worth trying, with its rule. Of two rules, the later one counts."""
     for rule in RULES:
-        for subject, argument in rule.kind.offers(evidence.plan):
-            if evidence.has_seen(subject) and rule.when(evidence, subject):
+        for subject, argument in rule.kind.offers(diagnosis.plan):
+            if diagnosis.has_seen(subject) and rule.when(diagnosis, subject):
                 for i, variant in enumerate(rule.kind.variants(subject, argument)):
                     is_named = variant in rule.variants or (i == 0 and SIMPLEST in rule.variants)
-                    if is_named and evidence.allows(variant, subject, is_simplest=i == 0):
+                    if is_named and diagnosis.allows(variant, subject, is_simplest=i == 0):
                         yield (subject, (rule.kind.name, argument, variant)), rule

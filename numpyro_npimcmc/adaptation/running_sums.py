@@ -74,9 +74,10 @@ def _describe(structure: Structure, summand: Summand, x: Coordinates) -> Running
     if not _is_monotone(heights):
         return None
     scales: dict[Address | None, bytes] = {None: b""} if are_shares and are_positive else {}
-    for parameter in sorted(summand.parameters, key=repr) if are_positive and not scales else ():
+    scalars = [a for a in summand.parameters if not a.index and a.site == a.site_group[0]]
+    for parameter in sorted(scalars, key=repr) if are_positive and not are_shares else ():
         effect = np.log(np.abs(structure.tabulate(summand, parameter, x, GRID)[:, column]))
-        if parameter.site_group != summand.address.site_group and _is_monotone(effect):
+        if _is_monotone(effect):
             scales[parameter] = effect.tobytes()
     low, high = np.interp([-1, 1], GRID, heights)
     spread = TUNING.even_spread if are_positive else float(abs(high - low)) / math.sqrt(2)

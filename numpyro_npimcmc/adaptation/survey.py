@@ -4,7 +4,7 @@ import math
 from collections import deque
 
 from numpyro_npimcmc.adaptation.constants import TUNING
-from numpyro_npimcmc.adaptation.evidence import Evidence
+from numpyro_npimcmc.adaptation.diagnosis import Diagnosis
 from numpyro_npimcmc.adaptation.growth import Growth
 from numpyro_npimcmc.adaptation.indexing import Indexing
 from numpyro_npimcmc.adaptation.linearity import Linearity
@@ -42,10 +42,11 @@ class Survey:
 
     def observe_state(self, point: Point, plan: Plan) -> None:
         state = State(point.x, values_at(self._context, point))
-        self._recent.append(state)
         self.growth.observe_state(point)
         self._running_sums.observe(point.path)
-        self._path_fits.observe(state)
+        if len(state.x) <= TUNING.max_state_size:
+            self._recent.append(state)
+            self._path_fits.observe(state)
         if plan.labels:
             fade = 1 - 4 * SURVEY_EVERY / (self._context.iteration + 20)
             self._indexing.observe_clusters(state.values, plan, fade)
@@ -79,16 +80,16 @@ class Survey:
                 in_row = axis is not None and numbering.in_row(address, axis, 0)
                 context.shuffled[address] = in_row or context.site_group(address)
 
-    def conclude(self, plan: Plan, point: Point, evidence: Evidence) -> Plan:
+    def conclude(self, plan: Plan, point: Point, diagnosis: Diagnosis) -> Plan:
         """The plan with all findings so far."""
         self._note_shuffled()
         plan = self._repetition.conclude(self.growth.conclude(plan))
         self._indexing.observe(point.path, values_at(self._context, point), plan)
         if self.is_open and self._context.iteration >= self._next_examination:
-            self._examine(point, wants_linear=evidence.could_refit(plan))
+            self._examine(point, wants_linear=diagnosis.could_refit(plan))
         for part in (self._indexing, self._linearity, self._running_sums):
             plan = part.conclude(plan)
-        return self._with_fits(plan, point, evidence)
+        return self._with_fits(plan, point, diagnosis)
 
     def _examine(self, point: Point, wants_linear: bool) -> None:
         if not is_recorded(point.path) and self._context.graph is not NO_GRAPH:
@@ -102,17 +103,19 @@ class Survey:
         if wants_linear:
             self._linearity.examine(point, structure)
 
-    def _with_fits(self, plan: Plan, point: Point, evidence: Evidence) -> Plan:
+    def _with_fits(self, plan: Plan, point: Point, diagnosis: Diagnosis) -> Plan:
         context, states = self._context, self._context.iteration / SURVEY_EVERY
         recent = list(self._recent)[-int(TUNING.recent_share * states + 1) :]
         scalars = [a for a in point.path.discrete if not a.index and a.site == a.site_group[0]]
         if context.iteration >= self._next_search:
             self._next_search = math.inf
-            if switches := [a for a in scalars if evidence.is_stuck_switch(a.site_group)]:
+            if switches := [a for a in scalars if diagnosis.is_stuck_switch(a.site_group)]:
                 self._path_fits.look_for_branches(point, switches)
-        if evidence.wants_fits():
+        if diagnosis.wants_fits():
             plan = self._path_fits.conclude(plan, recent)
         counts = [
-            a for a in scalars if evidence.is_wide(a.site_group) or evidence.is_order(a.site_group)
+            a
+            for a in scalars
+            if diagnosis.is_wide(a.site_group) or diagnosis.is_order(a.site_group)
         ]
         return plan._replace(ridges=fit_ridges(context, recent, counts))

@@ -191,6 +191,19 @@ def test_warm_up_finds_a_branch_that_the_chain_would_never_enter(to_array):
     )
 
 
+def test_a_peak_at_the_edge_of_its_path_gets_a_fit():
+    """Half of the Gaussian at the second branch's peak lies on a path with a further coin."""
+
+    def model():
+        is_far = sample("is_far", dist.Bernoulli(0.5))
+        x = sample("far" if is_far else "near", dist.Normal(0, 3).expand([3]))
+        factor("y", -0.5 * (((x - 2) / 0.01) ** 2).sum())
+        if is_far and x[0] > 2:
+            sample("further", dist.Bernoulli(0.5))
+
+    assert_mean(fit(model, 3000)[0].get_samples()["is_far"], 0.5)
+
+
 def count_on_the_line_of_its_array():
     x = sample("x", dist.Normal().expand([sample("k", dist.Poisson(2.0))]))
     sample("y", dist.Normal(x.sum(), 1), obs=1.5)

@@ -14,7 +14,7 @@ from numpyro_npimcmc.moves.settings import FULL_REFIT, HOLDING, PLAIN, Plan
 from numpyro_npimcmc.target import SiteGroup
 
 
-class Evidence:
+class Diagnosis:
     """The methods that take a subject are the conditions of rules."""
 
     def __init__(self, context: Context, mixing: Mixing, alone: bool) -> None:
