@@ -32,6 +32,8 @@ def _ridge(context: Context, states: Sequence[State], values: np.ndarray) -> Rid
     excess, scale = (values - values.min()).astype(int), coarse(values.std())
     width = int(excess.max() // TUNING.max_bins + 1)
     counts = np.bincount(excess // width)
+    if width > 1:  # a large count often has a long tail
+        counts = np.pad(counts, (0, len(counts)))
     chances = (1 - TUNING.histogram_floor) * counts / counts.sum() + TUNING.histogram_floor / len(
         counts
     )

@@ -7,6 +7,7 @@ import pytest
 from numpyro import factor, sample
 
 from numpyro_npimcmc import Hamiltonian, InSequence, Jumps, Metropolis
+from numpyro_npimcmc.adaptation.constants import TUNING
 from numpyro_npimcmc.moves.hamiltonian import metric, trajectory
 from numpyro_npimcmc.moves.hamiltonian.metric import PhaseCoordinate
 from numpyro_npimcmc.moves.jumps import births, sweep
@@ -54,7 +55,9 @@ def test_persistent_transitions_keep_the_posterior(move, model):
     assert_invariant(model, move(), count=2500, transitions=4)
 
 
-def test_it_notices_rows_that_are_not_scored(sabotage):
+def test_it_notices_rows_that_are_not_scored(sabotage, monkeypatch):
+    monkeypatch.setattr(TUNING, "min_curvature", np.inf)  # refitted jumps would wash the bias out
+
     def log_density(self, row) -> float:
         return 0.0
 

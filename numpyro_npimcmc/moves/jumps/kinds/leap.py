@@ -9,11 +9,14 @@ from numpyro_npimcmc.moves.settings import FULL_REFIT, HOLDING, VARIANTS, Plan, 
 from numpyro_npimcmc.native.records import Floats, Records, record
 from numpyro_npimcmc.target import held, held_value
 
+SHARE_NEAR = 0.4
+
 
 @record
 class Leap(Jump):
-    """The new value comes from a histogram. Arrays that grow with the count gain or lose their last
-    rows.
+    """The new value comes from a histogram, or else is about ``scale`` from the old one. The nearer
+    leaps also serve the tails that warm-up never saw. Arrays that grow with the count gain or lose
+    their last rows.
 
     Each carried coordinate moves in proportion to the change in :func:`position`. That is a shear,
     which keeps volumes.
@@ -52,17 +55,12 @@ class Leap(Jump):
 
     def propose(self, proposal: JumpProposal) -> bool:
         rng, old = proposal.rng, held_value(proposal.chosen.old)
-        old_bin, new_bin, ticket = math.floor((old - self.lowest) / self.width), 0, rng.random()
-        if not 0 <= old_bin < len(self.chances):
-            return False
-        for i, chance in enumerate(self.chances):
-            if ticket >= 0:
-                new_bin = i
-            ticket -= chance
-        new = self.lowest + new_bin * self.width + rng.below(self.width)
+        if rng.random() < SHARE_NEAR:
+            new = old + (1 + rng.below(int(self.scale) + 1)) * (1 if rng.random() < 0.5 else -1)
+        else:
+            new = self._draw_from_histogram(proposal, old)
         if new == old:
             return False
-        proposal.log_ratio = math.log(self.chances[int(old_bin)] / self.chances[new_bin])
         proposal.chosen.x, proposal.row = held(new), NO_ROW
         distance = position(new - self.lowest, self.scale) - position(old - self.lowest, self.scale)
         self.moved.clear()
@@ -71,6 +69,19 @@ class Leap(Jump):
                 coordinate.x += self.slopes[i] * distance
                 self.moved.append(coordinate)
         return True
+
+    def _draw_from_histogram(self, proposal: JumpProposal, old: float) -> float:
+        """Gives the old value if the histogram lacks that, since there is then no way back."""
+        old_bin, new_bin = math.floor((old - self.lowest) / self.width), 0
+        if not 0 <= old_bin < len(self.chances):
+            return old
+        ticket = proposal.rng.random()
+        for i, chance in enumerate(self.chances):
+            if ticket >= 0:
+                new_bin = i
+            ticket -= chance
+        proposal.log_ratio = math.log(self.chances[int(old_bin)] / self.chances[new_bin])
+        return self.lowest + new_bin * self.width + proposal.rng.below(self.width)
 
     def can_return(self, proposal: JumpProposal) -> bool:
         """Adds the stock terms of the moved coordinates. The sweep scores any that are dropped."""
@@ -83,4 +94,4 @@ class Leap(Jump):
 
 def position(excess: float, scale: float) -> float:
     """The place along a ridge of a count that exceeds its lowest value by so much."""
-    return math.log1p(excess / scale)
+    return math.copysign(math.log1p(abs(excess) / scale), excess)
