@@ -56,7 +56,7 @@ def test_persistent_transitions_keep_the_posterior(move, model):
 
 
 def test_it_notices_rows_that_are_not_scored(sabotage, monkeypatch):
-    monkeypatch.setattr(TUNING, "min_curvature", np.inf)  # refitted jumps would wash the bias out
+    monkeypatch.setattr(TUNING, "min_curvature", math.inf)  # refits would wash the bias out
 
     def log_density(self, row) -> float:
         return 0.0
