@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from jax import lax
 from numpyro import deterministic, factor, plate, sample
 from scipy import special
 
@@ -204,7 +205,7 @@ def test_a_broken_compiler_warns_and_replays(monkeypatch):
     monkeypatch.delattr(recorder.Recorder, "process_primitive")
 
     def model():
-        factor("f", jnp.sin(sample("x", dist.Normal())))
+        factor("f", lax.sin(sample("x", dist.Normal())))
 
     messages = []
     _, log_weight = make_target(model, True, messages.append).weight({address("x"): 1.0})

@@ -14,10 +14,10 @@ from numpyro.infer.util import compute_log_probs
 from scipy import stats
 
 from numpyro_npimcmc.codegen.driver import compile_graph
-from numpyro_npimcmc.model import plates
 from numpyro_npimcmc.model.handler import Run
 from numpyro_npimcmc.tracing.flat import FlatTape
 from numpyro_npimcmc.tracing.tape import look_up
+from numpyro_npimcmc.tracing.whole import whole_tape
 from tests.checks import stock, target_of
 from tests.model.test_densities import cell_masses
 
@@ -102,7 +102,7 @@ def test_the_terms_reach_the_blocks_of_a_joined_path():
         target.weight(stock(seed))
     path, _ = target.weight(x := stock(39))
     assert len(path.blocks) > 1 and target.scribe.lessons.active
-    tape, terms = plates._whole_tape([block.piece for block in path.blocks])
+    tape, terms = whole_tape([block.piece for block in path.blocks])
     flat = FlatTape(tape, terms, checks=False)
     function = compile_graph(list(flat.inputs.values()), flat.outputs)
     found = function(*(look_up(x, read.keys, read.shape) for read in tape.reads))
