@@ -14,6 +14,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro import factor, sample
 
+from numpyro_npimcmc import Jumps
 from numpyro_npimcmc.adaptation import budget
 from numpyro_npimcmc.moves.core import Context, Point
 from numpyro_npimcmc.moves.tempering import Tempered
@@ -117,15 +118,25 @@ def warmed_up(move, context, point):
     return _without_directions(tuned.save())
 
 
+def _afresh(chain):
+    """Jumps remember only their directions, and take far longer to set up than to run."""
+    if type(chain) is not Jumps:
+        return None
+    for coordinate in chain._sweep.directed:
+        coordinate.direction = 0
+    chain._sweep.directed.clear()
+    return chain
+
+
 def assert_invariant(model, move, count=4000, transitions=1, num_warmup=0, saved=None, beta=1.0):
     """With ``num_warmup``, every draw starts from the settings that one chain has adapted."""
     target, points, fill = exact_draws(model, beta)
     fill(count + 1)
     context = Context(target, Generator(1), num_warmup)
     saved = warmed_up(move, context, points[count]) if num_warmup else saved
-    changes = []
+    changes, chain = [], None
     for start in points[:count]:
-        chain, point = move.for_chain(context, start, saved), start
+        chain, point = _afresh(chain) or move.for_chain(context, start, saved), start
         for _ in range(transitions):
             point = chain.step(point).point
         changes.append(np.subtract(statistics(point), statistics(start)))
