@@ -122,7 +122,7 @@ def poor_sum(term, axis, others, are_positive, count=None, scales=()):
 
 def poor_ridge(lowest, *carried):
     """It has values that the count cannot take, and lacks its largest ones."""
-    return lowest, 2, [0.3, 0.7], 1.5, dict(zip(carried, itertools.cycle([0.8, -0.5])))
+    return lowest, 2, [0.1, 0.9], 1.5, dict(zip(carried, itertools.cycle([0.8, -0.5])))
 
 
 def poor_fits(target, points, unfitted=()):

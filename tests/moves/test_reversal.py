@@ -157,6 +157,7 @@ FAULTS = {
     "no dropped row": ("splice", *dropped(rows.Rows, "score")),
     "no choice of a visit": ("node", *dropped(sequence.SequenceEdit, "arrive")),
     "no choice of a pair": ("pair", *dropped(KINDS["pair"], "can_return")),
+    "no odds of a histogram": ("leap", *dropped(KINDS["leap"], "_draw_from_histogram")),
     "no stock term for what is carried": ("leap", *dropped(KINDS["leap"], "can_return")),
     "no Jacobian of a shift": ("shift", terms.Terms, "log_density", lambda _, x: -0.5 * x * x),
     "no Jacobian of a division": ("divide", terms.Terms, "log_density", lambda _, x: -0.5 * x * x),
