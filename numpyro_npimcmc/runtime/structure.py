@@ -1,6 +1,7 @@
 """What the steps of one path show about a model. Another path may be different."""
 
 import functools
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from numpyro_npimcmc.ir.ops import Kind
 from numpyro_npimcmc.runtime.flow import is_from_graph
 from numpyro_npimcmc.target import Address, Coordinates, Path, SiteGroup
 from numpyro_npimcmc.tracing.function import Function
-from numpyro_npimcmc.tracing.tape import Call, Guard, Read, look_up
+from numpyro_npimcmc.tracing.tape import Call, Guard, Read, Step, look_up
 from numpyro_npimcmc.tracing.whole import whole_tape
 
 _ROUNDING = {"round_where", "to_single", "is_single", "and"}  # what may surround an addition
@@ -57,24 +58,27 @@ class Structure:
         more than the total. That is a cumulative sum, or a chain of additions or subtractions.
         """
         sources: dict[int, frozenset[Address]] = {}  # the first coordinate of each site
-        uses: dict[int, int] = {}
+        uses = defaultdict[int, list[Step]](list)  # a copy, as at a join, has its original's list
         candidates: list[tuple[Summand, int | None]] = []  # with the sum of the earlier terms
         for step in self._tape.steps:
             if type(step) is Read:
                 sources[step.slot] = frozenset(a for a in step.keys[:1] if not a.discrete)
             elif type(step) is Guard:
-                uses[step.slot] = uses.get(step.slot, 0) + 1
+                uses[step.slot].append(step)
             elif type(step) is Call:
                 given = [sources.get(slot, frozenset()) for slot in step.inputs]
                 for slot, (_, smooth) in zip(step.outputs, step.operation.results, strict=True):
                     sources[slot] = frozenset().union(*given * smooth)
-                for slot in step.inputs:
-                    uses[slot] = uses.get(slot, 0) + 1
+                if _is_copy(step.operation.function):
+                    uses[step.outputs[0]] = uses[step.inputs[0]]
+                else:
+                    for slot in step.inputs:
+                        uses[slot].append(step)
                 candidates += _summands(step, given)
         found = {
             summand.address.site_group: summand
             for summand, partial_sum in reversed(candidates)
-            if partial_sum is None or uses[partial_sum] > 1
+            if partial_sum is None or len(uses[partial_sum]) > 1
         }
         return {  # a callback may not expect the values that a table asks for
             site_group: summand
@@ -141,6 +145,10 @@ def _degrees(function: Function, given: tuple[int, ...]) -> list[int]:
 def _arithmetic(function: Function) -> list[str]:
     ops = [node.op for node in function.nodes if node.op and node.op.kind is not Kind.REARRANGE]
     return [op.name for op in ops if op.name not in _ROUNDING]
+
+
+def _is_copy(function: Function) -> bool:
+    return len(function.inputs) == len(function.outputs) == 1 and not _arithmetic(function)
 
 
 def _is_cumulative_sum(function: Function) -> bool:

@@ -106,3 +106,14 @@ def test_a_sum_is_running_only_if_more_than_its_total_is_used():
     assert [address.site for address in sums["wait_#", False].parameters] == ["rate"]
     rises = sums["rises", False]
     np.testing.assert_allclose(structure.tabulate(rises, rises.address, x, [-1, 2])[:, 0], [-2, 4])
+
+
+def test_a_running_sum_is_found_through_copies_such_as_joins_make():
+    def model():
+        clock = 0.0
+        for i in range(3):
+            clock = jnp.copy(clock) + sample(f"wait_{i}", dist.Exponential(1.0))
+            factor(f"at_{i}", -clock)
+
+    structure, _ = structure_at(target_of(model), stock(0))
+    assert structure.running_sums().keys() == {("wait_#", False)}
