@@ -54,7 +54,7 @@ RULES = (
     Rule(kinds.Divide, VARIANTS, lambda _, count: not count, purpose="length"),
     Rule(kinds.Divide, VARIANTS, lambda _, count: bool(count)),
     Rule(kinds.Shift, [PLAIN, FULL_REFIT], Diagnosis.is_unmixed),
-    Rule(kinds.Stretch, [PLAIN], optional=True),
+    Rule(kinds.Stretch, [PLAIN], cap=0.04, optional=True),
     # Many sites at once.
     Rule(kinds.Pair, [PLAIN], Diagnosis.has_slow_discrete_site, cap=0.04, optional=True),
     Rule(kinds.Recall, [PLAIN], Diagnosis.wants_fits, optional=True),

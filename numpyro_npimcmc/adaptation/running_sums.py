@@ -73,7 +73,7 @@ def _describe(structure: Structure, summand: Summand, x: Coordinates) -> Running
     heights = np.log(np.abs(term)) if are_positive else term
     if not _is_monotone(heights):
         return None
-    scales: dict[Address | None, bytes] = {None: b""} if are_shares and are_positive else {}
+    scales: dict[Address | None, bytes] = {None: b""} if are_positive else {}
     scalars = [a for a in summand.parameters if not a.index and a.site == a.site_group[0]]
     for parameter in sorted(scalars, key=repr) if are_positive and not are_shares else ():
         effect = np.log(np.abs(structure.tabulate(summand, parameter, x, GRID)[:, column]))

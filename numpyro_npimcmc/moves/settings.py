@@ -71,7 +71,7 @@ class RunningSum(NamedTuple):
     counted_by: SiteGroup | None  # the count that sets their number, if there is one
     varies: bool  # whether that number does
     # For each parameter that scales all terms, a table of a term's heights. None, without a table,
-    # stands for the total of terms that are shares of it.
+    # stands for their total, which the model may divide by.
     scales: Mapping[Address | None, bytes]
 
 

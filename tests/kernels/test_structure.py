@@ -161,7 +161,7 @@ def test_the_terms_of_a_running_sum_are_divided_and_shifted(model, terms, count)
     mcmc, _, plan = fit(model, 3000)
     found = RunningSum(*plan.running_sums[terms, False])
     assert found.members[1:] == (("levels", 0),) and found.counted_by == count
-    assert list(found.scales) == [None] * bool(count)
+    assert list(found.scales) == [None]
     assert any(kind.startswith("divide") for kind in summary(mcmc).moves)
     assert_mean(mcmc.get_samples()["q"], mean_number_of_changes())
 

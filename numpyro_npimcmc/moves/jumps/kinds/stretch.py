@@ -19,8 +19,8 @@ MEDIAN_STEP = 0.5  # of a step's log-normal width
 @record
 class Stretch(Jump):
     """Its argument is the terms' site group, and the address of a parameter that scales them, such
-    as a latent rate. That takes a step, and the terms' coordinates make up for it. There is no such
-    parameter if the model divides the terms by their total.
+    as a latent rate. That takes a step, and the terms' coordinates make up for it. Without such a
+    parameter, it serves a model that divides the terms by their total.
     """
 
     name, target_acceptances = "stretch", 1.0
